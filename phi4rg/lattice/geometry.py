@@ -1,0 +1,39 @@
+"""Shifts and the orbits of the hypercubic group."""
+
+import itertools
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Field = Float[Array, "*lattice"]
+Fields = Float[Array, "n *lattice"]
+Scalar = Float[Array, ""] | float
+Offset = tuple[int, ...]
+
+
+def shift(phi: Field, r: Offset) -> Field:
+    """phi(x + r), with periodic boundaries."""
+    return jnp.roll(phi, tuple(-c for c in r), tuple(range(len(r))))
+
+
+def neighbour_sum(phi: Field) -> Field:
+    """The sum of phi over the 2 dim nearest neighbours of each site."""
+    terms = [jnp.roll(phi, step, axis) for axis in range(phi.ndim) for step in (1, -1)]
+    return sum(terms[1:], terms[0])
+
+
+def orbit(r: Offset) -> list[Offset]:
+    """Every image of r under axis permutations and reflections."""
+    signs = list(itertools.product((1, -1), repeat=len(r)))
+    images = {
+        tuple(s * c for s, c in zip(sign, permuted, strict=True))
+        for permuted in itertools.permutations(r)
+        for sign in signs
+    }
+    return sorted(images)
+
+
+def orbit_representatives(dim: int, radius: int) -> list[Offset]:
+    """One offset with descending components for each orbit in the box |r_mu| <= radius."""
+    rising = itertools.combinations_with_replacement(range(radius + 1), dim)
+    return sorted(r[::-1] for r in rising)

@@ -1,0 +1,20 @@
+"""The Ising universality class, which the critical theory belongs to for every lam > 0."""
+
+from typing import NamedTuple
+
+
+class Universal(NamedTuple):
+    """Critical exponents, and two invariants of a periodic lattice in the infinite-volume limit."""
+
+    eta: float
+    nu: float
+    U4: float
+    xi_over_L: float
+
+
+ISING = {
+    # Salas and Sokal, J. Stat. Phys. 98 (2000) 551.
+    2: Universal(eta=0.25, nu=1.0, U4=0.6106924, xi_over_L=0.9050488),
+    # The invariants are known to three digits here, from lam = 1.1 at L = 8 and 16.
+    3: Universal(eta=0.0363, nu=0.630, U4=0.465, xi_over_L=0.643),
+}

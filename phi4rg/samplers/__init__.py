@@ -1,0 +1,1 @@
+"""Markov updates. Each factory returns a pure `step(key, phi) -> (phi, info)`."""

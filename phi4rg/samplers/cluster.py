@@ -1,0 +1,66 @@
+"""Swendsen-Wang on the embedded spins sign(phi) (Brower and Tamayo, PRL 62 (1989) 1087)."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from phi4rg.lattice import noise
+from phi4rg.lattice.geometry import Field, Scalar
+from phi4rg.lattice.theory import Theory
+from phi4rg.samplers.ddhmc import ddhmc
+from phi4rg.samplers.trajectory import Dynamics, Info, Step
+
+Labels = Int[Array, "*lattice"]
+
+
+def label_clusters(bonds: Bool[Array, "dim *lattice"]) -> Labels:
+    """The lowest site index in each site's cluster; bonds[mu] joins x to x + mu.
+
+    Trees hook onto their lowest neighbouring tree and are then flattened by pointer jumping
+    (Shiloach and Vishkin), so the number of passes grows only as log L.
+    """
+    shape = bonds.shape[1:]
+    backward = [jnp.roll(bond, 1, axis) for axis, bond in enumerate(bonds)]
+
+    def lowest_neighbour(labels: Labels) -> Labels:
+        lowest = labels
+        for axis in range(len(shape)):
+            for bond, step in ((bonds[axis], -1), (backward[axis], 1)):
+                lowest = jnp.minimum(lowest, jnp.where(bond, jnp.roll(labels, step, axis), labels))
+        return lowest
+
+    def jump(parent: Array) -> Array:
+        return parent.at[parent].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def merge(state: tuple[Labels, Labels]) -> tuple[Labels, Labels]:
+        parent, lowest = (x.ravel() for x in state)
+        parent = lowest.at[parent].min(
+            lowest, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        labels = jump(jump(parent)).reshape(shape)
+        return labels, lowest_neighbour(labels)
+
+    sites = noise.counters(shape).astype(jnp.int32)
+    start = (sites, lowest_neighbour(sites))
+    return jax.lax.while_loop(lambda state: jnp.any(state[0] != state[1]), merge, start)[0]
+
+
+def flip_clusters(key: PRNGKeyArray, phi: Field, theory: Theory) -> Field:
+    """Bond aligned neighbours with probability 1 - exp(-4 kappa phi phi'); flip half the clusters."""
+    links = jnp.stack([phi * jnp.roll(phi, -1, axis) for axis in range(phi.ndim)])
+    bonds = noise.uniform(key, 0, links.shape) > jnp.exp(-4 * theory.kappa * links)
+    coins = noise.bits(noise.key_words(key), 1, label_clusters(bonds).astype(jnp.uint32))
+    return jnp.where(coins >> 31 == 1, -phi, phi)
+
+
+def wolff(
+    theory: Theory, dt: Scalar, dynamics: Dynamics = Dynamics(), domain: int | None = None
+) -> Step:
+    """One cluster update of the signs, then one DD-HMC sweep, which moves the modulus."""
+    local = ddhmc(theory, dt, dynamics, domain)
+
+    def step(key: PRNGKeyArray, phi: Field) -> tuple[Field, Info]:
+        cluster_key, local_key = jax.random.split(key)
+        return local(local_key, flip_clusters(cluster_key, phi, theory))
+
+    return step

@@ -1,0 +1,34 @@
+"""Hybrid Monte Carlo on the whole lattice."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from phi4rg.lattice import noise
+from phi4rg.lattice.geometry import Field, Scalar, neighbour_sum
+from phi4rg.lattice.theory import Theory
+from phi4rg.samplers.trajectory import Dynamics, Info, Step, jittered, metropolis, propose
+
+
+def hmc(
+    theory: Theory,
+    dt: Scalar,
+    dynamics: Dynamics = Dynamics(),
+    warm_up: Bool[Array, ""] | bool = False,
+) -> Step:
+    """One trajectory with one accept/reject step.
+
+    Out of equilibrium dH grows with the volume, and every trajectory is rejected at a step size
+    that is right in equilibrium. `warm_up` therefore accepts whatever did not blow up; it is not
+    exact, and must be followed by ordinary steps.
+    """
+
+    def step(key: PRNGKeyArray, phi: Field) -> tuple[Field, Info]:
+        momentum = noise.normal(key, 0, phi.shape).astype(phi.dtype)
+        jitter, coin = noise.uniform(key, 1, (2,)).astype(phi.dtype)
+        end, dH = propose(phi, momentum, neighbour_sum, 0.0, theory, jittered(dt, jitter), dynamics)
+        accept, info = metropolis(dH.sum(), coin)
+        forced = warm_up & (jnp.abs(dH.mean()) < 0.1)
+        info = info._replace(divergences=jnp.where(forced, 0, info.divergences))
+        return jnp.where(accept | forced, end, phi), info
+
+    return step

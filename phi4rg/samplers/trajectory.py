@@ -1,0 +1,87 @@
+"""One HMC proposal and its accept/reject step, on a whole lattice or on a set of domains."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from phi4rg.lattice.geometry import Field, Scalar
+from phi4rg.lattice.theory import Theory, potential, potential_slope
+from phi4rg.samplers.integrators import INTEGRATORS, integrate
+
+# Each trajectory scales dt by a uniform factor within this fraction. At a fixed length, a nearly
+# free mode whose half period divides that length would keep its amplitude for ever.
+JITTER = 0.1
+DIVERGENT_DH = 1000.0
+
+
+class Info(NamedTuple):
+    """Over an update's trajectories: mean min(1, exp(-dH)), mean exp(-dH), and how many diverged."""
+
+    acceptance: Float[Array, "..."]
+    exp_minus_dH: Float[Array, "..."]
+    divergences: Float[Array, "..."]
+
+
+Step = Callable[[PRNGKeyArray, Field], tuple[Field, Info]]
+
+
+class Dynamics(NamedTuple):
+    """The shape of a trajectory. Static under `jit`."""
+
+    steps: int = 8
+    integrator: str = "leapfrog"
+
+
+def propose(
+    phi: Field,
+    momentum: Field,
+    neighbours: Callable[[Field], Field],
+    frozen: Field | float,
+    theory: Theory,
+    dt: Scalar,
+    dynamics: Dynamics,
+) -> tuple[Field, Field]:
+    """The end of a trajectory, and each site's share of dH.
+
+    `neighbours` sums the moving neighbours of each site and `frozen` is the sum of the others.
+    In float32 dH must be summed from these shares: two totals would cancel to noise.
+    """
+
+    def force(x: Field) -> Field:
+        return 2 * theory.kappa * (neighbours(x) + frozen) - potential_slope(x, theory)
+
+    scheme = INTEGRATORS[dynamics.integrator]
+    end, end_momentum = integrate(force, phi, momentum, dt, dynamics.steps, scheme)
+    kinetic = (end_momentum - momentum) * (end_momentum + momentum) / 2
+    hopping = theory.kappa * (end - phi) * (neighbours(end + phi) + 2 * frozen)
+    return end, kinetic + potential(end, theory) - potential(phi, theory) - hopping
+
+
+def jittered(dt: Scalar, uniform: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The step size of one trajectory."""
+    return dt * (1 + JITTER * (2 * uniform - 1))
+
+
+def metropolis(
+    dH: Float[Array, "..."], uniform: Float[Array, "..."]
+) -> tuple[Bool[Array, "..."], Info]:
+    """Accept with probability min(1, exp(-dH)); a diverging trajectory is rejected."""
+    sound = jnp.abs(dH) < DIVERGENT_DH
+    weight = jnp.where(sound, jnp.exp(-jnp.maximum(dH, -60)), 0)
+    return uniform < weight, Info(jnp.minimum(weight, 1), weight, (~sound).astype(dH.dtype))
+
+
+def accumulate(total: Info, new: Info, count: Scalar | int) -> Info:
+    """Add one of `count` equal parts to a running `Info`."""
+    return Info(
+        total.acceptance + new.acceptance / count,
+        total.exp_minus_dH + new.exp_minus_dH / count,
+        total.divergences + new.divergences,
+    )
+
+
+def no_info(shape: tuple[int, ...], dtype: jnp.dtype) -> Info:
+    """The start of a running `Info`."""
+    return Info(*(jnp.zeros(shape, dtype) for _ in Info._fields))
