@@ -1,0 +1,1 @@
+"""The conditional flow that fills in the detail fields, and its training."""

@@ -1,0 +1,91 @@
+"""The conditional flow: checkerboard couplings on one sublattice after another."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jaxtyping import Array, Float
+
+from phi4rg.flow.architecture import Architecture
+from phi4rg.flow.conditioner import Conditioners, Layer, condition
+from phi4rg.flow.spline import spline_then_affine
+from phi4rg.flow.stencils import Cells, from_cells, stencils, to_cells, unwrap, wrap
+from phi4rg.lattice.geometry import Fields
+
+CPU_CHUNK_SITES = 2048
+
+
+class ConditionalFlow(nnx.Module):
+    """A bijection between a latent lattice and psi.
+
+    The latent lattice holds the coarse field on its even sites and noise on the others. Unless
+    the architecture names the coarse sublattice, those sites pass through unchanged.
+    """
+
+    def __init__(self, architecture: Architecture, rngs: nnx.Rngs) -> None:
+        self.architecture = a = architecture
+        self.networks = Conditioners(2 * len(a.order), a.taps, a.width, a.depth, a.bins, rngs)
+
+    def forward(self, latent: Fields) -> tuple[Fields, Float[Array, " n"]]:
+        """psi and log |det d psi / d latent|, for a batch; chunked to stay in a CPU's cache."""
+        chunk_sites = CPU_CHUNK_SITES if jax.default_backend() == "cpu" else 2**22
+        return self._run(latent, False, chunk_sites)
+
+    def inverse(self, psi: Fields) -> tuple[Fields, Float[Array, " n"]]:
+        """The latent lattice and log |det d latent / d psi|, for a batch."""
+        return self._run(psi, True, psi.size)
+
+    def _run(self, fields: Fields, inverse: bool, chunk_sites: int) -> tuple[Fields, Array]:
+        if fields.ndim - 1 != self.architecture.dim:
+            raise ValueError(
+                f"this flow takes a batch of {self.architecture.dim}-dimensional fields, "
+                f"not an array of shape {fields.shape}"
+            )
+        targets, taps, halo = stencils(self.architecture.order, self.architecture.taps)
+
+        def couple(cells: Cells, coupling: tuple) -> tuple[Cells, Array]:
+            return _couple(cells, *coupling, halo, inverse, chunk_sites)
+
+        couplings = (self.networks.layers(), targets, taps)
+        cells, log_det = jax.lax.scan(
+            couple, wrap(to_cells(fields), halo), couplings, reverse=inverse
+        )
+        return from_cells(unwrap(cells, halo)), log_det.sum(0)
+
+
+def _couple(
+    cells: Cells,
+    layers: list[Layer],
+    targets: Array,
+    taps: Array,
+    halo: int,
+    inverse: bool,
+    chunk_sites: int,
+) -> tuple[Cells, Float[Array, " n"]]:
+    """One coupling, a few rows of cells at a time."""
+    dim, across, n = cells.ndim - 2, cells.shape[1] - 2 * halo, cells.shape[-1]
+    row = (across,) * (dim - 1) + (n,)
+    most = min(across, max(1, chunk_sites // (len(targets) * math.prod(row))))
+    rows = next(r for r in range(most, 0, -1) if across % r == 0)
+    # The batch is folded into the last lattice axis, to make the slices long.
+    flat = cells.reshape(*cells.shape[:-2], -1)
+    window = (1, rows, *row[:-2], across * n)
+    own = jnp.concatenate([targets[:, None], jnp.full((len(targets), dim), halo)], 1)
+    corners = jnp.concatenate([own[None], taps.swapaxes(0, 1)]).at[..., -1].multiply(n)
+    numbers = jax.lax.GatherDimensionNumbers(tuple(range(2, 2 + dim)), (0,), tuple(range(1 + dim)))
+
+    def read(starts: Array) -> Array:
+        sites = jax.lax.gather(flat, starts, numbers, window, mode="promise_in_bounds")
+        return sites.reshape(len(starts), -1)
+
+    def transform(first_row: Array) -> tuple[Array, Array]:
+        starts = corners.at[..., 1].add(first_row)
+        bijector = spline_then_affine(condition(layers, read(starts[1:])))
+        apply = bijector.inverse_and_log_det if inverse else bijector.forward_and_log_det
+        values, log_det = apply(read(starts[:1])[0])
+        return values.reshape(len(targets), rows, *row), log_det.reshape(-1, n).sum(0)
+
+    values, log_det = jax.lax.map(transform, jnp.arange(0, across, rows, dtype=jnp.int32))
+    values = values.swapaxes(0, 1).reshape(len(targets), across, *row)
+    return cells.at[targets].set(wrap(values, halo), unique_indices=True), log_det.sum(0)

@@ -1,0 +1,1 @@
+"""The renormalization-group step: smoothing, decimation, and matching the couplings."""

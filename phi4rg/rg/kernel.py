@@ -1,0 +1,120 @@
+"""The smoothing kernel psi = K phi, its inverse, and blocking."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from phi4rg.lattice.geometry import Field, Offset, Scalar, orbit, orbit_representatives
+
+# Table I of Hasenfratz, Neil, Parato and Schwartz, in the order of `orbit_representatives`.
+_PAPER_TABLE = (
+    0.888641822, 0.010508374, -0.066254410, 0.037116968, 0.022657096,
+    -0.001649881, 0.020222068, 0.007299892, -0.003848342, -0.001693935,
+)  # fmt: skip
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """K(r) on a box |r_mu| <= radius, with one coefficient for each hypercubic orbit."""
+
+    coefficients: Float[Array | np.ndarray, " orbit"]
+    dim: int = dataclasses.field(metadata={"static": True})
+    radius: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def offsets(self) -> list[Offset]:
+        """The orbit of each coefficient."""
+        return orbit_representatives(self.dim, self.radius)
+
+    @property
+    def total(self) -> Float[Array, ""]:
+        """sum_r K(r)."""
+        return jnp.sum(self.coefficients * _multiplicities(self.dim, self.radius))
+
+
+@functools.cache
+def _multiplicities(dim: int, radius: int) -> np.ndarray:
+    return np.array([len(orbit(r)) for r in orbit_representatives(dim, radius)], np.float32)
+
+
+def field_rescaling(dim: int, eta: Scalar) -> Scalar:
+    """2^((dim - 2 + eta) / 2): the sum of a kernel that has a fixed point."""
+    return 2 ** ((dim - 2 + eta) / 2)
+
+
+def normalized_kernel(off_centre: Array, total: Scalar, dim: int, radius: int) -> Kernel:
+    """The kernel with these coefficients at r != 0, and the K(0) that makes it sum to `total`."""
+    centre = total - jnp.sum(off_centre * _multiplicities(dim, radius)[1:])
+    return Kernel(jnp.concatenate([centre[None], off_centre]), dim, radius)
+
+
+def point_kernel(dim: int, radius: int, eta: float) -> Kernel:
+    """The kernel that rescales the field and does not smooth it."""
+    off_centre = jnp.zeros(len(orbit_representatives(dim, radius)) - 1, jnp.float32)
+    return normalized_kernel(off_centre, field_rescaling(dim, eta), dim, radius)
+
+
+def paper_kernel() -> Kernel:
+    """The paper's 7x7 kernel for lam = 1 at the critical point."""
+    return Kernel(np.array(_PAPER_TABLE, np.float32), 2, 3)
+
+
+def spectrum(kernel: Kernel, size: int) -> Float[Array, "*momenta"]:
+    """K(p) at the momenta of `rfftn`. A kernel wider than the lattice wraps around and adds up."""
+    reach = np.arange(kernel.radius + 1)
+    index = np.zeros((len(reach),) * kernel.dim, int)
+    for r in np.ndindex(index.shape):
+        index[r] = kernel.offsets.index(tuple(sorted(r, reverse=True)))
+    waves = np.cos(2 * np.pi * np.outer(reach, np.arange(size)) / size)
+    waves[1:] *= 2
+    values = kernel.coefficients[index]
+    for axis in range(kernel.dim):
+        factor = waves[:, : size // 2 + 1] if axis == kernel.dim - 1 else waves
+        terms = [values[r][..., None] * factor[r].astype(values.dtype) for r in reach]
+        values = sum(terms[1:], terms[0])
+    return values
+
+
+def spectrum_range(kernel: Kernel) -> tuple[float, float]:
+    """min and max of K(p) over the Brillouin zone; their ratio is the condition number."""
+    on_host = jax.tree.map(lambda c: np.asarray(c, np.float64), kernel)
+    values = spectrum(on_host, 512 if kernel.dim <= 2 else 64)
+    return float(values.min()), float(values.max())
+
+
+def log_determinant(kernel: Kernel, size: int) -> Float[Array, ""]:
+    """log |det K| on a lattice of this size."""
+    half = np.arange(size // 2 + 1)
+    images = np.where((half == 0) | (2 * half == size), 1, 2).astype(np.float32)
+    return jnp.sum(images * jnp.log(jnp.abs(spectrum(kernel, size))))
+
+
+def _filter(field: Field, factor: Array) -> Field:
+    axes = tuple(range(-factor.ndim, 0))
+    shape = field.shape[-factor.ndim :]
+    return jnp.fft.irfftn(jnp.fft.rfftn(field, axes=axes) * factor, shape, axes)
+
+
+def smooth(kernel: Kernel, phi: Field) -> Field:
+    """psi(x) = sum_r K(r) phi(x + r). Leading batch axes are allowed."""
+    return _filter(phi, spectrum(kernel, phi.shape[-1]))
+
+
+def invert(kernel: Kernel, psi: Field) -> Field:
+    """phi = K^-1 psi. Leading batch axes are allowed."""
+    return _filter(psi, 1 / spectrum(kernel, psi.shape[-1]))
+
+
+def decimate(psi: Field, dim: int) -> Field:
+    """The sites whose last `dim` coordinates are all even."""
+    return psi[(..., *(slice(None, None, 2),) * dim)]
+
+
+def block(kernel: Kernel, phi: Field) -> Field:
+    """phi_b = D K phi, on a lattice of half the size."""
+    return decimate(smooth(kernel, phi), kernel.dim)

@@ -1,0 +1,73 @@
+"""The coupling of each coarser level: the kappa at which xi is half as long."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from phi4rg.lattice.ising import ISING
+
+
+class Rung(NamedTuple):
+    """One level's kappa, and its uncertainty."""
+
+    kappa: float
+    error: float = 0.0
+
+
+def coarser_distance(t: np.ndarray | float, bend: np.ndarray, dim: int) -> np.ndarray:
+    """t_c = 2^(1/nu) t (1 + a t + b t^2) for t = kappa / kappa_cr - 1, which keeps t = 0 fixed."""
+    return 2 ** (1 / ISING[dim].nu) * t * (1 + bend[0] * t + bend[1] * t**2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Ladder:
+    """The matching of one theory.
+
+    `covariance` is that of (kappa_critical, *bend). `reach` is the largest |t| that a coarse level
+    may have: beyond it xi is a few sites, and nothing was matched. `measured` is this matching's
+    own estimate of the critical point, which a more precise `kappa_critical` may have replaced.
+    """
+
+    dim: int
+    lam: float
+    kappa_critical: float
+    bend: tuple[float, float]
+    covariance: tuple[tuple[float, ...], ...]
+    reach: float
+    measured: Rung
+
+    @property
+    def critical(self) -> Rung:
+        """kappa_cr as the ladder uses it."""
+        return Rung(self.kappa_critical, self.covariance[0][0] ** 0.5)
+
+    def _descend(self, kappa: float, parameters: np.ndarray, count: int) -> np.ndarray:
+        t = [np.asarray(kappa / parameters[0] - 1)]
+        for _ in range(count):
+            t.append(coarser_distance(t[-1], parameters[1:], self.dim))
+        return parameters[0] * (1 + np.array(t))
+
+    def rungs(self, kappa: float, most: int) -> list[Rung]:
+        """`kappa`, then up to `most` coarser couplings: as many as lie within reach.
+
+        At `kappa_critical` itself every level is as uncertain as that estimate. Elsewhere the
+        uncertainty of the distance to it grows by 2^(1/nu) per level.
+        """
+        if kappa == self.kappa_critical:
+            return [self.critical] * (most + 1)
+        parameters, count = np.array([self.kappa_critical, *self.bend]), 0
+        while count < most:
+            fine, coarse = self._descend(kappa, parameters, count + 1)[-2:] / parameters[0] - 1
+            # The polynomial means nothing outside the matched range, even where it is small.
+            if max(abs(coarse), 1.5 * abs(fine)) > self.reach:
+                break
+            count += 1
+        kappas = self._descend(kappa, parameters, count)
+        steps = np.diag([1e-9, 1e-4, 1e-2])
+        slopes = np.array(
+            [(self._descend(kappa, parameters + s, count) - kappas) / s.sum() for s in steps]
+        )
+        errors = np.sqrt(np.abs(np.einsum("il,ij,jl->l", slopes, self.covariance, slopes)))
+        coarser = zip(kappas[1:], errors[1:], strict=True)
+        return [Rung(kappa), *(Rung(round(float(k), 8), float(e)) for k, e in coarser)]

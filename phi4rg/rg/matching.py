@@ -1,0 +1,116 @@
+"""Matching xi / L between two small lattices, by reweighting in kappa."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from phi4rg.errors import UserError
+from phi4rg.lattice.ising import ISING
+from phi4rg.lattice.measure import xi_over_size
+from phi4rg.rg.ladder import Ladder, Rung
+
+JACKKNIFE_BINS = 16
+SHORTEST_XI = 2.5
+
+
+class Run(NamedTuple):
+    """One ensemble's series: the nearest-neighbour product G10, m^2 and G(p_min)."""
+
+    kappa: float
+    G10: np.ndarray
+    m2: np.ndarray
+    G_pmin: np.ndarray
+
+    def without_bin(self, index: int) -> "Run":
+        """A jackknife sample."""
+        keep = np.arange(len(self.m2)) * JACKKNIFE_BINS // len(self.m2) != index
+        return Run(self.kappa, self.G10[keep], self.m2[keep], self.G_pmin[keep])
+
+
+@dataclasses.dataclass(frozen=True)
+class Curve:
+    """xi / L against kappa on one lattice, from runs in ascending kappa."""
+
+    size: int
+    dim: int
+    runs: list[Run]
+
+    def reweighted(self, run: Run, kappa: float) -> float:
+        """xi / L at `kappa` from one run: dS/dkappa = -2 dim V G10."""
+        volume = self.size**self.dim
+        exponent = 2 * self.dim * volume * (kappa - run.kappa) * run.G10.astype(np.float64)
+        weight = np.exp(exponent - exponent.max())
+        chi, g_pmin = volume * (weight @ run.m2), weight @ run.G_pmin
+        return float(xi_over_size(max(chi, 1.0001 * g_pmin), g_pmin, self.size))
+
+    def __call__(self, kappa: float) -> float:
+        """xi / L, blending the two nearest runs."""
+        centres = [run.kappa for run in self.runs]
+        shares = [np.interp(kappa, centres, row) for row in np.eye(len(centres))]
+        pairs = zip(shares, self.runs, strict=True)
+        return sum(share * self.reweighted(run, kappa) for share, run in pairs if share)
+
+    def solve(self, targets: np.ndarray) -> np.ndarray:
+        """The kappa at which xi / L takes each value; NaN outside the runs."""
+        centres = [run.kappa for run in self.runs]
+        grid = np.linspace(centres[0], centres[-1], 8 * (len(centres) - 1) + 1)
+        rising = np.maximum.accumulate(np.log([self(kappa) for kappa in grid]))
+        return np.interp(np.log(targets), rising, grid, left=np.nan, right=np.nan)
+
+    def without_bin(self, index: int) -> "Curve":
+        """A jackknife sample."""
+        return Curve(self.size, self.dim, [run.without_bin(index) for run in self.runs])
+
+
+def _jackknife_covariance(samples: np.ndarray) -> np.ndarray:
+    return np.atleast_2d(np.cov(samples.T, bias=True)) * (len(samples) - 1)
+
+
+def match(small: Curve, large: Curve, lam: float, anchor: float | None = None) -> Ladder:
+    """Fit the ladder to the pairs with xi/L (small, kappa_c) = xi/L (large, kappa_f).
+
+    The critical point is where the large lattice has the Ising xi / L, and a third of its distance
+    from the small lattice's is added to the error. An `anchor` replaces it, and counts as exact.
+    """
+    dim, universal = small.dim, np.array([ISING[small.dim].xi_over_L])
+    fine = np.array([run.kappa for run in large.runs])
+
+    def solved(s: Curve, g: Curve) -> np.ndarray:
+        return np.append(g.solve(universal), s.solve(np.append(universal, [g(k) for k in fine])))
+
+    samples = [solved(small.without_bin(i), large.without_bin(i)) for i in range(JACKKNIFE_BINS)]
+    table = np.array([solved(small, large), *samples])
+    matched = np.isfinite(table[:, 2:]).all(0)
+    if not np.isfinite(table[:, :2]).all() or matched.sum() < 4:
+        raise UserError(
+            f"no critical point could be matched for lam={lam}, dim={dim}; raise matching.n, "
+            "or use stage=sample, which needs none"
+        )
+    fine, coarse = fine[matched], table[:, 2:][:, matched]
+    weights = 1 / (coarse[1:].std(0) + 1e-9)
+
+    def fitted(critical: float, partners: np.ndarray) -> np.ndarray:
+        # The constant absorbs the finite-size shift between the lattices, and is then dropped.
+        t, slope = fine / critical - 1, 2 ** (1 / ISING[dim].nu)
+        design = np.stack([slope * t**2, slope * t**3, np.ones_like(t)], 1) * weights[:, None]
+        excess = (partners / critical - 1 - slope * t) * weights
+        return np.array([critical, *np.linalg.lstsq(design, excess)[0][:2]])
+
+    fits = np.array([fitted(anchor or k, c) for k, c in zip(table[:, 0], coarse, strict=True)])
+    covariance = _jackknife_covariance(fits[1:])
+    finite_size = ((table[0, 0] - table[0, 1]) / 3) ** 2
+    error = (_jackknife_covariance(table[1:, :1])[0, 0] + finite_size) ** 0.5
+    covariance[0, 0] = 0 if anchor else error**2
+    measured = Rung(round(float(table[0, 0]), 7), float(error))
+    critical = anchor or measured.kappa
+    shortest = np.nan_to_num(small.solve(np.array([SHORTEST_XI / small.size]))[0])
+    return Ladder(
+        dim=dim,
+        lam=lam,
+        kappa_critical=critical,
+        bend=(float(fits[0, 1]), float(fits[0, 2])),
+        covariance=tuple(map(tuple, covariance.tolist())),
+        reach=float(1 - max(shortest, coarse[0].min()) / critical),
+        measured=measured,
+    )
