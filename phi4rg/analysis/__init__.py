@@ -1,0 +1,1 @@
+"""From measurements to estimates, comparisons, self-checks, tables and figures."""

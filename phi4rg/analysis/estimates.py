@@ -1,0 +1,110 @@
+"""Means and errors by the Gamma method (pyerrors), which includes autocorrelation."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from phi4rg.lattice.measure import CORRELATORS, xi_over_size
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", DeprecationWarning)  # pyerrors imports scipy.odr
+    import pyerrors
+
+Columns = Mapping[str, Any]
+Estimate = dict[str, float | None]
+
+FEWEST = 5  # pyerrors needs this many samples
+PRIMARY = (
+    "phi2",
+    "phi4",
+    "phi6",
+    *CORRELATORS,
+    "action_density",
+    "m",
+    "abs_m",
+    "m2",
+    "m4",
+    "G_pmin",
+)
+OBSERVABLES = (*PRIMARY, "kurtosis", "chi", "U4", "xi_over_L")
+
+
+def series(columns: Columns) -> dict[str, np.ndarray]:
+    """Each primary observable, configuration by configuration."""
+    values = {name: np.asarray(column, np.float64) for name, column in columns.items()}
+    m = values["m"]
+    values |= {"abs_m": np.abs(m), "m2": m**2, "m4": m**4}
+    return {name: values[name] for name in PRIMARY}
+
+
+def mean_of(samples: np.ndarray, ensemble: str = "ensemble") -> Any:
+    """The mean as a `pyerrors.Obs`, or as a plain number if there are too few samples."""
+    samples = np.asarray(samples, np.float64)
+    return pyerrors.Obs([samples], [ensemble]) if len(samples) >= FEWEST else samples.mean()
+
+
+def observables(
+    columns: Columns, size: int, dim: int, ensemble: str = "ensemble"
+) -> dict[str, Any]:
+    """Every observable as a `pyerrors.Obs`.
+
+    Give the levels of one cascade the same `ensemble`: whatever is then computed from several
+    levels has their correlation in its error.
+    """
+    means = {name: mean_of(values, ensemble) for name, values in series(columns).items()}
+    chi = size**dim * means["m2"]
+    with np.errstate(all="ignore"):
+        return means | {
+            "kurtosis": means["phi4"] / means["phi2"] ** 2,
+            "chi": chi,
+            "U4": 1 - means["m4"] / (3 * means["m2"] ** 2),
+            "xi_over_L": xi_over_size(chi, means["G_pmin"], size),
+        }
+
+
+def estimate(quantity: Any) -> Estimate:
+    """Value, error and tau_int; None for whatever cannot be estimated."""
+    if not isinstance(quantity, pyerrors.Obs):
+        return {"value": float(quantity) if np.isfinite(quantity) else None, "error": None}
+    if not all(np.isfinite(x).all() for x in (quantity.value, *quantity.deltas.values())):
+        return {"value": None, "error": None}
+    quantity.gamma_method()
+    return {
+        "value": float(quantity.value),
+        "error": float(quantity.dvalue),
+        "tau_int": float(max(quantity.e_tauint.values())),
+    }
+
+
+def estimates(columns: Columns, size: int, dim: int) -> dict[str, Estimate]:
+    """`estimate` of every observable."""
+    return {name: estimate(value) for name, value in observables(columns, size, dim).items()}
+
+
+def pull(quantity: Any, expected: float = 0.0) -> float | None:
+    """How many errors `quantity` lies above `expected`."""
+    result = estimate(quantity)
+    if result["value"] is None or not result["error"]:
+        return None
+    return (result["value"] - expected) / result["error"]
+
+
+def tau_int(chains: np.ndarray) -> float:
+    """The integrated autocorrelation time of independent chains (chain, position); 0.5 if none."""
+    names = [f"chain|{index}" for index in range(len(chains))]
+    return estimate(pyerrors.Obs(list(np.asarray(chains, np.float64)), names)).get("tau_int") or 0.5
+
+
+def weight_quality(log_w: np.ndarray, sites: int) -> dict[str, float | None]:
+    """A proposal's figure of merit: std(log w), its variance per site, and the effective fraction."""
+    log_w = np.asarray(log_w, np.float64)
+    if len(log_w) < FEWEST or not np.isfinite(log_w).all():
+        return {"std": None, "variance_per_site": None, "ess": None}
+    w, std = np.exp(log_w - log_w.max()), float(log_w.std(ddof=1))
+    return {
+        "std": std,
+        "variance_per_site": std**2 / sites,
+        "ess": float(w.mean() ** 2 / (w**2).mean()),
+    }

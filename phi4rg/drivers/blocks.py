@@ -1,0 +1,83 @@
+"""Streams of blocks: cutting them, and running a function on one block per device."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from phi4rg.drivers.devices import Devices
+from phi4rg.lattice.measure import measure_batch
+from phi4rg.lattice.theory import Theory
+
+Columns = dict[str, np.ndarray]
+Item = TypeVar("Item")
+
+
+class Block(NamedTuple):
+    """Consecutive configurations and their measurements. Rows beyond the run's n are padding."""
+
+    start: int
+    fields: np.ndarray
+    columns: Columns
+
+
+def in_groups(items: Iterable[Item], count: int) -> Iterator[list[Item]]:
+    """Lists of `count` items; the last may be shorter."""
+    stream = iter(items)
+    while group := list(itertools.islice(stream, count)):
+        yield group
+
+
+def filled(group: list[Item], count: int) -> list[Item]:
+    """`group` with its last item repeated for the devices that have nothing else to do."""
+    return group + group[-1:] * (count - len(group))
+
+
+def cut(blocks: Iterable[Block], rows: int, wanted: np.ndarray | None = None) -> Iterator[Block]:
+    """Blocks of `rows` configurations, less those with no row that is `wanted`."""
+    for block in blocks:
+        for first in range(0, len(block.fields), rows):
+            start, part = block.start + first, slice(first, first + rows)
+            if wanted is None or wanted[start : start + rows].any():
+                columns = {name: values[part] for name, values in block.columns.items()}
+                yield Block(start, block.fields[part], columns)
+
+
+def read_blocks(
+    read: Callable[[int, int], np.ndarray], rows: int, wanted: np.ndarray
+) -> Iterator[Block]:
+    """The blocks of `read(start, stop)` that hold a wanted row, the last padded to full length."""
+    for start in range(0, len(wanted), rows):
+        if wanted[start : start + rows].any():
+            fields = read(start, min(start + rows, len(wanted)))
+            yield Block(start, fields[np.minimum(np.arange(rows), len(fields) - 1)], {})
+
+
+def map_blocks(
+    function: Callable[[np.ndarray, np.ndarray], tuple[Any, Any]],
+    blocks: Iterable[Block],
+    devices: Devices,
+) -> Iterator[Block]:
+    """`function(indices, fields) -> (fields, columns)` on as many blocks at once as devices."""
+    for group in in_groups(blocks, devices.count):
+        rows, padded = len(group[0].fields), filled(group, devices.count)
+        indices = np.concatenate([block.start + np.arange(rows) for block in padded])
+        fields, columns = jax.device_get(
+            function(indices, np.concatenate([block.fields for block in padded]))
+        )
+        for block, result in zip(group, cut([Block(0, fields, columns)], rows), strict=False):
+            yield result._replace(start=block.start)
+
+
+def measure_blocks(blocks: Iterable[Block], theory: Theory, devices: Devices) -> Iterator[Block]:
+    """The same blocks with their measurements."""
+    return map_blocks(lambda _, x: (x, devices(measure_batch, (x,), theory)), blocks, devices)
+
+
+def gather(blocks: Iterable[Block], n: int) -> Block:
+    """The first `n` configurations of a stream as one block, in memory."""
+    ordered = sorted(blocks, key=lambda block: block.start)
+    parts = [(block.fields, block.columns) for block in ordered]
+    return Block(0, *jax.tree.map(lambda *rows: np.concatenate(rows)[:n], *parts))

@@ -1,0 +1,154 @@
+"""The levels of a cascade: a pilot that fixes their settings, and the stream through them."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from phi4rg.cascade import Level, propose, rise
+from phi4rg.drivers.blocks import Block, cut, gather, map_blocks
+from phi4rg.drivers.chains import Lattice, Walkers
+from phi4rg.drivers.devices import Devices
+from phi4rg.flow.upscaler import Model
+from phi4rg.lattice.geometry import Fields, neighbour_sum
+from phi4rg.lattice.measure import measure_batch
+from phi4rg.lattice.noise import keys_for
+from phi4rg.lattice.theory import Theory
+from phi4rg.samplers.sampler import Sampler
+
+PILOT_SITES = 2**20
+MOST_SWEEPS = 2000
+_MARGIN = 1.5
+_FORGOTTEN = 0.2
+
+
+class Pilot(NamedTuple):
+    """What a pilot batch found at one level. `offset` bounds the raw error in the action density."""
+
+    dt: float
+    sweeps: int
+    relaxation_time: float | None = None
+    offset: float | None = None
+
+
+def pilot_count(size: int, dim: int) -> int:
+    """Configurations in the pilot batch of this level."""
+    return max(1, min(1024, PILOT_SITES // size**dim))
+
+
+def _link_memory(then: Fields, now: Fields) -> jax.Array:
+    """How much of its pattern of link energies each field has kept."""
+
+    def correlation(a: jax.Array, b: jax.Array) -> jax.Array:
+        a, b = (x - x.mean() for x in (a * neighbour_sum(a), b * neighbour_sum(b)))
+        return jnp.mean(a * b) / jnp.sqrt(jnp.mean(a * a) * jnp.mean(b * b))
+
+    return jax.vmap(correlation)(then, now)
+
+
+def _relax(batch: list[Walkers], dt: float, count: int, tolerance: float) -> Pilot:
+    """The sweeps that take the raw error below `tolerance`, at the measured rate of relaxation."""
+
+    def joined(values: Iterable[Any]) -> np.ndarray:
+        return np.concatenate([np.asarray(v) for v in values])[:count]
+
+    raw = [walkers.fields for walkers in batch]
+    raw_action = joined(walkers.measure()["action_density"] for walkers in batch)
+    times, memory = [0], [1.0]
+    while memory[-1] > _FORGOTTEN / 2 and times[-1] < MOST_SWEEPS:
+        stride = 1 + times[-1] // 4
+        for walkers in batch:
+            walkers.advance(dt, stride, warm_up=stride)
+        pairs = zip(raw, batch, strict=True)
+        memory.append(joined(w.devices(_link_memory, (r, w.fields)) for r, w in pairs).mean())
+        times.append(times[-1] + stride)
+    time = float(np.interp(-_FORGOTTEN, -np.array(memory), times)) / -math.log(_FORGOTTEN)
+    change = joined(walkers.measure()["action_density"] for walkers in batch) - raw_action
+    # The action density of N sites scatters by about 1 / sqrt(N).
+    sites = count * batch[0].lattice.size ** batch[0].lattice.dim
+    offset = math.hypot(float(change.mean()), 2 / math.sqrt(sites))
+    sweeps = 4 * math.ceil(_MARGIN * time * max(1, math.log(offset / tolerance)) / 4)
+    return Pilot(dt, min(sweeps, MOST_SWEEPS), time, offset)
+
+
+def pilot_level(
+    key: PRNGKeyArray,
+    coarse: np.ndarray,
+    model: Model,
+    below: Theory,
+    lattice: Lattice,
+    devices: Devices,
+    *,
+    dt: float,
+    adapt_to: float | None,
+    sweeps: int | None,
+    tolerance: float,
+) -> tuple[Pilot, np.ndarray]:
+    """A level's settings from its pilot batch, and that batch rethermalized for the next level.
+
+    `dt` adapts to the acceptance `adapt_to` and `sweeps` is measured, unless told otherwise.
+    """
+    count, rows = (
+        pilot_count(lattice.size, lattice.dim),
+        devices.block_rows(lattice.size, lattice.dim),
+    )
+    step = rows * devices.count
+    batch = []
+    for start in range(0, count, step):
+        indices = start + np.arange(step)
+        keys, roots = keys_for(key, lattice.size, indices), coarse[indices % len(coarse)]
+        raw, _ = devices(propose, (keys, roots), model, below, lattice.theory)
+        batch.append(Walkers(keys, lattice, devices, raw))
+    if adapt_to is not None:
+        trial = Walkers(batch[0].keys, lattice, devices, batch[0].fields)
+        trial.advance(dt, 8, warm_up=8)
+        dt = trial.adapt(dt, adapt_to, min(count, rows))
+    pilot = _relax(batch, dt, count, tolerance) if sweeps is None else Pilot(dt, sweeps)
+    if sweeps is not None:
+        for walkers in batch:
+            walkers.advance(dt, min(sweeps, 8), warm_up=8)
+    blocks = [Block(i, np.asarray(walkers.fields), {}) for i, walkers in enumerate(batch)]
+    return pilot, gather(blocks, count).fields
+
+
+def rise_blocks(
+    key: PRNGKeyArray,
+    blocks: Iterable[Block],
+    model: Model,
+    below: Theory,
+    lattice: Lattice,
+    pilot: Pilot,
+    devices: Devices,
+    wanted: np.ndarray,
+) -> Iterator[Block]:
+    """The blocks of one level that hold a `wanted` configuration, from those of the level below."""
+    level, model = Level(lattice.theory, pilot.dt, pilot.sweeps), devices.share(model)
+
+    def double(indices: np.ndarray, coarse: np.ndarray) -> Any:
+        keys = devices.split(keys_for(key, lattice.size, indices))
+        return rise(keys, devices.split(coarse), model, below, level, lattice.sampler, devices)
+
+    rows = devices.block_rows(lattice.size, lattice.dim)
+    return map_blocks(double, cut(blocks, rows, wanted), devices)
+
+
+def continue_with_clusters(
+    key: PRNGKeyArray,
+    blocks: Iterable[Block],
+    lattice: Lattice,
+    dt: float,
+    sweeps: int,
+    devices: Devices,
+) -> Iterator[Block]:
+    """Each block after `sweeps` cluster updates, with its new measurements."""
+
+    def update(indices: np.ndarray, fields: np.ndarray) -> Any:
+        keys = keys_for(key, lattice.size, indices)
+        fields, _ = devices(Sampler("wolff"), (keys, fields), lattice.theory, dt, sweeps, 3, 0)
+        return fields, devices(measure_batch, (fields,), lattice.theory)
+
+    return map_blocks(update, blocks, devices)
