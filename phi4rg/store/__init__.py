@@ -1,0 +1,1 @@
+"""Everything that touches a file. docs/formats.md describes what is written."""

@@ -1,0 +1,172 @@
+"""An ensemble of fields on disk, ours or another code's, read a piece at a time."""
+
+import contextlib
+import functools
+import math
+import weakref
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from phi4rg.errors import UserError
+from phi4rg.store.arrays import RowArray
+from phi4rg.store.files import entries_of
+from phi4rg.store.folder import read_summary
+from phi4rg.store.foreign import RawArray, open_foreign, reading
+from phi4rg.store.levels import FIELDS, level_folder
+
+SMALLEST_L = 4
+LARGEST_FIELD = 1e4
+_PIECE_SITES = 2**22
+
+
+def _readings(shape: tuple[int, ...], dim: int) -> set[tuple[int, int]]:
+    """Every (n, L) that an array of this shape can be in `dim` dimensions."""
+    found = set()
+    if len(shape) >= 2:
+        size = shape[-1]
+        if shape == (size,) * dim:
+            found.add((1, size))
+        if shape[1:] in ((size,) * dim, (1, *(size,) * dim)):
+            found.add((shape[0], size))
+        side = round(size ** (1 / dim))
+        if len(shape) == 2 and side**dim == size:
+            found.add((shape[0], side))
+    return {(n, size) for n, size in found if n >= 1 and size >= SMALLEST_L}
+
+
+def _interpret(
+    path: Path, shape: tuple[int, ...], dim: int, size: int | None, size_key: str
+) -> tuple[int, int]:
+    readings = _readings(shape, dim)
+    if not readings:
+        fix = next((f"give dim={d}" for d in (2, 3) if _readings(shape, d)), None)
+        raise UserError(
+            f"{path} has shape {shape}, which is no ensemble in dim={dim}; "
+            + (fix or f"store (n, L, L), (n, 1, L, L), (n, L*L) or (L, L) with L >= {SMALLEST_L}")
+        )
+    fitting = sorted(reading for reading in readings if size in (None, reading[1]))
+    if len(fitting) != 1:
+        options = " or ".join(f"{size_key}={s} (n={n})" for n, s in sorted(readings))
+        fault = "is ambiguous" if fitting else f"does not fit {size_key}={size}"
+        raise UserError(f"{path} has shape {shape}, which {fault}; give {options}")
+    return fitting[0]
+
+
+class Ensemble:
+    """`n` fields of `size`^`dim` sites. `couplings` holds the kappa and lam that the file states.
+
+    Slice it for float32 arrays: `ensemble[:100]`.
+    """
+
+    def __init__(self, path: Path, raw: RawArray, dim: int, size: int | None, size_key: str):
+        if raw.dtype.kind != "f" or raw.dtype.itemsize not in (4, 8):
+            raise UserError(
+                f"{path} holds {raw.dtype} values; store the fields as float32 or float64"
+            )
+        stated = raw.scalars.get("L")
+        if stated is not None and stated not in [s for _, s in _readings(raw.shape, dim)] + [size]:
+            _interpret(path, raw.shape, dim, None, size_key)
+            raise UserError(f"{path} states L={stated:g} but has shape {raw.shape}; correct it")
+        self.path, self.dim, self._raw = path, dim, raw
+        self.n, self.size = _interpret(
+            path, raw.shape, dim, size or (int(stated) if stated else None), size_key
+        )
+        self.couplings = {
+            name: raw.scalars[name] for name in ("kappa", "lam") if name in raw.scalars
+        }
+
+    def __len__(self) -> int:
+        return self.n
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        chosen = range(self.n)[index]
+        if isinstance(chosen, int):
+            return self.read(chosen, chosen + 1)[0]
+        first = min(chosen, default=0)
+        return self.read(first, max(chosen, default=-1) + 1)[np.array(chosen, int) - first]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Configurations start to stop. Values that no sampler could have made are refused."""
+        per_field = self._raw.shape[0] // self.n
+        with reading(self.path):
+            rows = self._raw.rows(start * per_field, stop * per_field)
+            rows = rows.reshape(stop - start, self.size**self.dim)
+        largest = np.abs(rows).max(1)
+        for fault, wrong in (
+            ("NaN or infinite values", ~np.isfinite(largest)),
+            (f"values beyond {LARGEST_FIELD:g}", largest > LARGEST_FIELD),
+            ("only zeros, as if never written", largest == 0),
+        ):
+            if wrong.any():
+                raise UserError(
+                    f"configuration {start + wrong.argmax()} of {self.path} has {fault}; "
+                    "remove it, or make the ensemble again"
+                )
+        return rows.astype(np.float32, copy=False).reshape(-1, *(self.size,) * self.dim)
+
+    def pieces(self, n: int | None = None) -> Iterator[np.ndarray]:
+        """The first `n` configurations, or all, a few megabytes at a time."""
+        n, rows = n or self.n, math.ceil(_PIECE_SITES / self.size**self.dim)
+        return (self.read(start, min(start + rows, n)) for start in range(0, n, rows))
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """The size and a checksum of the values. Computing it verifies every configuration."""
+        checksum = 0
+        for piece in self.pieces():
+            checksum = zlib.crc32(np.ascontiguousarray(piece).data, checksum)
+        return f"{self.n} fields of L={self.size} with checksum {checksum:08x}"
+
+
+def _stored_fields(path: Path, size: int | None) -> Path:
+    """The array that a folder stands for: itself, a level's, or a run's largest or of `size`."""
+    if (path / "zarr.json").exists():
+        return path
+    if (path / FIELDS).exists():
+        return path / FIELDS
+    with entries_of(path, "a run"):
+        sizes = [level["L"] for level in read_summary(path)["levels"]]
+    sizes = [s for s in sizes if (level_folder(path, s) / FIELDS).exists()]
+    if not sizes:
+        raise UserError(f"the run in {path} holds no fields; make one with store=last")
+    return level_folder(path, size if size in sizes else sizes[-1]) / FIELDS
+
+
+def open_ensemble(
+    path: Path | str,
+    key: str | None = None,
+    dim: int | None = None,
+    size: int | None = None,
+    size_key: str = "L",
+) -> Ensemble:
+    """A run's folder, a fields.zarr, or a .npy, .npz or HDF5 file.
+
+    `key` names the array in a file of several; `dim` and `size` settle an ambiguous shape, and a
+    message about the size calls it `size_key`.
+    """
+    path = Path(path)
+    if not (path.is_dir() or path.is_file()):
+        raise UserError(f"{path} does not exist; give a run's folder, or a .npy, .npz or HDF5 file")
+    with contextlib.ExitStack() as files:
+        if path.is_dir():
+            array = RowArray(_stored_fields(path, size))
+            with entries_of(array.path, "an array of fields"):
+                scalars = {k: float(array.attributes[k]) for k in ("kappa", "lam", "L", "dim")}
+            raw = RawArray(array.shape, np.dtype(np.float32), array.read, scalars)
+        else:
+            raw = open_foreign(path, key, files)
+        stated = int(raw.scalars.get("dim", dim or 2))
+        if stated not in (2, 3) or dim not in (None, stated):
+            raise UserError(
+                f"{path} has dim={stated}, not dim={dim or 2}; give that, or other fields"
+            )
+        ensemble = Ensemble(path, raw, stated, size, size_key)
+        weakref.finalize(ensemble, files.pop_all().close)
+    return ensemble

@@ -1,0 +1,122 @@
+"""A run's folder: what it is for, who may write to it, and what has been decided so far."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from phi4rg.errors import UserError
+from phi4rg.store.files import entries_of, read_document, write_document
+
+STATE, SUMMARY = "run.json", "summary.json"
+_WHAT = "the state of a run"
+_OUTPUTS = (SUMMARY, "config.yaml", "kernel.json", "model", "L[0-9]*", "fields.*", "observables.*")
+
+
+@contextlib.contextmanager
+def locked(path: Path, *, wait: bool) -> Iterator[None]:
+    """Be the only process in this folder. The system drops the lock when its holder dies."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise UserError(
+            f"out={path} cannot be made ({error.strerror}); give another out"
+        ) from error
+    lock = filelock.FileLock(path / ".lock")
+    try:
+        lock.acquire(timeout=-1 if wait else 0)
+    except filelock.Timeout as error:
+        raise UserError(
+            f"another live process is writing to out={path}; wait for it, or give another out"
+        ) from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+class RunFolder:
+    """The state in `run.json`. Only the holder of the lock may call the methods that write."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._state: dict[str, Any] = {}
+        self.reload()
+
+    def reload(self) -> None:
+        """Read what another process decided."""
+        if (self.path / STATE).exists():
+            state = read_document(self.path / STATE, _WHAT)
+            with entries_of(self.path / STATE, _WHAT):
+                self._state = {k: state[k] for k in ("identity", "counts", "finished", "decided")}
+
+    @property
+    def finished(self) -> bool:
+        """Whether everything that was asked for is there."""
+        return bool(self._state.get("finished"))
+
+    def admit(self, identity: dict[str, Any], counts: dict[str, int]) -> None:
+        """Refuse a request that would mix with, overwrite or shorten what is here."""
+        if not self._state:
+            found = [p.name for pattern in _OUTPUTS for p in self.path.glob(pattern)]
+            if found:
+                raise UserError(
+                    f"out={self.path} already holds {found[0]}, which is not from a run that can "
+                    "be resumed; give another out"
+                )
+            return
+        had = self._state["identity"]
+        keys = ["stage"] if had.get("stage") != identity["stage"] else sorted(had.keys() & identity)
+        differing = [
+            f"{k} ({had[k]} there, {identity[k]} here)" for k in keys if had[k] != identity[k]
+        ]
+        if differing:
+            raise UserError(
+                f"out={self.path} holds a run that differs in {', '.join(differing)}; "
+                "give another out, or the same settings"
+            )
+        for key, count in self._state["counts"].items():
+            if counts.get(key, count) < count:
+                raise UserError(
+                    f"out={self.path} is a run of {key}={count}, which {key}={counts[key]} would "
+                    f"shorten; ask for at least {count}, or give another out"
+                )
+
+    def begin(self, identity: dict[str, Any], counts: dict[str, int]) -> None:
+        """Start, resume or extend the run. A finished one with these counts is left as it is."""
+        self.reload()
+        self.admit(identity, counts)
+        if counts != self._state.get("counts"):
+            decided = self._state.get("decided", {})
+            self._save(identity=identity, counts=counts, finished=False, decided=decided)
+
+    def decided(self, name: str) -> Any:
+        """What `decide` recorded under this name, or None."""
+        return self._state.get("decided", {}).get(name)
+
+    def decide(self, name: str, compute: Callable[[], Any]) -> Any:
+        """`compute()` the first time and its recorded result ever after, as plain JSON values."""
+        if self.decided(name) is None:
+            value = compute()
+            self._save(decided=self._state["decided"] | {name: value})
+        return self.decided(name)
+
+    def finish(self, summary: dict[str, Any]) -> None:
+        """Write the summary and close the run."""
+        write_document(self.path / SUMMARY, summary)
+        self._save(finished=True)
+
+    def _save(self, **changes: Any) -> None:
+        write_document(self.path / STATE, self._state | changes)
+        self.reload()
+
+
+def read_summary(path: Path) -> dict[str, Any]:
+    """The summary of a finished run."""
+    if (path / STATE).exists() and not RunFolder(path).finished:
+        raise UserError(f"the run in {path} is unfinished; run its command again to complete it")
+    if not (path / SUMMARY).exists():
+        raise UserError(f"{path} has no {SUMMARY}; give the folder of a finished run")
+    return read_document(path / SUMMARY, "a run's summary")

@@ -1,0 +1,89 @@
+"""One lattice size of a run: its fields, and its measurements, which record what is done."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from phi4rg.store.arrays import RowArray
+from phi4rg.store.files import entries_of, replacing, versions
+
+ACTION = "S = -2 kappa sum_{x,mu} phi_x phi_{x+mu} + sum_x [phi_x^2 + lam (phi_x^2 - 1)^2]"
+FIELDS, MEASUREMENTS, PREVIEW = "fields.zarr", "measurements.zarr", "preview.npy"
+PREVIEWS, _PREVIEW_SIDE = 2, 512
+
+
+def level_folder(run: Path, size: int) -> Path:
+    """Where a run keeps this size."""
+    return run / f"L{size}"
+
+
+def read_columns(folder: Path, *, finished: bool = True) -> dict[str, np.ndarray]:
+    """The per-configuration measurements of a level, by name."""
+    array = RowArray(folder / MEASUREMENTS, finished=finished)
+    with entries_of(array.path, "a table of measurements"):
+        return dict(zip(array.attributes["columns"], array.read().T, strict=True))
+
+
+def create_level(
+    folder: Path,
+    shape: tuple[int, ...],
+    block_rows: int,
+    columns: Sequence[str],
+    attributes: Mapping[str, Any],
+    *,
+    keep_fields: bool,
+) -> None:
+    """Make or lengthen the arrays of a level of fields of `shape` (n, L, ..., L)."""
+    common = {"L": shape[-1], "dim": len(shape) - 1, **attributes}
+    common |= {"action": ACTION, "versions": versions()}
+    table = common | {"columns": list(columns)}
+    RowArray.create(folder / MEASUREMENTS, (shape[0], len(columns)), block_rows, table)
+    if keep_fields:
+        RowArray.create(folder / FIELDS, shape, block_rows, common)
+
+
+class LevelWriter:
+    """Writes blocks to a level that `create_level` made."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.table = RowArray(folder / MEASUREMENTS, finished=False)
+        has_fields = (folder / FIELDS).exists()
+        self.fields = RowArray(folder / FIELDS, finished=False) if has_fields else None
+        self.done = np.isfinite(self.table.read()[:, 0])
+
+    def write(self, start: int, fields: np.ndarray, columns: Mapping[str, np.ndarray]) -> None:
+        """Store one block. The measurements go last, so that they vouch for the rest."""
+        if self.fields is not None:
+            self.fields.write(start, fields)
+        for index in range(start, min(PREVIEWS, start + len(fields), len(self.done))):
+            with replacing(self.folder / f"{index}.{PREVIEW}") as scratch:
+                np.save(scratch, _picture(fields[index - start]))
+        absent = np.full(len(fields), np.nan)
+        rows = [columns.get(name, absent) for name in self.table.attributes["columns"]]
+        self.table.write(start, np.stack(rows, 1))
+
+    def stored(self, index: int) -> np.ndarray | None:
+        """A finished configuration, if it was kept."""
+        if self.fields is None or index >= len(self.done) or not self.done[index]:
+            return None
+        return self.fields.read(index, index + 1)[0]
+
+    def finish(self) -> None:
+        """Mark the level complete."""
+        if self.fields is not None:
+            self.fields.finish()
+        self.table.finish()
+
+
+def _picture(phi: np.ndarray) -> np.ndarray:
+    """A plane of the field, thinned to a size that a figure can show."""
+    plane, step = phi[(0,) * (phi.ndim - 2)], -(-len(phi) // _PREVIEW_SIDE)
+    return plane[::step, ::step].astype(np.float16)
+
+
+def read_previews(folder: Path) -> list[np.ndarray]:
+    """Pictures of a level's first configurations."""
+    return [np.load(path).astype(np.float32) for path in sorted(folder.glob(f"[0-9].{PREVIEW}"))]

@@ -1,0 +1,85 @@
+"""Opening a finished run."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from phi4rg.errors import UserError
+from phi4rg.rg.kernel import Kernel
+from phi4rg.store.ensembles import Ensemble, open_ensemble
+from phi4rg.store.files import entries_of
+from phi4rg.store.folder import SUMMARY, read_summary
+from phi4rg.store.kernels import load_kernel
+from phi4rg.store.levels import FIELDS, level_folder, read_columns
+
+if TYPE_CHECKING:
+    from phi4rg.flow.upscaler import Model
+
+
+class Run:
+    """A finished run. Methods that take a `size` default to the largest."""
+
+    def __init__(self, path: Path | str) -> None:
+        self.path = Path(path)
+        self.summary: dict[str, Any] = read_summary(self.path)
+        with entries_of(self.path / SUMMARY, "a run's summary"):
+            self.dim: int = self.summary["dim"]
+            self.lam: float = self.summary["lam"]
+            self.levels: dict[int, dict[str, Any]] = {x["L"]: x for x in self.summary["levels"]}
+
+    def __repr__(self) -> str:
+        return f"<{self.summary['stage']} run in {self.path}: L = {list(self.levels)}>"
+
+    def _size(self, size: int | None) -> int:
+        chosen = size or max(self.levels, default=0)
+        if chosen not in self.levels:
+            raise UserError(f"{self.path} has no level L={size}; it has {list(self.levels)}")
+        return chosen
+
+    def has_fields(self, size: int | None = None) -> bool:
+        """Whether the fields of this level were stored."""
+        return (level_folder(self.path, self._size(size)) / FIELDS).exists()
+
+    def fields(self, size: int | None = None) -> Ensemble:
+        """The stored fields, which are read when sliced."""
+        if not self.has_fields(size):
+            raise UserError(f"{self.path} has no fields at L={self._size(size)}; use store=all")
+        return open_ensemble(level_folder(self.path, self._size(size)))
+
+    def measurements(self, size: int | None = None) -> dict[str, np.ndarray]:
+        """One array of length n for each measurement."""
+        return read_columns(level_folder(self.path, self._size(size)))
+
+    def observables(self, size: int | None = None, ensemble: str = "run") -> dict[str, Any]:
+        """Each observable as a `pyerrors.Obs`. Those of different levels keep their correlation.
+
+        Before combining two independent runs, give each an `ensemble` name of its own.
+        """
+        from phi4rg.analysis.estimates import observables
+
+        return observables(self.measurements(size), self._size(size), self.dim, ensemble)
+
+    def kernel(self) -> Kernel:
+        """The kernel that `tune` or `train` wrote."""
+        return load_kernel(self.path)
+
+    def model(self) -> "Model":
+        """The model that `train` wrote."""
+        from phi4rg.store.models import load_model
+
+        return load_model(self.path)
+
+
+def load(path: Path | str) -> Run:
+    """Open the run in this folder."""
+    return Run(path)
+
+
+def runs_beneath(path: Path) -> list[Path]:
+    """The jobs of a multirun's folder; none if it is a run itself, or no folder."""
+    if not path.is_dir() or (path / SUMMARY).exists() or (path / "run.json").exists():
+        return []
+    return sorted(
+        {file.parent for name in (SUMMARY, "run.json") for file in path.glob(f"*/{name}")}
+    )
