@@ -1,0 +1,72 @@
+"""Refusing a run that cannot fit in memory or on the disk."""
+
+import shutil
+from pathlib import Path
+
+import psutil
+
+from phi4rg.errors import UserError
+from phi4rg.settings.request import Request
+
+# Peak bytes for each site that a device works on, as measured on a CPU, with a margin.
+_WORKING_BYTES = {
+    "cascade": 80,
+    "sample": 100,
+    "analyze": 40,
+    "export": 16,
+    "tune": 200,
+    "train": 80,
+}
+_TRAINING_BYTES_PER_WIDTH = 100
+_ROW_BYTES, _ANALYSIS_BYTES = 160, 1000
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def host_memory() -> int:
+    """Bytes of memory in this machine, or in its container if that has fewer."""
+    limits = [Path(p).read_text().strip() for p in _CGROUP_LIMITS if Path(p).exists()]
+    return min([psutil.virtual_memory().total, *(int(text) for text in limits if text.isdigit())])
+
+
+def _gigabytes(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e8 else f"{count / 1e6:.1f} MB"
+
+
+def check_memory(r: Request, devices: int, device_memory: int | None) -> None:
+    """`device_memory` is that of one accelerator; None if the devices share the host's."""
+    if "auto" in (r["L"], r["n"]):
+        return
+    sites, stage = r["L"] ** r["dim"], r["stage"]
+    each = _WORKING_BYTES[stage] * sites
+    held = _ANALYSIS_BYTES * r["n"] + (6 * r["n"] * sites if stage == "tune" else 0)
+    busy = 1 if stage == "export" else min(devices, r["n"])
+    if stage == "train":
+        each += _TRAINING_BYTES_PER_WIDTH * r["train.width"] * r["train.batch"] * sites // devices
+    needs = [(held + busy * (12 * sites if device_memory else each), host_memory())]
+    for need, have in needs + ([(each, device_memory)] if device_memory else []):
+        if need > have:
+            fewer = ", or fewer devices" if busy > 1 and not device_memory else ""
+            raise UserError(
+                f"L={r['L']} with n={r['n']} needs about {_gigabytes(need)} of memory, and there "
+                f"is {_gigabytes(have)}; give a smaller {'n' if held > have else 'L'}{fewer}"
+            )
+
+
+def check_disk(r: Request) -> None:
+    """What a resumed run has already written counts as room."""
+    if "auto" in (r["L"], r["n"]):
+        return
+    generated = r["stage"] in ("tune", "train") and not r["input"]
+    need = 0
+    for size in r.sizes:
+        fields = r.stores(size) or generated or r["stage"] == "export"
+        need += r.count_at(size) * (_ROW_BYTES + fields * 4 * size ** r["dim"])
+    out = r.out.absolute()
+    have = shutil.disk_usage(next(p for p in (out, *out.parents) if p.exists())).free
+    if need > have:
+        have += sum(path.stat().st_size for path in out.glob("**/*.zarr/*"))
+    if need > have:
+        raise UserError(
+            f"n={r['n']} at L={r['L']} needs {_gigabytes(need)} of disk, and out={r.out} has "
+            f"{_gigabytes(have)}; free some, give another out or a smaller n, or use store=none"
+        )
