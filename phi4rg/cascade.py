@@ -8,12 +8,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from phi4rg.flow.upscaler import Model, log_weight, upscale_batch
 from phi4rg.lattice.geometry import Fields
-from phi4rg.lattice.measure import Measurement, measure_batch
+from phi4rg.lattice.measure import MEASURED, Measurement, measure_batch
 from phi4rg.lattice.noise import fold_each, keys_for
 from phi4rg.lattice.theory import Theory
 from phi4rg.samplers.sampler import Sampler
+from phi4rg.samplers.trajectory import Info
 
 DRIFTING = ("action_density", "phi2")
+RECORDED = (*MEASURED, *(f"drift_{name}" for name in DRIFTING), *Info._fields, "log_w")
 
 
 class Level(NamedTuple):

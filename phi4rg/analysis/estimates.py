@@ -98,7 +98,7 @@ def tau_int(chains: np.ndarray) -> float:
 
 
 def weight_quality(log_w: np.ndarray, sites: int) -> dict[str, float | None]:
-    """A proposal's figure of merit: std(log w), its variance per site, and the effective fraction."""
+    """A proposal's merit: std(log w), its variance per site, and the effective sample fraction."""
     log_w = np.asarray(log_w, np.float64)
     if len(log_w) < FEWEST or not np.isfinite(log_w).all():
         return {"std": None, "variance_per_site": None, "ess": None}

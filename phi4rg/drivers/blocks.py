@@ -8,8 +8,11 @@ import jax
 import numpy as np
 
 from phi4rg.drivers.devices import Devices
-from phi4rg.lattice.measure import measure_batch
+from phi4rg.lattice.geometry import Fields
+from phi4rg.lattice.measure import Measurement, measure_batch
 from phi4rg.lattice.theory import Theory
+from phi4rg.rg import kernel as kernels
+from phi4rg.rg.kernel import Kernel
 
 Columns = dict[str, np.ndarray]
 Item = TypeVar("Item")
@@ -74,6 +77,26 @@ def map_blocks(
 def measure_blocks(blocks: Iterable[Block], theory: Theory, devices: Devices) -> Iterator[Block]:
     """The same blocks with their measurements."""
     return map_blocks(lambda _, x: (x, devices(measure_batch, (x,), theory)), blocks, devices)
+
+
+def columns_of(blocks: Iterable[Block], n: int) -> Columns:
+    """The first `n` rows of a stream's measurements, keeping none of its fields."""
+    return gather((block._replace(fields=np.empty(0)) for block in blocks), n).columns
+
+
+def _measure_blocked(fine: Fields, kernel: Kernel, theory: Theory) -> Measurement:
+    return measure_batch(kernels.block(kernel, fine), theory)
+
+
+def blocked_columns(
+    blocks: Iterable[Block], n: int, kernel: Kernel, theory: Theory, devices: Devices
+) -> Columns:
+    """The measurements of D K phi for the first `n` fields, with the coarse `theory`."""
+
+    def run(_: np.ndarray, fine: np.ndarray) -> tuple[np.ndarray, Measurement]:
+        return fine, devices(_measure_blocked, (fine,), kernel, theory)
+
+    return columns_of(map_blocks(run, blocks, devices), n)
 
 
 def gather(blocks: Iterable[Block], n: int) -> Block:

@@ -51,7 +51,7 @@ class Lattice:
 
 
 class ChainPlan(NamedTuple):
-    """The frozen settings of every chain. `tau_int` is the pilot's, in updates, if there was one."""
+    """The frozen settings of every chain. `tau_int`, in updates, is the pilot's, if one ran."""
 
     dt: float
     burn_in: int
@@ -78,7 +78,9 @@ def _random_signs(keys: PRNGKeyArray, phis: Fields, leg: int) -> Fields:
 class Walkers:
     """A batch of fields that stays on the devices while it is updated."""
 
-    def __init__(self, keys: PRNGKeyArray, lattice: Lattice, devices: Devices, fields: Any = None):
+    def __init__(
+        self, keys: PRNGKeyArray, lattice: Lattice, devices: Devices, fields: Any = None
+    ) -> None:
         self.keys, self.lattice, self.devices = devices.split(keys), lattice, devices
         if fields is None:
             fields = devices(_starter((lattice.size,) * lattice.dim), (keys,), lattice.theory)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from phi4rg.cascade import Level, propose, rise
-from phi4rg.drivers.blocks import Block, cut, gather, map_blocks
+from phi4rg.drivers.blocks import Block, cut, gather, in_groups, map_blocks
 from phi4rg.drivers.chains import Lattice, Walkers
 from phi4rg.drivers.devices import Devices
 from phi4rg.flow.upscaler import Model
@@ -27,12 +27,13 @@ _FORGOTTEN = 0.2
 
 
 class Pilot(NamedTuple):
-    """What a pilot batch found at one level. `offset` bounds the raw error in the action density."""
+    """What a level's pilot batch found. `offset` bounds the raw error in the action density."""
 
     dt: float
     sweeps: int
     relaxation_time: float | None = None
     offset: float | None = None
+    settled: bool = True
 
 
 def pilot_count(size: int, dim: int) -> int:
@@ -72,7 +73,7 @@ def _relax(batch: list[Walkers], dt: float, count: int, tolerance: float) -> Pil
     sites = count * batch[0].lattice.size ** batch[0].lattice.dim
     offset = math.hypot(float(change.mean()), 2 / math.sqrt(sites))
     sweeps = 4 * math.ceil(_MARGIN * time * max(1, math.log(offset / tolerance)) / 4)
-    return Pilot(dt, min(sweeps, MOST_SWEEPS), time, offset)
+    return Pilot(dt, min(sweeps, MOST_SWEEPS), time, offset, sweeps <= MOST_SWEEPS)
 
 
 def pilot_level(
@@ -143,12 +144,18 @@ def continue_with_clusters(
     dt: float,
     sweeps: int,
     devices: Devices,
+    chosen: np.ndarray,
 ) -> Iterator[Block]:
-    """Each block after `sweeps` cluster updates, with its new measurements."""
+    """The same blocks. Those with a `chosen` row gain columns measured after cluster updates."""
 
     def update(indices: np.ndarray, fields: np.ndarray) -> Any:
         keys = keys_for(key, lattice.size, indices)
         fields, _ = devices(Sampler("wolff"), (keys, fields), lattice.theory, dt, sweeps, 3, 0)
         return fields, devices(measure_batch, (fields,), lattice.theory)
 
-    return map_blocks(update, blocks, devices)
+    for group in in_groups(blocks, devices.count):
+        some = [b for b in group if chosen[b.start : b.start + len(b.fields)].any()]
+        later = {block.start: block.columns for block in map_blocks(update, some, devices)}
+        for block in group:
+            added = {f"cluster_{name}": x for name, x in later.get(block.start, {}).items()}
+            yield block._replace(columns=block.columns | added)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from phi4rg.drivers.blocks import columns_of
 from phi4rg.drivers.chains import SHORTEST, ChainPlan, Lattice, chains_per_device, draw, plan_chains
 from phi4rg.drivers.devices import Devices
 from phi4rg.lattice.ising import ISING
@@ -41,13 +42,9 @@ def find_ladder(
         length = SHORTEST * -(-count // (chains * SHORTEST))
         plan = ChainPlan(dt, burn_in=128, thin=4, length=length)
         wanted = np.ones(chains * length, bool)
-        blocks = {b.start: b.columns for b in draw(own, lattice, plan, devices, wanted)}
-        g10, m, g_pmin = (
-            np.concatenate([blocks[start][name] for start in sorted(blocks)])
-            for name in ("G10", "m", "G_pmin")
-        )
+        rows = columns_of(draw(own, lattice, plan, devices, wanted), len(wanted))
         tick(1)
-        return Run(float(kappa), g10, m**2, g_pmin)
+        return Run(float(kappa), rows["G10"], rows["m"] ** 2, rows["G_pmin"])
 
     def step_size(kappa: float) -> float:
         lattice = Lattice(small_size, dim, Theory(kappa, lam), Sampler("wolff"))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from phi4rg.cascade import propose
-from phi4rg.drivers.blocks import Block, map_blocks
+from phi4rg.drivers.blocks import Block, columns_of, map_blocks
 from phi4rg.drivers.devices import AXIS, Devices
 from phi4rg.flow.training import Recipe, TrainState, negative_log_likelihood, train_step
 from phi4rg.flow.upscaler import Model, actions, downscale_batch
@@ -72,29 +72,31 @@ def held_out_loss(
     results = map_blocks(
         lambda _, x: (x, {"loss": devices(_loss, (x,), model, coarse_theory)}), blocks, devices
     )
-    return float(np.concatenate([block.columns["loss"] for block in results])[:n].mean(dtype=float))
+    return float(columns_of(results, n)["loss"].mean(dtype=float))
 
 
 def _judge(
     keys: PRNGKeyArray, coarse: Fields, model: Model, below: Theory, theory: Theory
 ) -> dict[str, Array]:
     fine, log_w = propose(keys, coarse, model, below, theory)
-    return {"log_w": log_w, "action_density": actions(fine, theory) / fine[0].size}
+    m_fine, m_coarse = (x.reshape(len(x), -1).mean(1) for x in (fine, coarse))
+    action_density = actions(fine, theory) / fine[0].size
+    return {"log_w": log_w, "action_density": action_density, "m": m_fine, "m_coarse": m_coarse}
 
 
 def judge(
     key: PRNGKeyArray,
     roots: Iterable[Block],
+    n: int,
     model: Model,
     below: Theory,
     theory: Theory,
     devices: Devices,
 ) -> dict[str, np.ndarray]:
-    """log w and the action density of the raw proposal from each root."""
+    """log w, the action density and m of the raw proposal from each root, and the root's m."""
 
     def run(indices: np.ndarray, coarse: np.ndarray) -> tuple[np.ndarray, dict[str, Array]]:
         keys = keys_for(key, 2 * coarse.shape[-1], indices)
         return coarse, devices(_judge, (keys, coarse), model, below, theory)
 
-    columns = [block.columns for block in map_blocks(run, roots, devices)]
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *columns)
+    return columns_of(map_blocks(run, roots, devices), n)

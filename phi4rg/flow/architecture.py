@@ -12,7 +12,7 @@ def detail_names(dim: int) -> tuple[str, ...]:
 
 
 def default_order(dim: int, *, joint: bool) -> tuple[str, ...]:
-    """The paper's order with two passes over each detail field, or the best found for joint training.
+    """The paper's order with two passes over each field, or the best found for joint training.
 
     That one reshapes the coarse field first, then draws the sites farthest from it, so that the
     last sites are drawn with all their neighbours known.

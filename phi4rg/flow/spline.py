@@ -1,5 +1,7 @@
 """The elementwise map of a coupling: a rational-quadratic spline, then an affine layer."""
 
+import itertools
+
 import distrax
 import jax.numpy as jnp
 import numpy as np
@@ -68,14 +70,14 @@ def _log_slope(t: Sites, mean: Sites, d0: Sites, d1: Sites) -> Sites:
 def parameter_mirror(bins: int) -> np.ndarray:
     """The matrix that turns the parameters of f into those of x -> -f(-x)."""
     edges = np.cumsum([0, bins, bins, bins + 1, 1, 1])
-    order = np.concatenate([np.arange(a, b)[::-1] for a, b in zip(edges, edges[1:], strict=False)])
+    order = np.concatenate([np.arange(a, b)[::-1] for a, b in itertools.pairwise(edges)])
     mirror = np.eye(edges[-1], dtype=np.float32)[order]
     mirror[-1] *= -1
     return mirror
 
 
 def spline_then_affine(parameters: Float[Array, "parameter *sites"]) -> distrax.Bijector:
-    """The map given by (log widths, log heights, log slopes, log scale, shift); 0 is the identity."""
+    """The map of (log widths, log heights, log slopes, log scale, shift); 0 is the identity."""
     bins = len(parameters) // 3 - 1
     logs = jnp.clip(parameters[:-1], -_LARGEST_LOG, _LARGEST_LOG)
     *rows, scale = jnp.unstack(jnp.exp(logs))

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 from jaxtyping import Array
 
 from phi4rg.errors import UserError
@@ -108,6 +107,8 @@ def fit_kernel(
     and C is the sum of their covariances. `locality` weighs the squared size of K^-1 outside the
     box |r_mu| <= 2.
     """
+    import scipy.optimize  # slow to import, and settings are checked against this module
+
     if min(len(fine), len(coarse)) < FEWEST_CONFIGURATIONS:
         raise UserError(
             f"the covariance of {len(FITTED)} operators needs {FEWEST_CONFIGURATIONS} "

@@ -46,7 +46,7 @@ def label_clusters(bonds: Bool[Array, "dim *lattice"]) -> Labels:
 
 
 def flip_clusters(key: PRNGKeyArray, phi: Field, theory: Theory) -> Field:
-    """Bond aligned neighbours with probability 1 - exp(-4 kappa phi phi'); flip half the clusters."""
+    """Bond aligned neighbours with probability 1 - exp(-4 kappa phi phi'); flip clusters."""
     links = jnp.stack([phi * jnp.roll(phi, -1, axis) for axis in range(phi.ndim)])
     bonds = noise.uniform(key, 0, links.shape) > jnp.exp(-4 * theory.kappa * links)
     coins = noise.bits(noise.key_words(key), 1, label_clusters(bonds).astype(jnp.uint32))

@@ -17,7 +17,7 @@ DIVERGENT_DH = 1000.0
 
 
 class Info(NamedTuple):
-    """Over an update's trajectories: mean min(1, exp(-dH)), mean exp(-dH), and how many diverged."""
+    """Over an update's trajectories: mean min(1, exp(-dH)), mean exp(-dH), and the divergences."""
 
     acceptance: Float[Array, "..."]
     exp_minus_dH: Float[Array, "..."]

@@ -32,6 +32,15 @@ def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
     return tree
 
 
+def plain(value: Any) -> Any:
+    """A path, a tuple or a NumPy number as what the command line would have given."""
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, Path):
+        return str(value)
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
 def from_config(config: DictConfig) -> dict[str, Any]:
     """Plain values under dotted keys."""
     tree: Any = OmegaConf.to_container(config, resolve=True)

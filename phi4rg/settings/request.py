@@ -3,11 +3,13 @@
 import dataclasses
 import hashlib
 import json
+import shlex
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 from phi4rg.rg.kernel import Kernel
+from phi4rg.settings.defaults import default_settings
 from phi4rg.store.cards import ModelCard
 from phi4rg.store.ensembles import Ensemble
 from phi4rg.store.kernels import kernel_to_json
@@ -19,8 +21,8 @@ _RANDOM = (*_THEORY, "seed", "block_sites")
 _DECIDING = {
     "sample": (*_RANDOM, "sampler", "store", "hmc", "sample"),
     "cascade": (*_RANDOM, "sampler", "store", "hmc", "sample", "cascade", "matching"),
-    "tune": (*_RANDOM, "n", "sampler", "sample", "coarse", "matching", "tune"),
-    "train": (*_RANDOM, "n", "sampler", "sample", "coarse", "matching", "train"),
+    "tune": (*_RANDOM, "n", "sampler", "sample", "coarse", "matching", "hmc", "tune"),
+    "train": (*_RANDOM, "n", "sampler", "sample", "coarse", "matching", "hmc", "tune", "train"),
     "analyze": (*_THEORY, "n"),
     "export": (*_THEORY, "n", "export"),
 }
@@ -41,6 +43,7 @@ class Request:
     runs: dict[str, list[Run]] = dataclasses.field(default_factory=dict)
     kernel: Kernel | None = None
     card: ModelCard | None = None
+    notes: list[str] = dataclasses.field(default_factory=list)
 
     def __getitem__(self, key: str) -> Any:
         return self.settings[key]
@@ -48,6 +51,10 @@ class Request:
     def optional(self, key: str) -> Any:
         """The value, or None if it is still `auto`."""
         return None if self[key] == "auto" else self[key]
+
+    def group(self, name: str) -> dict[str, Any]:
+        """The settings whose keys start with `name.`."""
+        return {key: value for key, value in self.settings.items() if key.startswith(f"{name}.")}
 
     def fill(self, defaults: Mapping[str, Any]) -> None:
         """Replace `auto` under each of these keys."""
@@ -84,6 +91,8 @@ class Request:
     def identity(self) -> dict[str, Any]:
         """What must stay the same. Files count by their content, wherever they lie."""
         deciding = _DECIDING[self["stage"]]
+        if self["stage"] == "cascade" and self.card is None:
+            deciding += ("train",)
         chosen = {k: v for k, v in self.settings.items() if k.split(".")[0] in deciding}
         chosen.pop("cascade.n_at", None)
         chosen |= dict.fromkeys(("input", "coarse.input", "analyze.against"), "none")
@@ -92,6 +101,19 @@ class Request:
         chosen["kernel"] = digest(kernel_to_json(self.kernel)) if self.kernel else "none"
         chosen["model"] = self.card.checksum[:10] if self.card else "none"
         return chosen
+
+    @property
+    def command(self) -> str:
+        """A command line that repeats this run, less where it is written."""
+        defaults = default_settings()
+        changed = [k for k in self.identity if self[k] != defaults[k] or k == "stage"]
+        words = (f"{key}={json.dumps(self[key]).strip(chr(34))}" for key in changed)
+        return shlex.join(["python", "-m", "phi4rg.run", *words])
+
+    @property
+    def ensemble_name(self) -> str:
+        """What pyerrors calls the input, so that it can tell independent analyses apart."""
+        return f"phi4rg-{digest(self.identity['input'])}"
 
     @property
     def out(self) -> Path:

@@ -12,7 +12,7 @@ DEFAULT_ROOT = {2: 64, 3: 16}
 
 
 def default_root(size: int, dim: int) -> int:
-    """`DEFAULT_ROOT`, or half of it for a lattice of that size; a smaller one is sampled directly."""
+    """`DEFAULT_ROOT`, or half for a lattice of that size; a smaller one is sampled directly."""
     if size.bit_count() != 1:
         lower, root = 1 << (size.bit_length() - 1), size
         while root % 4 == 0 and root > DEFAULT_ROOT[dim]:

@@ -62,7 +62,9 @@ class Ensemble:
     Slice it for float32 arrays: `ensemble[:100]`.
     """
 
-    def __init__(self, path: Path, raw: RawArray, dim: int, size: int | None, size_key: str):
+    def __init__(
+        self, path: Path, raw: RawArray, dim: int, size: int | None, size_key: str
+    ) -> None:
         if raw.dtype.kind != "f" or raw.dtype.itemsize not in (4, 8):
             raise UserError(
                 f"{path} holds {raw.dtype} values; store the fields as float32 or float64"

@@ -57,6 +57,10 @@ class RunFolder:
         """Whether everything that was asked for is there."""
         return bool(self._state.get("finished"))
 
+    def has_finished(self, counts: dict[str, int]) -> bool:
+        """Whether a request for these counts has nothing left to do."""
+        return self.finished and counts == self._state["counts"]
+
     def admit(self, identity: dict[str, Any], counts: dict[str, int]) -> None:
         """Refuse a request that would mix with, overwrite or shorten what is here."""
         if not self._state:

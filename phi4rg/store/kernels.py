@@ -45,8 +45,8 @@ def kernel_from_json(entries: dict[str, Any], path: Path) -> Kernel:
     low, high = spectrum_range(kernel)
     if not 0 < high < low * LARGEST_CONDITION_NUMBER:
         raise UserError(
-            f"the kernel in {path} is singular: K(p) runs from {low:.3g} to {high:.3g}, and must be "
-            f"positive with a ratio under {LARGEST_CONDITION_NUMBER:g}; tune another with stage=tune"
+            f"the kernel in {path} is singular: K(p) runs from {low:.3g} to {high:.3g}, and must "
+            f"be positive with a ratio under {LARGEST_CONDITION_NUMBER:g}; make one with stage=tune"
         )
     return kernel
 

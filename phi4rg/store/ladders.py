@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +20,12 @@ def save_ladder(path: Path | str, ladder: Ladder) -> None:
 
 def load_ladder(path: Path | str) -> Ladder:
     """The inverse of `save_ladder`."""
-    entries = read_document(Path(path), _WHAT)
-    with entries_of(Path(path), _WHAT):
+    return ladder_from_json(read_document(Path(path), _WHAT), Path(path))
+
+
+def ladder_from_json(entries: dict[str, Any], path: Path) -> Ladder:
+    """The ladder with these fields."""
+    with entries_of(path, _WHAT):
         first, second = map(float, entries["bend"])
         covariance = np.array(entries["covariance"], float).reshape(3, 3)
         return Ladder(

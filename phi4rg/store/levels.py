@@ -56,14 +56,15 @@ class LevelWriter:
 
     def write(self, start: int, fields: np.ndarray, columns: Mapping[str, np.ndarray]) -> None:
         """Store one block. The measurements go last, so that they vouch for the rest."""
+        kept = int(self.done[start : start + len(fields)].sum())  # by a run with a smaller n
         if self.fields is not None:
-            self.fields.write(start, fields)
-        for index in range(start, min(PREVIEWS, start + len(fields), len(self.done))):
+            self.fields.write(start + kept, fields[kept:])
+        for index in range(start + kept, min(PREVIEWS, start + len(fields), len(self.done))):
             with replacing(self.folder / f"{index}.{PREVIEW}") as scratch:
                 np.save(scratch, _picture(fields[index - start]))
         absent = np.full(len(fields), np.nan)
         rows = [columns.get(name, absent) for name in self.table.attributes["columns"]]
-        self.table.write(start, np.stack(rows, 1))
+        self.table.write(start + kept, np.stack(rows, 1)[kept:])
 
     def stored(self, index: int) -> np.ndarray | None:
         """A finished configuration, if it was kept."""

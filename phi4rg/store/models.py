@@ -41,6 +41,7 @@ def _named(tree: Any) -> dict[str, np.ndarray]:
 
 def _save_tree(folder: Path, tree: Any) -> str:
     _checkpointer().save(folder.absolute(), _named(tree))
+    (folder / "_CHECKPOINT_METADATA").unlink(missing_ok=True)  # times, which two runs differ in
     for path in folder.rglob("*"):
         sync(path)
     return folder_checksum(folder)

@@ -1,0 +1,40 @@
+"""Two independent ensembles side by side: pulls, width ratios and KS distances."""
+
+from typing import Any
+
+import numpy as np
+
+from phi4rg.analysis.estimates import Columns, estimate, observables, pull, series
+
+
+def ks_distance(first: np.ndarray, second: np.ndarray) -> float:
+    """The largest gap between two empirical distribution functions."""
+    import scipy.stats
+
+    return float(scipy.stats.ks_2samp(first, second, method="asymp").statistic)
+
+
+def distributions(columns: Columns) -> dict[str, np.ndarray]:
+    """Every observable that a single configuration has a value of."""
+    values = series(columns)
+    return values | {"kurtosis": values["phi4"] / values["phi2"] ** 2}
+
+
+def compare(first: Columns, second: Columns, size: int, dim: int) -> dict[str, dict[str, Any]]:
+    """For each observable both estimates, (first - second) / error, std / std and the KS distance.
+
+    U4 and xi_over_L exist only for a whole ensemble, and have no width or distance.
+    """
+    means = observables(first, size, dim, "first"), observables(second, size, dim, "second")
+    samples = [distributions(columns) for columns in (first, second)]
+    rows = {}
+    for name in means[0]:
+        one, other = estimate(means[0][name]), estimate(means[1][name])
+        known = None not in (one["error"], other["error"])
+        row: dict[str, Any] = {"first": one, "second": other, "width_ratio": None, "ks": None}
+        row["pull"] = pull(means[0][name] - means[1][name]) if known else None
+        a, b = (values.get("m2" if name == "chi" else name) for values in samples)
+        if known and a is not None and b is not None and b.std() > 0:
+            row |= {"width_ratio": float(a.std(ddof=1) / b.std(ddof=1)), "ks": ks_distance(a, b)}
+        rows[name] = row
+    return rows

@@ -1,0 +1,121 @@
+"""Figures. Each function returns a Matplotlib `Figure`, and none touches pyplot's state."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from phi4rg.analysis.compare import distributions
+from phi4rg.analysis.estimates import Columns
+from phi4rg.lattice.ising import ISING
+
+Entry = Mapping[str, Any]
+
+LABELS = {"U4": "$U_4$", "xi_over_L": r"$\xi/L$", "chi": r"$\chi$", "abs_m": "$|m|$"}
+_MARKERS = "os^vD"
+
+
+def panels(rows: int, columns: int, size: tuple[float, float] = (4.0, 3.2)) -> tuple[Figure, Any]:
+    """A figure and its axes, row by row."""
+    figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+def draw_estimates(axes: Any, x: Any, results: Sequence[Entry], **style: Any) -> None:
+    """Points with error bars; what has no value is left out."""
+    values, errors = (np.array([r[key] for r in results], float) for key in ("value", "error"))
+    axes.errorbar(x, values, np.nan_to_num(errors), capsize=2, markersize=4, **style)
+
+
+def size_axis(axes: Any, sizes: Sequence[int]) -> None:
+    """L on a logarithmic axis."""
+    axes.set_xscale("log", base=2)
+    axes.set_xticks(sizes, [str(size) for size in sizes])
+    axes.set_xlabel("$L$")
+
+
+def tower(pictures: Mapping[int, Sequence[np.ndarray]]) -> Figure:
+    """One row for each cascade and one column for each L, from two-dimensional arrays."""
+    rows = min(map(len, pictures.values()))
+    figure, axes = panels(rows, len(pictures), (1.7, 1.7 + 0.25 / rows))
+    for column, (size, fields) in enumerate(pictures.items()):
+        axes[column].set_title(f"$L={size}$")
+        for field, own in zip(fields, axes[column :: len(pictures)], strict=False):
+            own.imshow(field, cmap="RdBu_r", vmin=-1.4, vmax=1.4, interpolation_stage="data")
+            own.set_axis_off()
+    return figure
+
+
+def invariants(sets: Mapping[str, Sequence[Entry]], dim: int = 2) -> Figure:
+    """U4 and xi/L against L for each named list of levels, beside the critical Ising values."""
+    figure, axes = panels(1, 2, (4.8, 3.4))
+    for own, name in zip(axes, ("U4", "xi_over_L"), strict=True):
+        own.axhline(getattr(ISING[dim], name), color="grey", linestyle="--", label="critical Ising")
+        for index, (label, levels) in enumerate(sets.items()):
+            x = [level["L"] * 1.1 ** (index - (len(sets) - 1) / 2) for level in levels]
+            results = [level["observables"][name] for level in levels]
+            draw_estimates(own, x, results, fmt=_MARKERS[index % len(_MARKERS)], label=label)
+        size_axis(own, sorted({level["L"] for levels in sets.values() for level in levels}))
+        own.set_ylabel(LABELS[name])
+    axes[0].legend(fontsize="small")
+    return figure
+
+
+def draw_histograms(axes: Any, samples: Mapping[str, np.ndarray]) -> None:
+    """Normalized histograms on common bins."""
+    edges = np.histogram_bin_edges(np.concatenate(list(samples.values())), 40)
+    for label, values in samples.items():
+        axes.stairs(np.histogram(values, edges, density=True)[0], edges, label=label)
+    axes.set_yticks([])
+
+
+def histograms(sets: Mapping[str, Columns], names: Sequence[str]) -> Figure:
+    """The distribution of each observable, in each named set of measurements."""
+    columns = 3 if len(names) <= 9 else 5
+    figure, axes = panels(-(-len(names) // columns), columns, (3.0, 2.3))
+    samples = {label: distributions(measured) for label, measured in sets.items()}
+    for own, name in zip(axes, names, strict=False):
+        draw_histograms(own, {label: values[name] for label, values in samples.items()})
+        own.set_xlabel(name)
+    axes[0].legend(fontsize="small")
+    return figure
+
+
+def history(columns: Columns) -> Figure:
+    """m and the action density along the first configurations of an ensemble."""
+    figure, axes = panels(2, 1, (8.0, 2.2))
+    for own, name in zip(axes, ("m", "action_density"), strict=True):
+        own.plot(columns[name][:5000], ".", markersize=2)
+        own.set_ylabel(name)
+    axes[-1].set_xlabel("configuration")
+    return figure
+
+
+def learning_curve(rows: Sequence[Entry]) -> Figure:
+    """The loss per site after each round of training."""
+    figure, (axes,) = panels(1, 1, (5.0, 3.4))
+    for name in ("loss", "held_out_loss"):
+        axes.plot([row["step"] for row in rows[1:]], [row[name] for row in rows[1:]], label=name)
+    axes.set(xlabel="step", ylabel="negative log-likelihood per site")
+    axes.legend()
+    return figure
+
+
+def sweep(points: Sequence[Entry], crossings: Sequence[Entry] = ()) -> Figure:
+    """Observables against kappa, one curve for each L, with the last Binder crossing."""
+    figure, axes = panels(2, 3)
+    names = ("U4", "xi_over_L", "chi", "abs_m", "phi2", "action_density")
+    for own, name in zip(axes, names, strict=True):
+        for size in sorted({point["L"] for point in points}):
+            curve = sorted((p for p in points if p["L"] == size), key=lambda p: p["kappa"])
+            results = [point["observables"][name] for point in curve]
+            draw_estimates(own, [p["kappa"] for p in curve], results, fmt="o-", label=f"$L={size}$")
+        for crossing in crossings[-1:]:
+            own.axvline(crossing["kappa"]["value"], color="grey", linestyle=":", label="crossing")
+        own.set(xlabel=r"$\kappa$", ylabel=LABELS.get(name, name))
+        own.locator_params(axis="x", nbins=5)
+    for own in axes[1:3]:
+        own.set_yscale("log")
+    axes[0].legend(fontsize="small")
+    return figure

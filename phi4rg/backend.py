@@ -1,0 +1,60 @@
+"""Process-wide JAX settings. The entry point applies them; a notebook may."""
+
+import contextlib
+import hashlib
+import os
+import platform
+import warnings
+from pathlib import Path
+
+import jax
+import platformdirs
+from jax._src import xla_bridge
+
+_WIDE_VECTORS = "--xla_cpu_prefer_vector_width=512"
+
+
+def cache_folder(choice: str = "auto") -> Path:
+    """Where compiled code and whatever was built for other theories is kept."""
+    return platformdirs.user_cache_path("phi4rg") if choice == "auto" else Path(choice)
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _processor() -> str:
+    """A name for this kind of CPU: the nodes of a cluster share a home, but not machine code."""
+    lines = [platform.machine()]
+    with contextlib.suppress(OSError):
+        described = Path("/proc/cpuinfo").read_text().splitlines()
+        lines += [line for line in described if line.startswith(("flags", "Features"))][:1]
+    return hashlib.sha256("".join(lines).encode()).hexdigest()[:10]
+
+
+def set_up_backend(cpu_devices: int | None = None, cache: str = "auto") -> None:
+    """Make each CPU core a device, and keep compiled code between runs.
+
+    Call it before the first array is made; later it does nothing. What the user has set through
+    JAX's own options or environment variables stands.
+    """
+    if xla_bridge.backends_are_initialized():
+        return
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "prefer_vector_width" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {_WIDE_VECTORS}".strip()
+    # Otherwise the first job of a sweep takes 75% of a GPU, and the next finds none.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    options = jax.config.values
+    if options["jax_num_cpu_devices"] < 0 and "host_platform_device_count" not in flags:
+        jax.config.update("jax_num_cpu_devices", cpu_devices or _cores())
+    if options["jax_compilation_cache_dir"] is None:
+        with contextlib.suppress(OSError):
+            folder = cache_folder(cache) / f"compiled-{_processor()}"
+            folder.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+        # An entry cut short by a kill or a full disk only costs a compilation.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

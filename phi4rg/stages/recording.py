@@ -1,0 +1,139 @@
+"""Writing the levels of a run as their blocks stream past, and knowing what is left to do."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from phi4rg.drivers.blocks import Block
+from phi4rg.stages.execute import machine_faults
+from phi4rg.stages.job import Job
+from phi4rg.store.files import read_json, write_json
+from phi4rg.store.levels import LevelWriter, create_level, level_folder, read_columns
+
+_SAVE_TIMES_EVERY = 5.0
+
+
+class Stopwatch:
+    """Wall time by level, over restarts. Time counts for the innermost level that is running."""
+
+    def __init__(self, job: Job) -> None:
+        self._path = job.out / "seconds.json" if job.team.leads else None
+        resumed = self._path and self._path.exists()
+        self.seconds = read_json(job.out / "seconds.json", "a run's times") if resumed else {}
+        self._running: list[int] = []
+        self._since = self._saved = time.perf_counter()
+
+    def _lap(self) -> None:
+        now = time.perf_counter()
+        for name in map(str, self._running[-1:]):
+            self.seconds[name] = self.seconds.get(name, 0.0) + now - self._since
+        self._since = now
+        if now - self._saved > _SAVE_TIMES_EVERY:
+            self.save()
+
+    def save(self) -> None:
+        """Keep the times for a later start."""
+        self._saved = time.perf_counter()
+        if self._path:
+            write_json(self._path, self.seconds)
+
+    @contextlib.contextmanager
+    def at(self, size: int) -> Iterator[None]:
+        """Count this work for one level."""
+        self._lap()
+        self._running.append(size)
+        yield
+        self._lap()
+        self._running.pop()
+
+
+class Recorder:
+    """The levels of one run. `todo[size]` marks the configurations that this process must write."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.stopwatch = job, Stopwatch(job)
+        self.writers: dict[int, LevelWriter] = {}
+        self.todo: dict[int, np.ndarray] = {}
+        self._wrote: Callable[[int, Block], None] = lambda size, block: None
+
+    def open(
+        self, size: int, n: int, columns: Sequence[str], attributes: Mapping[str, Any]
+    ) -> None:
+        """Make or reopen a level."""
+        job, r = self.job, self.job.request
+        folder, rows = level_folder(job.out, size), job.devices.block_rows(size, r["dim"])
+        shape, described = (
+            (n, *(size,) * r["dim"]),
+            {"lam": r["lam"], "seed": r["seed"], **attributes},
+        )
+        job.team.leader(
+            lambda: create_level(
+                folder, shape, rows, columns, described, keep_fields=r.stores(size)
+            )
+        )
+        self.writers[size] = LevelWriter(folder)
+        self.todo[size] = ~self.writers[size].done & job.team.share(n, rows)
+
+    def wanted(self, size: int) -> np.ndarray:
+        """What a level must compute: what it lacks, and the parents of what larger ones lack."""
+        wanted = self.todo[size].copy()
+        for todo in (todo for larger, todo in self.todo.items() if larger > size):
+            wanted[: len(todo)] |= todo
+        return wanted
+
+    def record(self, size: int, blocks: Iterable[Block]) -> Iterator[Block]:
+        """The same blocks, each written on its way if it is not there yet."""
+        stream = iter(blocks)
+        while True:
+            with self.stopwatch.at(size):
+                block = next(stream, None)
+                if block is None:
+                    return
+                if self.todo[size][block.start : block.start + len(block.fields)].any():
+                    self._wrote(size, block)
+            yield block
+
+    def drain(self, blocks: Iterable[Block]) -> None:
+        """Run the stream to its end on every process, writing in the background."""
+        self.job.team.everyone(lambda: self._drain(blocks))
+        if self.job.team.leads:
+            self.stopwatch.save()
+            for writer in self.writers.values():
+                writer.finish()
+
+    def _drain(self, blocks: Iterable[Block]) -> None:
+        job, dim = self.job, self.job.request["dim"]
+        left = sum(int(todo.sum()) * size**dim for size, todo in self.todo.items())
+        done = sum(int(writer.done.sum()) * size**dim for size, writer in self.writers.items())
+        done //= job.team.count
+        pending: list[Future] = []
+        with (
+            machine_faults(job.out),
+            job.progress(job.request["stage"], left + done, done) as bar,
+            ThreadPoolExecutor(1) as background,
+        ):
+
+            def write(size: int, block: Block) -> None:
+                while len(pending) > job.devices.count:
+                    pending.pop(0).result()
+                pending.append(background.submit(self.writers[size].write, *block))
+                rows = self.todo[size][block.start : block.start + len(block.fields)].sum()
+                bar.update(int(rows) * size**dim)
+
+            self._wrote = write
+            for _ in blocks:
+                pass
+            for future in pending:
+                future.result()
+
+    def columns(self, size: int) -> dict[str, np.ndarray]:
+        """A finished level's measurements."""
+        return read_columns(level_folder(self.job.out, size))
+
+    def seconds(self, size: int) -> float:
+        """The leader's wall time at this level, with its pilot and compilation."""
+        return round(self.stopwatch.seconds.get(str(size), 0.0), 3)
