@@ -112,7 +112,7 @@ def _correlation_faults(entry: Entry, columns: Columns, *, roots: bool) -> Itera
             correlated, tau = True, max(tau, entry["observables"][name].get("tau_int") or 0)
     found = f"(tau_int is about {tau:.1f} configurations)"
     if correlated and roots:
-        yield f"the roots are correlated {found}, and so are their cascades; thin them (sample.thin)"
+        yield f"the roots are correlated {found}, and so are their cascades; raise sample.thin"
     if correlated and n < _SHORTEST_IN_TAUS * tau:
         yield f"n={n} is too short a chain {found} for its errors; raise n or sample.thin"
     if chain.get("settled") is False:

@@ -60,8 +60,9 @@ def _comparison(rows: Mapping[str, Any], heads: tuple[str, str, str]) -> str:
 
 def _tune(tune: Mapping[str, Any]) -> Iterator[str]:
     yield (
-        f"chi^2 = {tune['chi2']:.1f}, eta = {with_error(tune['eta'])}, K(p) from {tune['min_K']:.5f} "
-        f"to {tune['max_K']:.5f}, condition number {tune['condition_number']:.3f}\n"
+        f"chi^2 = {tune['chi2']:.1f}, eta = {with_error(tune['eta'])}, K(p) from "
+        f"{tune['min_K']:.5f} to {tune['max_K']:.5f}, "
+        f"condition number {tune['condition_number']:.3f}\n"
         f"Tested on {tune['n_tested']} fine fields that the fit did not see:"
     )
     yield _comparison(tune["fitted"], ("fitted", "blocked", "direct"))
@@ -89,7 +90,8 @@ def _details(summary: Mapping[str, Any]) -> Iterator[str]:
         yield from _tune(summary["tune"])
     if train := summary.get("train"):
         yield (
-            f"Best held-out loss {train['held_out_loss']:.5f} per site, at step {train['best_step']}.\n"
+            f"Best held-out loss {train['held_out_loss']:.5f} per site, "
+            f"at step {train['best_step']}.\n"
             f"On {train['roots']} unseen roots: {_weights(train['log_w'])}; "
             f"raw action density {with_error(train['raw_action_density'])}"
         )

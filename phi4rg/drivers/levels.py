@@ -11,8 +11,8 @@ from jaxtyping import PRNGKeyArray
 
 from phi4rg.cascade import Level, propose, rise
 from phi4rg.drivers.blocks import Block, cut, gather, in_groups, map_blocks
-from phi4rg.drivers.chains import Lattice, Walkers
 from phi4rg.drivers.devices import Devices
+from phi4rg.drivers.walkers import Lattice, Walkers
 from phi4rg.flow.upscaler import Model
 from phi4rg.lattice.geometry import Fields, neighbour_sum
 from phi4rg.lattice.measure import measure_batch

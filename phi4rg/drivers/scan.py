@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from phi4rg.drivers.blocks import columns_of
-from phi4rg.drivers.chains import SHORTEST, ChainPlan, Lattice, chains_per_device, draw, plan_chains
+from phi4rg.drivers.chains import SHORTEST, ChainPlan, chains_per_device, draw, plan_chains
 from phi4rg.drivers.devices import Devices
+from phi4rg.drivers.walkers import Lattice
 from phi4rg.lattice.ising import ISING
 from phi4rg.lattice.theory import Theory
 from phi4rg.rg.ladder import Ladder

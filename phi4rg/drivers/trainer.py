@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -30,7 +31,7 @@ class _Steps:
             own = fold_each(keys, item[0])
             return train_step(own, state, item[1], coarse_theory, self.recipe, AXIS)
 
-        return jax.lax.scan(step, state, (np.arange(batches.shape[1]), batches.swapaxes(0, 1)))
+        return jax.lax.scan(step, state, (jnp.arange(batches.shape[1]), batches.swapaxes(0, 1)))
 
 
 def draw_batches(

@@ -44,10 +44,10 @@ class ConditionalFlow(nnx.Module):
             )
         targets, taps, halo = stencils(self.architecture.order, self.architecture.taps)
 
-        def couple(cells: Cells, coupling: tuple) -> tuple[Cells, Array]:
+        def couple(cells: Cells, coupling: tuple[list[Layer], Array, Array]) -> tuple[Cells, Array]:
             return _couple(cells, *coupling, halo, inverse, chunk_sites)
 
-        couplings = (self.networks.layers(), targets, taps)
+        couplings = (self.networks.layers(), jnp.asarray(targets), jnp.asarray(taps))
         cells, log_det = jax.lax.scan(
             couple, wrap(to_cells(fields), halo), couplings, reverse=inverse
         )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +48,9 @@ def field_rescaling(dim: int, eta: Scalar) -> Scalar:
     return 2 ** ((dim - 2 + eta) / 2)
 
 
-def normalized_kernel(off_centre: Array, total: Scalar, dim: int, radius: int) -> Kernel:
+def normalized_kernel(
+    off_centre: Array | np.ndarray, total: Scalar, dim: int, radius: int
+) -> Kernel:
     """The kernel with these coefficients at r != 0, and the K(0) that makes it sum to `total`."""
     centre = total - jnp.sum(off_centre * _multiplicities(dim, radius)[1:])
     return Kernel(jnp.concatenate([centre[None], off_centre]), dim, radius)
@@ -72,7 +75,7 @@ def spectrum(kernel: Kernel, size: int) -> Float[Array, "*momenta"]:
         index[r] = kernel.offsets.index(tuple(sorted(r, reverse=True)))
     waves = np.cos(2 * np.pi * np.outer(reach, np.arange(size)) / size)
     waves[1:] *= 2
-    values = kernel.coefficients[index]
+    values: Any = kernel.coefficients[index]
     for axis in range(kernel.dim):
         factor = waves[:, : size // 2 + 1] if axis == kernel.dim - 1 else waves
         terms = [values[r][..., None] * factor[r].astype(values.dtype) for r in reach]

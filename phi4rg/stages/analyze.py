@@ -110,7 +110,9 @@ def _sweep(job: Job, runs: list[Run]) -> dict[str, Any]:
     one_size = len({size for size, _ in last}) == 1
     points = [(size, run) for top, run in last for size in (run.levels if one_size else [top])]
     points.sort(key=lambda point: (point[0], point[1].levels[point[0]]["kappa"]))
-    entries = [run.levels[size] | {"job": run.path.name} for size, run in points]
+    entries: list[dict[str, Any]] = [
+        run.levels[size] | {"job": run.path.name} for size, run in points
+    ]
     # Jobs with one seed share random numbers, so they count as one ensemble.
     values = [run.observables(size, r.ensemble_name) for size, run in points]
     _export(

@@ -11,7 +11,7 @@ from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.summaries import cluster_entry, ladder_entry, level_entry
 from phi4rg.cascade import RECORDED
 from phi4rg.drivers.blocks import Block, gather, measure_blocks, read_blocks
-from phi4rg.drivers.chains import SHORTEST, ChainPlan, Lattice, draw
+from phi4rg.drivers.chains import SHORTEST, ChainPlan, draw
 from phi4rg.drivers.devices import Devices
 from phi4rg.drivers.levels import (
     PILOT_SITES,
@@ -21,6 +21,7 @@ from phi4rg.drivers.levels import (
     pilot_level,
     rise_blocks,
 )
+from phi4rg.drivers.walkers import COLUMNS, Lattice
 from phi4rg.flow.upscaler import Model
 from phi4rg.lattice.measure import MEASURED
 from phi4rg.samplers.adapt import first_step_size
@@ -65,7 +66,7 @@ class _Cascade:
         self.pilots = {int(size): Pilot(**pilot) for size, pilot in measured.items()}
         clustered = [f"cluster_{name}" for name in MEASURED] if r["cascade.cluster_sweeps"] else []
         for lattice in self.lattices:
-            own = sample.COLUMNS if self.plan else MEASURED
+            own = COLUMNS if self.plan else MEASURED
             columns = own if lattice is self.root else (*RECORDED, *clustered)
             size, kappa = lattice.size, lattice.theory.kappa
             self.recorder.open(size, r.count_at(size), columns, {"kappa": kappa})
@@ -170,14 +171,13 @@ def run(job: Job) -> dict[str, Any]:
     sizes = [lattice.size for lattice in cascade.lattices]
     columns = [cascade.recorder.columns(size) for size in sizes]
     entries = list(map(cascade.entry, cascade.lattices, columns))
-    summary = {"levels": entries, "ladder": ladder_entry(ladder, sizes, rungs), "model": None}
+    matching = ladder_entry(ladder, sizes, rungs)
+    summary: dict[str, Any] = {"levels": entries, "ladder": matching, "model": None}
     if cascade.steps:
         summary["model"] = {"name": r["model"], "checksum": model_checksum(cascade.model)}
     if r["plots"]:
         pictures = {size: read_previews(level_folder(job.out, size)) for size in sizes}
         save_figure(plots.tower(pictures), job.out / "tower.png")
         save_figure(plots.invariants({"cascade": entries}, r["dim"]), job.out / "invariants.png")
-    checked = verdict(
-        list(zip(entries, columns, strict=True)), r["dim"], r["lam"], summary["ladder"]
-    )
+    checked = verdict(list(zip(entries, columns, strict=True)), r["dim"], r["lam"], matching)
     return summary | checked | {"notes": notes + checked["notes"]}

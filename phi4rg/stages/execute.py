@@ -1,10 +1,8 @@
 """Running a request: the checks, the lock, the stage itself, and its summary."""
 
 import contextlib
-import errno
 import importlib
-import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,40 +15,14 @@ from phi4rg.settings.defaults import default_settings, flatten, nest, plain, pre
 from phi4rg.settings.request import Request
 from phi4rg.settings.resolve import resolve
 from phi4rg.settings.resources import check_disk, check_memory
+from phi4rg.stages.faults import machine_faults
 from phi4rg.stages.hosts import Team
 from phi4rg.stages.job import Job
 from phi4rg.store.files import versions, write_text
 from phi4rg.store.folder import RunFolder, locked
 from phi4rg.store.runs import Run
 
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _SHARED_STAGES = ("sample", "cascade")
-
-
-@contextlib.contextmanager
-def machine_faults(out: Path) -> Iterator[None]:
-    """Report a full disk, an unusable path or a lack of memory, whichever library met it."""
-    try:
-        yield
-    except UserError:
-        raise
-    except Exception as error:
-        text = f"{error} {error.__cause__} {error.__context__}"
-        for reason in map(os.strerror, _NO_ROOM):
-            if reason in text:
-                raise UserError(
-                    f"the disk is full while writing out={out} ({reason}); free some space, and "
-                    "the same command resumes the run"
-                ) from error
-        if isinstance(error, OSError):
-            raise UserError(
-                f"out={out} cannot be used ({error}); mend that, or give another out"
-            ) from error
-        if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in text:
-            raise UserError(
-                "memory ran out; give a smaller L or block_sites, or fewer devices"
-            ) from error
-        raise
 
 
 def _devices(request: Request) -> Devices:

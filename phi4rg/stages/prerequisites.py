@@ -55,8 +55,9 @@ def announce(job: Job) -> None:
         missing.append("train a flow" if r.kernel else "tune a kernel and train a flow with it")
     if missing:
         job.say(
-            f"For lam={r['lam']} in dim={r['dim']} this run first has to {', then '.join(missing)}. "
-            f"That takes minutes, once: the results are kept in {cache_folder(r['cache'])}."
+            f"For lam={r['lam']} in dim={r['dim']} this run first has to "
+            f"{', then '.join(missing)}. That takes minutes, once: the results are kept in "
+            f"{cache_folder(r['cache'])}."
         )
 
 
@@ -93,8 +94,8 @@ def coarse_kappa(job: Job) -> float:
     rungs = ladder(job).rungs(kappa(job), 1)
     if len(rungs) == 1:
         raise UserError(
-            f"kappa={kappa(job)} is too far from kappa_cr={ladder(job).kappa_critical} for a coarse "
-            "coupling to be matched; give kappa=critical, or a coarse.kappa of your own"
+            f"kappa={kappa(job)} is too far from kappa_cr={ladder(job).kappa_critical} for a "
+            "coarse coupling to be matched; give kappa=critical, or a coarse.kappa of your own"
         )
     return rungs[1].kappa
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from phi4rg.drivers.blocks import Block
-from phi4rg.stages.execute import machine_faults
+from phi4rg.stages.faults import machine_faults
 from phi4rg.stages.job import Job
 from phi4rg.store.files import read_json, write_json
 from phi4rg.store.levels import LevelWriter, create_level, level_folder, read_columns

@@ -5,15 +5,12 @@ from typing import Any
 from phi4rg.analysis import plots
 from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.summaries import level_entry
-from phi4rg.drivers.chains import ChainPlan, Lattice, draw, plan_chains
-from phi4rg.lattice.measure import MEASURED
-from phi4rg.samplers.trajectory import Info
+from phi4rg.drivers.chains import ChainPlan, draw, plan_chains
+from phi4rg.drivers.walkers import COLUMNS, Lattice
 from phi4rg.stages import prerequisites
 from phi4rg.stages.job import Job
 from phi4rg.stages.recording import Recorder
 from phi4rg.store.figures import save_figure
-
-COLUMNS = (*MEASURED, *Info._fields)
 
 
 def chain_plan(job: Job, lattice: Lattice, **trajectory: Any) -> ChainPlan:

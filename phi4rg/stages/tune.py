@@ -57,11 +57,11 @@ def run(job: Job) -> dict[str, Any]:
         sets = {"blocked": blocked, "direct": direct}
         save_figure(plots.histograms(sets, (*FITTED, *HELD_OUT)), job.out / "blocking.png")
     checked = verdict([(d.entry, d.columns) for d in (coarse, fine)], r["dim"], r["lam"])
-    if poor := [
-        name for name in (*FITTED, *HELD_OUT) if abs(rows[name]["pull"] or 0) > _LARGEST_PULL
-    ]:
+    poor = [name for name in (*FITTED, *HELD_OUT) if abs(rows[name]["pull"] or 0) > _LARGEST_PULL]
+    if poor:
         checked["warnings"].append(
-            f"blocked and direct means differ by over {_LARGEST_PULL:g} sigma in {', '.join(poor)}; "
-            "check coarse.kappa, or try a larger tune.radius or a smaller tune.locality"
+            f"blocked and direct means differ by over {_LARGEST_PULL:g} sigma in "
+            f"{', '.join(poor)}; check coarse.kappa, or try a larger tune.radius or a smaller "
+            "tune.locality"
         )
     return {"levels": [coarse.entry, fine.entry], "tune": report} | checked

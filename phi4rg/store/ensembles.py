@@ -77,7 +77,7 @@ class Ensemble:
         self.n, self.size = _interpret(
             path, raw.shape, dim, size or (int(stated) if stated else None), size_key
         )
-        self.couplings = {
+        self.couplings: dict[str, float] = {
             name: raw.scalars[name] for name in ("kappa", "lam") if name in raw.scalars
         }
 
@@ -138,7 +138,7 @@ def _stored_fields(path: Path, size: int | None) -> Path:
     sizes = [s for s in sizes if (level_folder(path, s) / FIELDS).exists()]
     if not sizes:
         raise UserError(f"the run in {path} holds no fields; make one with store=last")
-    return level_folder(path, size if size in sizes else sizes[-1]) / FIELDS
+    return level_folder(path, size if size and size in sizes else sizes[-1]) / FIELDS
 
 
 def open_ensemble(

@@ -132,7 +132,8 @@ def _open_hdf5(path: Path, key: str | None, files: contextlib.ExitStack) -> RawA
     file.visititems(lambda k, x: arrays.update({k: x}) if isinstance(x, h5py.Dataset) else None)
     chosen = arrays[_choose(path, arrays, key)]
     # The nearest holder of each coupling counts: the dataset, its group, and so on upwards.
-    scalars, holder = {}, chosen
+    scalars: dict[str, float] = {}
+    holder = chosen
     while True:
         entries = [(name, holder.attrs[name]) for name in _SCALARS if name in holder.attrs]
         if isinstance(holder, h5py.Group):

@@ -1,0 +1,1 @@
+"""Scripts that regenerate the shipped models, the benchmarks and the paper's results."""

@@ -1,0 +1,53 @@
+"""Make the ladders and models in phi4rg/pretrained: `python -m experiments.pretrain [NAME ...]`."""
+
+import argparse
+import shutil
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import phi4rg
+from phi4rg.store.ladders import PRETRAINED, save_ladder
+
+# The anchors are the paper's critical point, and that of the reference table in three dimensions.
+LADDERS: dict[str, dict[str, Any]] = {
+    "ladder-2d": {"lam": 1.0, "dim": 2, "n": 16000, "anchor": 0.340301},
+    "ladder-3d": {"lam": 1.1, "dim": 3, "n": 12000, "anchor": 0.1875483},
+}
+MODELS: dict[str, dict[str, Any]] = {
+    "joint-2d": {"n": 20000, "train": {"steps": 16000}},
+    "paper-2d": {"kernel": "paper"},
+    "joint-3d": {"experiment": "critical3d"},
+}
+
+
+def make(name: str, work: Path) -> None:
+    """Replace one shipped file or folder."""
+    if name in LADDERS:
+        ladder = phi4rg.find_ladder(jax.random.key(0), **LADDERS[name])
+        save_ladder(PRETRAINED / f"{name}.json", ladder)
+        print(ladder)
+        return
+    run = phi4rg.run_stage("train", out=work / name, **MODELS[name])
+    shutil.rmtree(PRETRAINED / name, ignore_errors=True)
+    shutil.copytree(run.path / "model", PRETRAINED / name)
+    print(phi4rg.report(run.summary))
+
+
+def main() -> None:
+    """The ladders come first: training takes the coarse coupling from them."""
+    known = [*LADDERS, *MODELS]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(known))
+    parser.add_argument("--work", type=Path, default=Path("runs/pretrain"))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(known):
+        parser.error(f"there is no {min(unknown)}; use {', '.join(known)}")
+    phi4rg.set_up_backend()
+    for name in arguments.names or known:
+        make(name, arguments.work)
+
+
+if __name__ == "__main__":
+    main()

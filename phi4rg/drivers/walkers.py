@@ -1,0 +1,147 @@
+"""Batches of fields that stay on the devices while they are updated."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from phi4rg.drivers.blocks import Columns
+from phi4rg.drivers.devices import Devices
+from phi4rg.lattice.geometry import Fields
+from phi4rg.lattice.measure import MEASURED, measure_batch
+from phi4rg.lattice.noise import fold_each
+from phi4rg.lattice.theory import Theory
+from phi4rg.samplers.adapt import adapt_step_size, ordered_start
+from phi4rg.samplers.domains import default_domain
+from phi4rg.samplers.sampler import Sampler
+from phi4rg.samplers.trajectory import Info
+
+COLUMNS = (*MEASURED, *Info._fields)
+STRETCH = 32  # positions of a chain in one call
+
+
+@dataclasses.dataclass(frozen=True)
+class Lattice:
+    """What to sample, and with what."""
+
+    size: int
+    dim: int
+    theory: Theory
+    sampler: Sampler
+
+    @property
+    def moving_sites(self) -> int:
+        """The sites that one accept/reject step decides on."""
+        if self.sampler.name == "hmc":
+            return self.size**self.dim
+        return (self.sampler.domain or default_domain(self.size, self.dim)) ** self.dim
+
+
+class Walkers:
+    """Fields with one key each. Every update uses random numbers that no earlier one did."""
+
+    def __init__(self, keys: PRNGKeyArray, lattice: Lattice, devices: Devices, fields: Any) -> None:
+        self.keys, self.lattice, self.devices = devices.split(keys), lattice, devices
+        self.fields, self.leg = fields, 0
+
+    def advance(self, dt: float, updates: int, warm_up: int = 0) -> Array:
+        """Update every field, and return its acceptance."""
+        self.leg += 1
+        batched, theory = (self.keys, self.fields), self.lattice.theory
+        self.fields, info = self.devices(
+            self.lattice.sampler, batched, theory, dt, updates, self.leg, warm_up
+        )
+        return info.acceptance
+
+    def measure(self) -> Columns:
+        """The measurements of every field."""
+        return jax.device_get(self.devices(measure_batch, (self.fields,), self.lattice.theory))
+
+    def adapt(self, dt: float, target: float, count: int) -> float:
+        """The step size for this acceptance, judged on the first `count` fields."""
+        trajectories = count * self.lattice.size**self.lattice.dim / self.lattice.moving_sites
+        updates = min(32, math.ceil(256 / trajectories))
+
+        def trial(step_size: float) -> float:
+            self.advance(step_size, 1, warm_up=1)
+            return float(np.asarray(self.advance(step_size, updates))[:count].mean())
+
+        return adapt_step_size(trial, dt, target, rounds=6 if trajectories > 2048 else 12)
+
+
+@functools.cache
+def _starter(shape: tuple[int, ...]) -> Callable[..., Fields]:
+    def start(keys: PRNGKeyArray, theory: Theory) -> Fields:
+        return jax.vmap(lambda key: ordered_start(key, shape, theory))(fold_each(keys, 0))
+
+    return start
+
+
+def _random_signs(keys: PRNGKeyArray, phis: Fields) -> Fields:
+    """phi -> -phi is an exact symmetry, which no local update samples on a large lattice."""
+    flip = jax.vmap(jax.random.bernoulli)(fold_each(keys, 2**31))
+    return jnp.where(flip.reshape(-1, *(1,) * (phis.ndim - 1)), -phis, phis)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Stretch:
+    """Up to `length` positions of each chain: on a small lattice a call costs more than one."""
+
+    sampler: Sampler
+    length: int
+
+    def __call__(
+        self, keys: PRNGKeyArray, phis: Fields, theory: Theory, dt: Array, counts: tuple
+    ) -> tuple[Fields, Array, Array]:
+        positions, updates, first_leg, warm_up = counts
+
+        def step(index: Array, state: tuple[Fields, Array, Array]) -> tuple[Fields, Array, Array]:
+            (phis, fields, table), leg = state, first_leg + index
+            phis, info = self.sampler(keys, phis, theory, dt, updates, leg, warm_up)
+            phis = _random_signs(fold_each(keys, leg), phis)
+            values = measure_batch(phis, theory) | info._asdict()
+            row = jnp.stack([values[name] for name in COLUMNS], 1)
+            return phis, fields.at[:, index].set(phis), table.at[:, index].set(row)
+
+        rows = (len(phis), self.length)
+        empty = (jnp.zeros((*rows, *tail), phis.dtype) for tail in (phis.shape[1:], [len(COLUMNS)]))
+        return jax.lax.fori_loop(0, positions, step, (phis, *empty))
+
+
+class Chains(Walkers):
+    """Walkers that keep what they pass through. Without `fields` they start ordered."""
+
+    def __init__(
+        self, keys: PRNGKeyArray, lattice: Lattice, devices: Devices, fields: Any = None
+    ) -> None:
+        if fields is None:
+            fields = devices(_starter((lattice.size,) * lattice.dim), (keys,), lattice.theory)
+        super().__init__(keys, lattice, devices, fields)
+        self.stretch = min(STRETCH, devices.block_rows(lattice.size, lattice.dim))
+
+    def _run(self, dt: float, positions: int, updates: int, warm_up: int) -> list[Array]:
+        counts = (positions, updates, self.leg + 1, warm_up)
+        self.leg += positions
+        function = _Stretch(self.lattice.sampler, self.stretch)
+        self.fields, *kept = self.devices(
+            function, (self.keys, self.fields), self.lattice.theory, dt, counts
+        )
+        return kept
+
+    def advance(self, dt: float, updates: int, warm_up: int = 0) -> Any:
+        return np.asarray(self._run(dt, 1, updates, warm_up)[1])[:, 0, COLUMNS.index("acceptance")]
+
+    def walk(self, dt: float, positions: int, thin: int) -> tuple[np.ndarray, Columns]:
+        """The next fields of each chain, `thin` updates apart, as (chain, position, ...)."""
+        stretches = [
+            self._run(dt, min(self.stretch, positions - done), thin, 0)
+            for done in range(0, positions, self.stretch)
+        ]
+        fields, table = (np.concatenate(x, 1)[:, :positions] for x in zip(*stretches, strict=True))
+        return fields, dict(zip(COLUMNS, np.moveaxis(table, -1, 0), strict=True))
