@@ -16,7 +16,7 @@ LADDERS: dict[str, dict[str, Any]] = {
     "ladder-3d": {"lam": 1.1, "dim": 3, "n": 12000, "anchor": 0.1875483},
 }
 MODELS: dict[str, dict[str, Any]] = {
-    "joint-2d": {"n": 20000, "train": {"steps": 16000}},
+    "joint-2d": {"n": 20000, "train": {"steps": 16000, "batch": 16}},
     "paper-2d": {"kernel": "paper"},
     "joint-3d": {"experiment": "critical3d"},
 }

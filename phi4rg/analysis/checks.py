@@ -16,7 +16,7 @@ Entry = dict[str, Any]
 FALSE_ALARMS = 0.01  # the chance that any statistical test of a good run fails
 LOWEST_ACCEPTANCE = 0.25
 _FEWEST_FOR_INVARIANTS = 200
-_TOLERATED_CORRELATION = 0.1
+_TOLERATED_CORRELATION = 0.15  # between neighbours; automatic thinning leaves about 0.05
 _SHORTEST_IN_TAUS = 100
 
 BLIND_SPOT = (

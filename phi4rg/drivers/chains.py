@@ -23,7 +23,7 @@ from phi4rg.samplers.sampler import Sampler
 
 SHORTEST, LONGEST = STRETCH, 4096
 BURN_IN_TAUS, THIN_TAUS = 20, 3
-_PILOT_SAMPLES, _PILOT_MOST_STRIDE = 128, 1024
+_PILOT_MOST_STRIDE = 1024
 _BURN_IN_LEGS = 2
 
 
@@ -47,11 +47,12 @@ def _pilot_tau(
     walkers: Chains, dt: float, count: int, tick: Callable[[int], Any]
 ) -> tuple[float, bool]:
     """tau_int of the slowest even observable, from ever longer runs until one resolves it."""
-    resolved = min(_PILOT_SAMPLES / 30, _PILOT_SAMPLES * count / 100)
+    # Short runs underestimate tau_int, so they are longer where that is cheap.
+    samples, resolved = (384, 3.0) if walkers.stretch == STRETCH else (128, 2.0)
     stride = 1
     while True:
         rows = []
-        for _ in range(_PILOT_SAMPLES // walkers.stretch):
+        for _ in range(samples // walkers.stretch):
             _, values = walkers.walk(dt, walkers.stretch, stride)
             rows.append([values["m"] ** 2, values["action_density"], values["phi2"]])
             tick(walkers.stretch * stride)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import logging
 import shutil
 from pathlib import Path
 from typing import Any
@@ -39,7 +40,13 @@ def _named(tree: Any) -> dict[str, np.ndarray]:
     }
 
 
+def _concerns_us(record: logging.LogRecord) -> bool:
+    """Orbax warns that it has no OCDBT files to merge. We use none: their names are random."""
+    return "OCDBT" not in str(record.msg)
+
+
 def _save_tree(folder: Path, tree: Any) -> str:
+    logging.getLogger("absl").addFilter(_concerns_us)
     _checkpointer().save(folder.absolute(), _named(tree))
     (folder / "_CHECKPOINT_METADATA").unlink(missing_ok=True)  # times, which two runs differ in
     for path in folder.rglob("*"):

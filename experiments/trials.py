@@ -1,0 +1,106 @@
+"""The trials behind the defaults: `python -m experiments.trials quick`."""
+
+import functools
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import phi4rg
+from experiments.baseline import tabulated
+from experiments.relaxation import proposals, step_size
+from experiments.study import Row, Study, command_line
+from experiments.timing import interleaved, upscaling
+from phi4rg.samplers.sampler import Sampler
+from phi4rg.samplers.trajectory import Dynamics
+
+_SMALL = {"taps": 12, "width": 8, "bins": 3}
+FLOWS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "no augmentation": {"augment": False},
+    "details in the paper's order": {"order": "d00-d01-d10-d11"},
+    "no coarse couplings": {"order": "d11-d01-d10"},
+    "small": _SMALL,
+}
+TRAJECTORIES = {
+    "default": Sampler(),
+    "3 steps": Sampler(dynamics=Dynamics(3)),
+    "5 steps": Sampler(dynamics=Dynamics(5)),
+    "12 steps": Sampler(dynamics=Dynamics(12)),
+    "20 steps": Sampler(dynamics=Dynamics(20)),
+    "4x4 domains": Sampler(domain=4),
+    "16x16 domains": Sampler(domain=16),
+    "minimum norm, 4 steps": Sampler(dynamics=Dynamics(4, "minimum_norm")),
+    "shifted domains": Sampler(),
+}
+
+
+def flows(study: Study) -> None:
+    """Variants of the flow, trained alike and judged at 16 -> 32 and 64 -> 128."""
+    steps, n = study.pick((100, 1000), (3000, 10000))
+    roots, fine = study.native(16).path, study.native(32).path
+
+    def train(name: str, data: Any = fine, model: Any = "auto", **recipe: Any) -> Any:
+        settings = {"input": data, "model": model, "train": {"steps": steps} | recipe}
+        coarse = {"input": study.native(phi4rg.open_ensemble(data).size // 2).path}
+        return study.run(f"flow-{name}", "train", coarse=coarse, **settings).path
+
+    def raw(name: str, model: Any, parents: Any, count: int, store: str = "none") -> Any:
+        settings = {"input": parents, "L": 2 * phi4rg.open_ensemble(parents).size, "n": count}
+        fixed = {"cascade": {"sweeps": 0}, "hmc": {"dt": 0.17}, "store": store}
+        out = {"out": study.work / f"raw-{name}", "plots": False, "progress": False}
+        return phi4rg.run_stage("cascade", model=model, **settings | fixed | out)
+
+    models = {name: train(str(i), **recipe) for i, (name, recipe) in enumerate(FLOWS.items())}
+    models["then trained at L=64"] = train(
+        "64", study.native(64).path, models["default"], steps=steps // 2, batch=4
+    )
+    teacher = raw("teacher", "joint-2d", roots, min(n, study.native(16).levels[16]["n"]), "last")
+    models["small, distilled"] = train("distilled", teacher.path, **_SMALL)
+    models |= {name: name for name in ("paper-2d", "joint-2d")}
+
+    timed = {name: upscaling(phi4rg.load_model(model), 128) for name, model in models.items()}
+    costs, rows = interleaved(timed, 5), list[Row]()
+    for index, (name, model) in enumerate(models.items()):
+        rows.append({"flow": name, "relative_cost": costs[name] / costs["default"]})
+        for size, count in ((32, study.pick(500, 4000)), (128, study.pick(64, 512))):
+            run = raw(f"{index}-{size}", model, study.native(size // 2).path, count)
+            rows[-1][f"std_log_w_{size}"] = run.levels[size]["log_w"]["std"]
+    study.table("flow_trials", rows)
+
+
+def _relaxation(study: Study, name: str) -> Row:
+    """Sweeps, and time, until a quarter is left of the raw error in the action density."""
+    batch = proposals(study, "paper-2d", 128, TRAJECTORIES[name])
+    dt, times, values, seconds = step_size(batch), [0], [], list[float]()
+    shift = jax.jit(functools.partial(jnp.roll, shift=4, axis=(1, 2)))
+    for stride in (0, *[1] * 8, *[2] * 4, 4, 4, 8, 16):
+        start = time.perf_counter()
+        for walkers in batch:
+            for sweeps in [1] * stride if name == "shifted domains" else [stride]:
+                walkers.advance(dt, sweeps).block_until_ready()
+                walkers.fields = (
+                    shift(walkers.fields) if name == "shifted domains" else walkers.fields
+                )
+        seconds.append(time.perf_counter() - start)
+        values.append(np.mean([walkers.measure()["action_density"] for walkers in batch]))
+        times.append(times[-1] + stride)
+    equilibrium = (tabulated(128) or {})["action_density"]["value"]
+    left = np.minimum.accumulate(np.abs(np.array(values) - equilibrium))
+    needed = float(np.interp(-left[0] / 4, -left, times[1:]))
+    sites = sum(walkers.fields.size for walkers in batch)
+    return {"dt": dt, "sweeps": needed, "ns_per_site": 1e9 * seconds[-1] / 16 / sites}
+
+
+def trajectories(study: Study) -> None:
+    """Variants of DD-HMC at 80% acceptance, relaxing the proposals of paper-2d."""
+    rows: list[Row] = [{"sampler": name} | _relaxation(study, name) for name in TRAJECTORIES]
+    for row in rows:
+        row["ns_to_relax"] = row["sweeps"] * row["ns_per_site"]
+    study.table("trajectory_trials", rows)
+
+
+if __name__ == "__main__":
+    command_line(__doc__, {"flows": flows, "trajectories": trajectories})

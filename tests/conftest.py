@@ -1,0 +1,30 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+import phi4rg
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _backend(tmp_path_factory):
+    """Two devices, and one cache for every worker and subprocess, away from the user's own."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
+    phi4rg.set_up_backend(2)
+
+
+@pytest.fixture(scope="session")
+def model():
+    return phi4rg.load_model()
+
+
+@pytest.fixture(scope="session")
+def ensemble(tmp_path_factory):
+    """A finished run of 600 critical configurations at L=16."""
+    out = tmp_path_factory.mktemp("ensemble") / "run"
+    return phi4rg.run_stage("sample", "smoke", L=16, n=600, out=out, plots=False, progress=False)

@@ -1,0 +1,188 @@
+import json
+import shutil
+
+import h5py
+import jax
+import numpy as np
+import pytest
+import zarr
+
+import phi4rg
+from phi4rg import UserError
+from phi4rg.store.cards import read_card, shipped_models
+from tests.helpers import DATA, random_fields, run
+
+FIELDS = random_fields(0, 5, 8, 8)
+STORED = DATA / "format-1"
+VERSIONED = [
+    "run/summary.json",
+    "run/run.json",
+    "run/L8/fields.zarr/zarr.json",
+    "kernel.json",
+    "model/model.json",
+]
+BINARY = ["run/L8/fields.zarr/c.*", "run/L8/measurements.zarr/c.*", "model/weights/*weights-0/0*"]
+
+
+def write_hdf5(path, **entries):
+    with h5py.File(path, "w") as file:
+        for name, value in entries.items():
+            (file if np.ndim(value) else file.attrs)[name] = value
+
+
+WRITERS = {
+    "npy": lambda path, phi: np.save(path, phi),
+    "npz": lambda path, phi: np.savez_compressed(path, configs=phi),
+    "h5": lambda path, phi: write_hdf5(path, **{"run/fields": phi}),
+}
+
+
+@pytest.mark.parametrize("shape", [(5, 8, 8), (5, 1, 8, 8), (5, 64), (8, 8)])
+@pytest.mark.parametrize("dtype", ["<f4", ">f4", "<f8", ">f8"])
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_every_file_form_reads_the_same(tmp_path, suffix, dtype, shape):
+    expected, path = FIELDS[: np.prod(shape) // 64], tmp_path / f"fields.{suffix}"
+    WRITERS[suffix](path, expected.reshape(shape).astype(dtype))
+    fields = phi4rg.open_ensemble(path)
+    assert fields[:].dtype == np.float32
+    np.testing.assert_array_equal(fields[:], expected)
+    np.testing.assert_array_equal(fields[-1], expected[-1])
+
+
+def test_column_major_and_three_dimensional_files(tmp_path):
+    cubes = random_fields(0, 3, 4, 4, 4)
+    np.save(tmp_path / "a.npy", np.asfortranarray(cubes))
+    np.testing.assert_array_equal(phi4rg.open_ensemble(tmp_path / "a.npy", dim=3), cubes)
+    with pytest.raises(UserError, match="give dim=3"):
+        phi4rg.open_ensemble(tmp_path / "a.npy")
+
+
+@pytest.mark.parametrize(("name", "write"), [("configs.npz", np.savez), ("a.h5", write_hdf5)])
+def test_couplings_in_a_file_are_checked(tmp_path, name, write):
+    path = tmp_path / name
+    write(path, phi=FIELDS, other=FIELDS, kappa=np.float32(0.33), L=8, **{"lambda": 2.0})
+    assert phi4rg.open_ensemble(path).couplings == {"kappa": 0.33, "lam": 2.0}
+    with pytest.raises(UserError, match=r"made with lam=2.*give lam=2"):
+        run("cascade", tmp_path / "a", input=path)
+    with pytest.raises(UserError, match=r"made with kappa=0\.33.*give kappa=0\.33"):
+        run("analyze", tmp_path / "a", input=path, kappa=0.3)
+
+
+def test_ambiguous_files_name_the_setting(tmp_path):
+    np.savez(tmp_path / "two.npz", hot=FIELDS, cold=-FIELDS)
+    with pytest.raises(UserError, match="input_key=hot"):
+        phi4rg.open_ensemble(tmp_path / "two.npz")
+    np.testing.assert_array_equal(phi4rg.open_ensemble(tmp_path / "two.npz", "cold"), -FIELDS)
+    np.save(tmp_path / "square.npy", random_fields(0, 16, 16))
+    with pytest.raises(UserError, match=r"ambiguous; give L=16 \(n=1\) or L=4 \(n=16\)"):
+        phi4rg.open_ensemble(tmp_path / "square.npy")
+    assert phi4rg.open_ensemble(tmp_path / "square.npy", size=4).n == 16
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("the file was unpickled",)
+
+
+@pytest.mark.parametrize(
+    ("array", "message"),
+    [
+        (np.full((2, 8, 8), Trap(), object), "object values"),
+        (FIELDS.astype(int), "int64 values"),
+        (np.where(FIELDS > 1.5, np.nan, FIELDS), "NaN"),
+        (FIELDS * np.arange(5, dtype=np.float32)[:, None, None], "only zeros"),
+        (FIELDS[:, :6], "no ensemble"),
+        (FIELDS[:0], "no ensemble"),
+    ],
+)
+@pytest.mark.parametrize("suffix", ["npy", "npz"])
+def test_unusable_arrays_are_refused_before_anything_is_written(tmp_path, suffix, array, message):
+    WRITERS[suffix](tmp_path / f"a.{suffix}", array)
+    with pytest.raises(UserError, match=message):
+        run("analyze", tmp_path / "out", input=tmp_path / f"a.{suffix}")
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+@pytest.mark.parametrize("share", [0, 0.05, 0.9])
+def test_truncated_files_are_refused(tmp_path, suffix, share):
+    path = tmp_path / f"a.{suffix}"
+    WRITERS[suffix](path, FIELDS)
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(UserError, match=path.name):
+        phi4rg.open_ensemble(path)[:]
+
+
+@pytest.mark.parametrize(("form", "name"), [("npz", "fields.npz"), ("hdf5", "fields.h5")])
+def test_export_keeps_fields_and_couplings(tmp_path, ensemble, form, name):
+    run("export", tmp_path, input=ensemble.path, export={"format": form})
+    with (np.load if form == "npz" else h5py.File)(tmp_path / name) as file:
+        np.testing.assert_array_equal(file["phi"], ensemble.fields())
+    assert phi4rg.open_ensemble(tmp_path / name).couplings == {"kappa": 0.340301, "lam": 1.0}
+
+
+def test_plain_zarr_opens_an_ensemble(ensemble):
+    array = zarr.open(ensemble.path / "L16" / "fields.zarr")
+    np.testing.assert_array_equal(array[:], ensemble.fields())
+    assert {"kappa", "lam", "action", "seed", "versions", "format"} <= set(array.attrs)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-8"])
+def test_kernel_files_read_the_same_in_any_encoding(tmp_path, encoding):
+    path = tmp_path / "kernel.json"
+    phi4rg.save_kernel(path, phi4rg.paper_kernel())
+    path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
+    np.testing.assert_array_equal(
+        phi4rg.load_kernel(path).coefficients, phi4rg.paper_kernel().coefficients
+    )
+
+
+def read_everything(folder):
+    stored = phi4rg.load(folder / "run")
+    return (
+        stored.fields()[:],
+        stored.measurements(),
+        phi4rg.load_kernel(folder / "kernel.json"),
+        phi4rg.load_model(folder / "model"),
+    )
+
+
+def test_format_1_opens_whole():
+    fields, rows, kernel, model = read_everything(STORED)
+    expected = json.loads((STORED / "expected.json").read_text())
+    np.testing.assert_allclose(np.mean(fields**2, (1, 2)), rows["phi2"], rtol=1e-5)
+    assert rows["phi2"].mean() == pytest.approx(expected["phi2"])
+    assert phi4rg.spectrum_range(kernel) == pytest.approx(expected["spectrum_range"])
+    _, log_q = jax.jit(phi4rg.downscale)(model, fields[0])
+    assert log_q == pytest.approx(expected["log_q"], rel=1e-4)
+
+
+@pytest.mark.parametrize("name", VERSIONED)
+def test_a_newer_format_is_refused_by_name(tmp_path, name):
+    path = shutil.copytree(STORED, tmp_path / "copy") / name
+    path.write_text(path.read_text().replace('"format": 1', '"format": 2'))
+    with pytest.raises(UserError, match=f"{path.parent.name}.* format 2, from a newer release"):
+        read_everything(tmp_path / "copy")
+
+
+DAMAGE = {
+    "missing": lambda path: path.unlink(),
+    "truncated": lambda path: path.write_bytes(path.read_bytes()[:-9]),
+    "zeroed": lambda path: path.write_bytes(bytes(path.stat().st_size)),
+    "altered": lambda path: path.write_bytes(b"?" + path.read_bytes()[1:]),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize("pattern", [*BINARY, "model/model.json"])
+def test_damage_is_detected(tmp_path, pattern, damage):
+    DAMAGE[damage](next(shutil.copytree(STORED, tmp_path / "copy").glob(pattern)))
+    with pytest.raises(UserError):
+        read_everything(tmp_path / "copy")
+
+
+def test_shipped_models_are_small_and_name_their_command():
+    assert shipped_models() == ["joint-2d", "joint-3d", "paper-2d"]
+    for card in map(read_card, shipped_models()):
+        assert card.training["command"].startswith("python -m phi4rg.run stage=train")
+        assert sum(path.stat().st_size for path in card.path.rglob("*") if path.is_file()) < 2e6

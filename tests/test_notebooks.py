@@ -1,0 +1,23 @@
+import nbclient
+import nbformat
+import pytest
+
+from tests.helpers import ROOT
+
+SMALL = {
+    "1-first-cascade": "root_size, doublings, n = 16, 1, 32",
+    "2-the-pieces": "size, n = 16, 16",
+    "3-your-own-coupling": "lam, size, n, steps, matching_n, folder = 1.0, 16, 400, 40, 100, 'x'",
+    "4-kappa-sweep": "size, n, kappas, folder = 64, 64, [0.338, 0.342], 'x'",
+}
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebook_runs_and_draws(tmp_path, monkeypatch, path):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    notebook = nbformat.read(path, 4)
+    (parameters,) = (cell for cell in notebook.cells if cell.metadata.get("tags") == ["parameters"])
+    parameters.source = SMALL[path.stem]
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -1,0 +1,106 @@
+import resource
+import signal
+import socket
+import subprocess
+import time
+
+import numpy as np
+import pytest
+
+import phi4rg
+from tests.helpers import cli, contents, finish, run, start
+
+pytestmark = pytest.mark.xdist_group("production")
+QUIET = ("experiment=smoke", "plots=false", "progress=false")
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    return run("cascade", tmp_path_factory.mktemp("whole"), "smoke", n=1000)
+
+
+def kill_once_it_has(pattern, arguments, folder):
+    process = start(*arguments, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    while process.poll() is None and not any(folder.glob(f"out/{pattern}")):
+        time.sleep(0.002)
+    process.kill()
+    assert process.wait() == -signal.SIGKILL
+
+
+@pytest.mark.parametrize(
+    ("stage", "settings", "moments"),
+    [
+        ("cascade", {"n": 1000}, ["run.json", "L32/measurements.zarr/c.5.0"]),
+        ("sample", {"n": 1000, "L": 16}, ["L16/fields.zarr/c.2.0.0"]),
+        ("train", {"n": 600, "L": 16}, ["checkpoint/step-000000050*"]),
+    ],
+)
+def test_a_killed_run_resumes_bit_for_bit(tmp_path, stage, settings, moments):
+    run(stage, tmp_path / "whole", "smoke", **settings)
+    arguments = [f"stage={stage}", *QUIET, *(f"{k}={v}" for k, v in settings.items()), "out=out"]
+    for pattern in moments:
+        kill_once_it_has(pattern, [*arguments, "devices=2"], tmp_path)
+        with pytest.raises(phi4rg.UserError, match="unfinished"):
+            phi4rg.load(tmp_path / "out")
+    run(stage, tmp_path / "out", "smoke", **settings)
+    assert contents(tmp_path / "out") == contents(tmp_path / "whole")
+
+
+def test_raising_n_extends_a_run(tmp_path, whole):
+    for n in (3, 301, 1000):
+        extended = run("cascade", tmp_path, "smoke", n=n)
+        np.testing.assert_array_equal(extended.fields(), whole.fields()[:n])
+    assert contents(tmp_path) == contents(whole.path)
+
+
+def test_a_full_disk_is_a_clear_error_and_the_run_resumes(tmp_path, whole):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limits[1]))
+    try:
+        with pytest.raises(phi4rg.UserError, match="disk is full"):
+            run("cascade", tmp_path, "smoke", n=1000)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    run("cascade", tmp_path, "smoke", n=1000)
+    assert contents(tmp_path) == contents(whole.path)
+
+
+def test_levels_may_keep_fewer_cascades_and_no_fields(tmp_path, whole):
+    result = run("cascade", tmp_path, "smoke", n=1000, store=[16], cascade={"n_at": {32: 40}})
+    assert (result.fields(16).n, result.has_fields(32)) == (1000, False)
+    np.testing.assert_array_equal(result.measurements()["m"], whole.measurements()["m"][:40])
+
+
+@pytest.mark.parametrize("devices", [1, 4])
+def test_any_number_of_devices_gives_the_same_fields(tmp_path, whole, devices):
+    cli(*QUIET, "n=333", f"devices={devices}", "out=out", cwd=tmp_path)
+    np.testing.assert_allclose(
+        phi4rg.load(tmp_path / "out").fields(), whole.fields()[:333], atol=1e-4
+    )
+
+
+def test_two_processes_share_a_run(tmp_path, whole):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    common = (*QUIET, "n=1000", "devices=2", "out=out", "hosts.count=2")
+    hosts = [
+        start(*common, f"hosts.coordinator={address}", f"hosts.index={index}", cwd=tmp_path)
+        for index in (0, 1)
+    ]
+    try:
+        assert ["Verdict" in finish(process) for process in hosts] == [True, False]
+    finally:
+        hosts[1].kill()
+    assert contents(tmp_path / "out") == contents(whole.path)
+
+
+@pytest.mark.parametrize("launcher", ["parallel", "local"])
+def test_a_kappa_sweep_runs_under_a_launcher(tmp_path, launcher):
+    sweep = ("kappa=0.338,0.343", f"hydra/launcher={launcher}", "out=sweep", "devices=2")
+    cli("-m", *QUIET, *sweep, cwd=tmp_path)
+    result = run("analyze", tmp_path / "curves", input=tmp_path / "sweep", plots=True)
+    low, high = result.summary["levels"]
+    assert (low["kappa"], high["kappa"]) == (0.338, 0.343)
+    assert low["observables"]["chi"]["value"] < high["observables"]["chi"]["value"]
+    assert (result.path / "sweep.png").exists()
