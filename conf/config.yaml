@@ -67,7 +67,6 @@ train:
   width: auto
   depth: 2
   bins: 4
-  m_gain: 1.0
   roots: 4096
 
 analyze:

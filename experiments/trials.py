@@ -72,7 +72,7 @@ def flows(study: Study) -> None:
 
 
 def _relaxation(study: Study, name: str) -> Row:
-    """Sweeps, and time, until a quarter is left of the raw error in the action density."""
+    """Sweeps until a quarter is left of the raw error in the action density, and their cost."""
     batch = proposals(study, "paper-2d", 128, TRAJECTORIES[name])
     dt, times, values, seconds = step_size(batch), [0], [], list[float]()
     shift = jax.jit(functools.partial(jnp.roll, shift=4, axis=(1, 2)))

@@ -34,6 +34,12 @@ def propose(
     return fine, log_weight(fine, coarse, log_q, theory, below)
 
 
+def _drifting(fields: Fields, theory: Theory) -> Measurement:
+    """Under `jit`, the measurements that are dropped here are never computed."""
+    values = measure_batch(fields, theory)
+    return {name: values[name] for name in DRIFTING}
+
+
 def _call(function: Callable[..., Any], batched: tuple, *shared: Any) -> Any:
     return function(*batched, *shared)
 
@@ -57,7 +63,7 @@ def rise(
     # The last quarter of the sweeps runs apart, to see whether anything still drifts.
     last = (sweeps + 3) // 4
     fine, early = call(sampler, (keys, fine), theory, dt, sweeps - last, 1, sweeps // 4)
-    before = call(measure_batch, (fine,), theory)
+    before = call(_drifting, (fine,), theory)
     fine, late = call(sampler, (keys, fine), theory, dt, last, 2, 0)
     after = call(measure_batch, (fine,), theory)
 

@@ -116,13 +116,13 @@ def test_the_pure_cascade_composes_under_jit(model, ensemble):
 @pytest.mark.xdist_group("training")
 def test_another_lam_builds_and_caches_what_it_needs(tmp_path, capsys):
     cache = tmp_path / "cache"
-    settings = {"lam": 0.5, "cache": cache, "progress": True, "matching": {"n": 100}}
+    settings = {"lam": 1.001, "cache": cache, "progress": True, "matching": {"n": 100}}
     first = run("cascade", tmp_path / "a", "smoke", **settings)
     assert "first has to locate the critical point" in capsys.readouterr().err
     found = load_ladder(next(cache.glob("ladder-*/ladder.json"))).critical
     assert first.levels[32]["kappa"] == found.kappa
-    # kappa_cr = beta_c / 2, and cluster.c has the Ising xi / L at L=128 for kappa = KCHALF.
-    assert abs(found.kappa - KCHALF) < 3 * found.error < 3e-3
+    # So small a change of lam moves kappa_cr by far less than this error.
+    assert abs(found.kappa - CRITICAL.kappa) < 3 * found.error < 3e-3
 
     second = run("cascade", tmp_path / "b", "smoke", seed=1, **settings)
     assert "first has to" not in capsys.readouterr().err

@@ -92,7 +92,7 @@ def test_log_q_is_the_density_of_the_proposal():
     assert log_q == pytest.approx(expected, abs=1e-3)
     back, back_log_q = phi4rg.downscale(model, fine)
     np.testing.assert_allclose(back, coarse, atol=1e-4)
-    assert back_log_q == pytest.approx(log_q, abs=1e-3)
+    assert back_log_q == pytest.approx(float(log_q), abs=1e-3)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

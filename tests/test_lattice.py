@@ -50,7 +50,9 @@ def test_measurements_keep_the_lattice_symmetries(seed, shape, step):
     image = -np.roll(phi, step, 0)[:, ::-1].swapaxes(0, -1)
     one, other = measure(phi, CRITICAL), measure(image, CRITICAL)
     for name, value in one.items():
-        assert other[name] == pytest.approx(-value if name == "m" else value, rel=1e-4, abs=1e-5)
+        assert other[name] == pytest.approx(
+            float(-value if name == "m" else value), rel=1e-4, abs=1e-5
+        )
 
 
 @pytest.mark.parametrize("shape", [(8, 8), (4, 4), (8, 8, 8)])

@@ -132,7 +132,8 @@ def _ladder_faults(
         if abs(slope) * error > 2 * chi["error"] / chi["value"]:
             yield (
                 f"the roots' kappa is uncertain by {error:.1e}, which moves chi by "
-                f"{abs(slope) * error:.1%}, well beyond its quoted error; raise matching.n"
+                f"{abs(slope) * error:.1%}, well beyond its quoted error; raise matching.n "
+                "(to above 16000 for a shipped theory)"
             )
 
 

@@ -47,10 +47,11 @@ def _pilot_tau(
     walkers: Chains, dt: float, count: int, tick: Callable[[int], Any]
 ) -> tuple[float, bool]:
     """tau_int of the slowest even observable, from ever longer runs until one resolves it."""
-    # Short runs underestimate tau_int, so they are longer where that is cheap.
-    samples, resolved = (384, 3.0) if walkers.stretch == STRETCH else (128, 2.0)
-    stride = 1
+    small, stride = walkers.stretch == STRETCH, 1
+    resolved = 3.0 if small else 2.0
     while True:
+        # Short runs underestimate tau_int, so they are longer while that is cheap.
+        samples = 384 if small and stride * count <= 128 else 128
         rows = []
         for _ in range(samples // walkers.stretch):
             _, values = walkers.walk(dt, walkers.stretch, stride)

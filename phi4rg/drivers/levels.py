@@ -20,9 +20,10 @@ from phi4rg.lattice.noise import keys_for
 from phi4rg.lattice.theory import Theory
 from phi4rg.samplers.sampler import Sampler
 
-PILOT_SITES = 2**20
+LARGEST_PILOTED = 2**20  # sites of a lattice; a larger level takes the settings of the one below
+_PILOT_SITES = 2**22
 MOST_SWEEPS = 2000
-_MARGIN = 1.5
+_MARGIN = 3
 _FORGOTTEN = 0.2
 
 
@@ -38,7 +39,7 @@ class Pilot(NamedTuple):
 
 def pilot_count(size: int, dim: int) -> int:
     """Configurations in the pilot batch of this level."""
-    return max(1, min(1024, PILOT_SITES // size**dim))
+    return max(1, min(1024, _PILOT_SITES // size**dim))
 
 
 def _link_memory(then: Fields, now: Fields) -> jax.Array:
@@ -52,7 +53,11 @@ def _link_memory(then: Fields, now: Fields) -> jax.Array:
 
 
 def _relax(batch: list[Walkers], dt: float, count: int, tolerance: float) -> Pilot:
-    """The sweeps that take the raw error below `tolerance`, at the measured rate of relaxation."""
+    """The sweeps that take the raw error in the action density below `tolerance`.
+
+    Longer waves relax later, so the error falls not exponentially, but about as
+    (1 + sweeps / (_MARGIN * time))^-2, where `time` is that in which the links forget.
+    """
 
     def joined(values: Iterable[Any]) -> np.ndarray:
         return np.concatenate([np.asarray(v) for v in values])[:count]
@@ -68,11 +73,13 @@ def _relax(batch: list[Walkers], dt: float, count: int, tolerance: float) -> Pil
         memory.append(joined(w.devices(_link_memory, (r, w.fields)) for r, w in pairs).mean())
         times.append(times[-1] + stride)
     time = float(np.interp(-_FORGOTTEN, -np.array(memory), times)) / -math.log(_FORGOTTEN)
+    for walkers in batch:
+        walkers.advance(dt, 2 * times[-1])
     change = joined(walkers.measure()["action_density"] for walkers in batch) - raw_action
-    # The action density of N sites scatters by about 1 / sqrt(N).
+    # The action density of N sites scatters by about 2 / sqrt(N).
     sites = count * batch[0].lattice.size ** batch[0].lattice.dim
     offset = math.hypot(float(change.mean()), 2 / math.sqrt(sites))
-    sweeps = 4 * math.ceil(_MARGIN * time * max(1, math.log(offset / tolerance)) / 4)
+    sweeps = 4 * math.ceil(_MARGIN * time * max(1, math.sqrt(offset / tolerance) - 1) / 4)
     return Pilot(dt, min(sweeps, MOST_SWEEPS), time, offset, sweeps <= MOST_SWEEPS)
 
 

@@ -121,7 +121,6 @@ RULES: dict[str, Rule] = {
     "train.width": _whole(2, 1024) | _AUTO,
     "train.depth": _whole(1, 16),
     "train.bins": _whole(2, 32),
-    "train.m_gain": _number(0.9, 1.1),
     "train.roots": _whole(16, 10**6),
     "analyze.against": _TEXT | _NULL,
     "export.format": _one_of("npz", "hdf5"),

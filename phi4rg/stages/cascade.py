@@ -14,7 +14,7 @@ from phi4rg.drivers.blocks import Block, gather, measure_blocks, read_blocks
 from phi4rg.drivers.chains import SHORTEST, ChainPlan, draw
 from phi4rg.drivers.devices import Devices
 from phi4rg.drivers.levels import (
-    PILOT_SITES,
+    LARGEST_PILOTED,
     Pilot,
     continue_with_clusters,
     pilot_count,
@@ -94,7 +94,7 @@ class _Cascade:
             fields = self._pilot_roots(key)
         for below, lattice in self.steps:
             # A domain does not know the volume, and here a pilot costs more than a cascade.
-            if pilots and lattice.size**lattice.dim > PILOT_SITES and r["sampler"] != "hmc":
+            if pilots and lattice.size**lattice.dim > LARGEST_PILOTED and r["sampler"] != "hmc":
                 pilots[lattice.size] = pilots[below.size]
                 continue
             guess = first_step_size(lattice.theory, lattice.dim, lattice.moving_sites)

@@ -17,7 +17,13 @@ from phi4rg.store.cards import CARD
 from phi4rg.store.ensembles import Ensemble, open_ensemble
 from phi4rg.store.files import versions
 from phi4rg.store.folder import locked
-from phi4rg.store.ladders import ladder_from_json, load_ladder, save_ladder, shipped_ladder
+from phi4rg.store.ladders import (
+    SHIPPED_STATISTICS,
+    ladder_from_json,
+    load_ladder,
+    save_ladder,
+    shipped_ladder,
+)
 
 _MACHINE = ("devices", "cache", "progress")
 
@@ -37,6 +43,12 @@ def _ladder_file(job: Job) -> Path:
     return _cached(job, "ladder", job.request.group("matching")) / "ladder.json"
 
 
+def _shipped(job: Job) -> Ladder | None:
+    """The shipped ladder, unless a more precise one is asked for."""
+    r = job.request
+    return shipped_ladder(r["lam"], r["dim"]) if r["matching.n"] <= SHIPPED_STATISTICS else None
+
+
 def _model_settings(job: Job) -> dict[str, Any]:
     r = job.request
     return r.group("train") | r.group("matching") | {"lam": r["lam"], "dim": r["dim"]}
@@ -49,7 +61,7 @@ def _model_folder(job: Job) -> Path:
 def announce(job: Job) -> None:
     """Say what a cascade has to build before it can start."""
     r, missing = job.request, []
-    if not shipped_ladder(r["lam"], r["dim"]) and not _ladder_file(job).exists():
+    if not _shipped(job) and not _ladder_file(job).exists():
         missing.append("locate the critical point and match the couplings")
     if r.card is None and len(r.sizes) > 1 and not (_model_folder(job) / "model" / CARD).exists():
         missing.append("train a flow" if r.kernel else "tune a kernel and train a flow with it")
@@ -71,13 +83,13 @@ def ladder(job: Job) -> Ladder:
             if not path.exists():
                 with job.progress("locating kappa_cr", RUNS) as bar:
                     key = jax.random.key(0, impl="threefry2x32")
-                    found = find_ladder(key, r["lam"], r["dim"], r["matching.n"], tick=bar.update)
+                    theory = r["lam"], r["dim"]
+                    anchor = known.kappa_critical if (known := shipped_ladder(*theory)) else None
+                    found = find_ladder(key, *theory, r["matching.n"], anchor, bar.update)
                 save_ladder(path, found)
         return load_ladder(path)
 
-    entries = job.decide(
-        "ladder", lambda: dataclasses.asdict(shipped_ladder(r["lam"], r["dim"]) or find())
-    )
+    entries = job.decide("ladder", lambda: dataclasses.asdict(_shipped(job) or find()))
     return ladder_from_json(entries, job.out)
 
 

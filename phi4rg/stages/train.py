@@ -88,13 +88,8 @@ class _Training:
     def _steered(self, state: TrainState) -> TrainState:
         """Move the aim until upscaling real roots rescales m as the kernel's sum says."""
         raw = self.propose(state.model, 0, self.coarse.n // 2)
-        gain = (
-            float(state.model.kernel.total)
-            * raw["m"]
-            @ raw["m_coarse"]
-            / np.sum(raw["m_coarse"] ** 2)
-        )
-        aim = state.aim + _STEERING * (gain - self.job.request["train.m_gain"])
+        slope = np.sum(raw["m"] * raw["m_coarse"]) / np.sum(raw["m_coarse"] ** 2)
+        aim = state.aim + _STEERING * (float(state.model.kernel.total) * slope - 1)
         return state._replace(aim=np.clip(aim, -_LARGEST_AIM, _LARGEST_AIM).astype(np.float32))
 
     def advance(self, steps: int) -> bool:

@@ -10,6 +10,7 @@ from phi4rg.rg.ladder import Ladder, Rung
 from phi4rg.store.files import entries_of, read_document, write_document
 
 PRETRAINED = Path(__file__).parent.parent / "pretrained"
+SHIPPED_STATISTICS = 16000  # no shipped ladder was matched with a larger n
 _WHAT = "a ladder file"
 
 

@@ -48,7 +48,9 @@ def _concerns_us(record: logging.LogRecord) -> bool:
 def _save_tree(folder: Path, tree: Any) -> str:
     logging.getLogger("absl").addFilter(_concerns_us)
     _checkpointer().save(folder.absolute(), _named(tree))
-    (folder / "_CHECKPOINT_METADATA").unlink(missing_ok=True)  # times, which two runs differ in
+    # Orbax notes the time and the absolute path, in which two equal runs would differ.
+    (folder / "_CHECKPOINT_METADATA").unlink(missing_ok=True)
+    (folder / "commit_success.txt").write_bytes(b"")
     for path in folder.rglob("*"):
         sync(path)
     return folder_checksum(folder)
