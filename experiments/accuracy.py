@@ -43,7 +43,7 @@ def against_table(study: Study) -> None:
 
 def against_cluster(study: Study) -> None:
     """Two upscalings in each phase, and at a lam for which everything has to be built."""
-    points = {"symmetric": (0.337, 1.0), "broken": (0.343, 1.0), "lam=0.5": (0.3425, 0.5)}
+    points = {"symmetric": (0.337, 1.0), "broken": (0.342, 1.0), "lam=0.5": (0.3425, 0.5)}
     n, updates, rows = study.pick(200, 4000), study.pick(1000, 20000), []
     for seed, (name, (kappa, lam)) in enumerate(points.items(), 21):
         settings = {"kappa": kappa, "lam": lam, "n": n, "seed": seed, "store": "none"}

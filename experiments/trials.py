@@ -1,7 +1,7 @@
 """The trials behind the defaults: `python -m experiments.trials quick`."""
 
+import dataclasses
 import functools
-import time
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from experiments.baseline import tabulated
 from experiments.relaxation import proposals, step_size
 from experiments.study import Row, Study, command_line
 from experiments.timing import interleaved, upscaling
+from phi4rg.drivers.walkers import Walkers
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.samplers.trajectory import Dynamics
 
@@ -71,34 +72,51 @@ def flows(study: Study) -> None:
     study.table("flow_trials", rows)
 
 
-def _relaxation(study: Study, name: str) -> Row:
-    """Sweeps until a quarter is left of the raw error in the action density, and their cost."""
-    batch = proposals(study, "paper-2d", 128, TRAJECTORIES[name])
-    dt, times, values, seconds = step_size(batch), [0], [], list[float]()
+def _relaxation(
+    batch: list[Walkers], dt: float, kappa: float, target: float, *, shifted: bool
+) -> tuple[float, float]:
+    """Sweeps until a quarter of the action density's distance from `target` is left, and ns."""
+    lattice = dataclasses.replace(batch[0].lattice, theory=phi4rg.Theory(kappa))
+    batch = [Walkers(w.keys, lattice, w.devices, w.fields) for w in batch]
     shift = jax.jit(functools.partial(jnp.roll, shift=4, axis=(1, 2)))
-    for stride in (0, *[1] * 8, *[2] * 4, 4, 4, 8, 16):
-        start = time.perf_counter()
+    times, left = [0], list[float]()
+    while True:
+        action = np.mean([walkers.measure()["action_density"] for walkers in batch])
+        left.append(abs(action - target))
+        if left[-1] < left[0] / 4:
+            break
+        stride = 1 + times[-1] // 4
         for walkers in batch:
-            for sweeps in [1] * stride if name == "shifted domains" else [stride]:
+            for sweeps in [1] * stride if shifted else [stride]:
                 walkers.advance(dt, sweeps).block_until_ready()
-                walkers.fields = (
-                    shift(walkers.fields) if name == "shifted domains" else walkers.fields
-                )
-        seconds.append(time.perf_counter() - start)
-        values.append(np.mean([walkers.measure()["action_density"] for walkers in batch]))
+                walkers.fields = shift(walkers.fields) if shifted else walkers.fields
         times.append(times[-1] + stride)
-    equilibrium = (tabulated(128) or {})["action_density"]["value"]
-    left = np.minimum.accumulate(np.abs(np.array(values) - equilibrium))
-    needed = float(np.interp(-left[0] / 4, -left, times[1:]))
-    sites = sum(walkers.fields.size for walkers in batch)
-    return {"dt": dt, "sweeps": needed, "ns_per_site": 1e9 * seconds[-1] / 16 / sites}
+
+    def sixteen() -> float:
+        for sweeps in [1] * 16 if shifted else [16]:
+            batch[0].advance(dt, sweeps).block_until_ready()
+        return 16 * batch[0].fields.size
+
+    needed = float(np.interp(-left[0] / 4, -np.minimum.accumulate(left), times))
+    return needed, 1e9 * needed * interleaved({"sweep": sixteen}, 7)["sweep"]
 
 
 def trajectories(study: Study) -> None:
-    """Variants of DD-HMC at 80% acceptance, relaxing the proposals of paper-2d."""
-    rows: list[Row] = [{"sampler": name} | _relaxation(study, name) for name in TRAJECTORIES]
-    for row in rows:
-        row["ns_to_relax"] = row["sweeps"] * row["ns_per_site"]
+    """Variants of DD-HMC at 80% acceptance, on an error at short and at longer distances.
+
+    The first is what paper-2d leaves at L=128. The second is a change of kappa to 0.32, where xi
+    is six sites and the table's action density at L=32 is that of any volume.
+    """
+    errors = {"proposal": (128, 0.340301), "quench": (32, 0.32)}
+    rows: list[Row] = []
+    for name, sampler in TRAJECTORIES.items():
+        batch = proposals(study, "paper-2d", 128, sampler)
+        rows.append({"sampler": name, "dt": step_size(batch)})
+        for error, (size, kappa) in errors.items():
+            target = (tabulated(size, kappa) or {})["action_density"]["value"]
+            some = batch if error == "proposal" else batch[:1]
+            found = _relaxation(some, rows[-1]["dt"], kappa, target, shifted="shifted" in name)
+            rows[-1] |= {f"{error}_sweeps": found[0], f"{error}_ns": found[1]}
     study.table("trajectory_trials", rows)
 
 

@@ -25,6 +25,7 @@ _PILOT_SITES = 2**22
 MOST_SWEEPS = 2000
 _MARGIN = 3
 _FORGOTTEN = 0.2
+_DIFFUSION = 3.0  # long waves need this many sweeps over the squared length of a trajectory
 
 
 class Pilot(NamedTuple):
@@ -56,7 +57,8 @@ def _relax(batch: list[Walkers], dt: float, count: int, tolerance: float) -> Pil
     """The sweeps that take the raw error in the action density below `tolerance`.
 
     Longer waves relax later, so the error falls not exponentially, but about as
-    (1 + sweeps / (_MARGIN * time))^-2, where `time` is that in which the links forget.
+    (1 + sweeps / (_MARGIN * time))^-2, where `time` is that in which the links forget, or in
+    which long waves diffuse if that is longer.
     """
 
     def joined(values: Iterable[Any]) -> np.ndarray:
@@ -73,8 +75,9 @@ def _relax(batch: list[Walkers], dt: float, count: int, tolerance: float) -> Pil
         memory.append(joined(w.devices(_link_memory, (r, w.fields)) for r, w in pairs).mean())
         times.append(times[-1] + stride)
     time = float(np.interp(-_FORGOTTEN, -np.array(memory), times)) / -math.log(_FORGOTTEN)
+    time = max(time, _DIFFUSION / (batch[0].lattice.sampler.dynamics.steps * dt) ** 2)
     for walkers in batch:
-        walkers.advance(dt, 2 * times[-1])
+        walkers.advance(dt, min(math.ceil(2 * _MARGIN * time), MOST_SWEEPS))
     change = joined(walkers.measure()["action_density"] for walkers in batch) - raw_action
     # The action density of N sites scatters by about 2 / sqrt(N).
     sites = count * batch[0].lattice.size ** batch[0].lattice.dim

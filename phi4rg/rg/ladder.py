@@ -7,6 +7,9 @@ import numpy as np
 
 from phi4rg.lattice.ising import ISING
 
+# At equal |t|, xi is shorter in the broken phase; this factor in t makes up for it in 2D and 3D.
+_BROKEN_PHASE = 3
+
 
 class Rung(NamedTuple):
     """One level's kappa, and its uncertainty."""
@@ -25,8 +28,9 @@ class Ladder:
     """The matching of one theory.
 
     `covariance` is that of (kappa_critical, *bend). `reach` is the largest |t| that a coarse level
-    may have: beyond it xi is a few sites, and nothing was matched. `measured` is this matching's
-    own estimate of the critical point, which a more precise `kappa_critical` may have replaced.
+    of the symmetric phase may have: beyond it xi is a few sites, and nothing was matched.
+    `measured` is this matching's own estimate of the critical point, which a more precise
+    `kappa_critical` may have replaced.
     """
 
     dim: int
@@ -60,7 +64,7 @@ class Ladder:
         while count < most:
             fine, coarse = self._descend(kappa, parameters, count + 1)[-2:] / parameters[0] - 1
             # The polynomial means nothing outside the matched range, even where it is small.
-            if max(abs(coarse), 1.5 * abs(fine)) > self.reach:
+            if max(abs(coarse), 1.5 * abs(fine)) > self.reach / (_BROKEN_PHASE if fine > 0 else 1):
                 break
             count += 1
         kappas = self._descend(kappa, parameters, count)
