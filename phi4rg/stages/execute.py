@@ -62,10 +62,10 @@ def execute(request: Request, team: Team = Team(), *, wait: bool = False) -> Non
 
         finished = team.leader(begin)
         job = Job(request, folder, team, devices, _subsidiary)
-        if finished:
-            job.say(f"{out} is finished already, and is left as it is.")
-        else:
+        if not finished:
             _run_stage(job)
+        elif not wait:
+            job.say(f"{out} is finished already, and is left as it is.")
 
 
 def _run_stage(job: Job) -> None:
