@@ -44,8 +44,9 @@ def against_table(study: Study) -> None:
 def against_cluster(study: Study) -> None:
     """Two upscalings in each phase, and at a lam for which everything has to be built."""
     points = {"symmetric": (0.337, 1.0), "broken": (0.342, 1.0), "lam=0.5": (0.3425, 0.5)}
-    n, updates, rows = study.pick(200, 4000), study.pick(1000, 20000), []
+    updates, rows = study.pick(1000, 20000), []
     for seed, (name, (kappa, lam)) in enumerate(points.items(), 21):
+        n = study.pick(200, 12000 if name == "broken" else 4000)  # there G_pmin has a long tail
         settings = {"kappa": kappa, "lam": lam, "n": n, "seed": seed, "store": "none"}
         run = study.run(f"point-{seed}", "cascade", L=128, cascade={"root_L": 32}, **settings)
         sample = functools.partial(baseline.sampled, study.work, 128, (kappa, lam), updates)

@@ -18,7 +18,7 @@ def wide(study: Study) -> Run:
 
 def tall(study: Study) -> Run:
     """Fewer of the paper's cascades, to L=2048."""
-    n, fewer = study.pick((64, {256: 16, 512: 2}), (256, {512: 128, 1024: 64}))
+    n, fewer = study.pick((64, {256: 16, 512: 2}), (128, {512: 64, 1024: 16}))
     settings = {"L": 2048, "n": n, "seed": 3, "cascade": {"n_at": fewer}, "store": "none"}
     return study.run("tall", "cascade", "paper", **settings)
 

@@ -20,8 +20,10 @@ from phi4rg.samplers.sampler import Sampler
 # The smaller lattice, and the largest |kappa / kappa_cr - 1| of the runs on the larger one.
 _SMALL_SIZE = {2: 32, 3: 8}
 _FINE_SPAN = {2: 0.032, 3: 0.02}
-_BISECTIONS, _SIDE_RUNS, _CENTRE_WEIGHT = 7, 4, 5
-RUNS = _BISECTIONS + 2 * (2 * _SIDE_RUNS + 1) + 3
+_BISECTIONS, _SIDE_RUNS = 7, 4
+# The runs on each lattice, in steps from the critical point.
+_COARSE_STEPS, _FINE_STEPS = np.arange(-_SIDE_RUNS - 1, 3), np.arange(-_SIDE_RUNS, 2)
+RUNS = _BISECTIONS + len(_COARSE_STEPS) + len(_FINE_STEPS)
 
 
 def find_ladder(
@@ -60,13 +62,13 @@ def find_ladder(
         low, high = (middle, high) if value < target else (low, middle)
 
     def scan(size: int, centre: float, distances: np.ndarray) -> Curve:
-        counts = [n * (_CENTRE_WEIGHT if t == 0 else 1) for t in distances]
+        centre_weight = 2 if anchor else 5
+        counts = [n * (centre_weight if t == 0 else 1) for t in distances]
         runs = [run(size, centre * (1 + t), c, dt) for t, c in zip(distances, counts, strict=True)]
         return Curve(size, dim, runs)
 
     spacing = _FINE_SPAN[dim] / _SIDE_RUNS
-    coarse_steps = np.arange(-_SIDE_RUNS - 1, _SIDE_RUNS + 3)
-    small = scan(small_size, (low + high) / 2, 2 ** (1 / ISING[dim].nu) * spacing * coarse_steps)
+    small = scan(small_size, (low + high) / 2, 2 ** (1 / ISING[dim].nu) * spacing * _COARSE_STEPS)
     centre = float(np.nan_to_num(small.solve(np.array([target]))[0], nan=low))
-    large = scan(2 * small_size, centre, spacing * np.arange(-_SIDE_RUNS, _SIDE_RUNS + 1))
+    large = scan(2 * small_size, centre, spacing * _FINE_STEPS)
     return match(small, large, lam, anchor)

@@ -18,16 +18,16 @@ class Rung(NamedTuple):
     error: float = 0.0
 
 
-def coarser_distance(t: np.ndarray | float, bend: np.ndarray, dim: int) -> np.ndarray:
-    """t_c = 2^(1/nu) t (1 + a t + b t^2) for t = kappa / kappa_cr - 1, which keeps t = 0 fixed."""
-    return 2 ** (1 / ISING[dim].nu) * t * (1 + bend[0] * t + bend[1] * t**2)
+def coarser_distance(t: np.ndarray | float, bend: float, dim: int) -> np.ndarray:
+    """t_c = 2^(1/nu) t (1 + bend t) for t = kappa / kappa_cr - 1, which keeps t = 0 fixed."""
+    return 2 ** (1 / ISING[dim].nu) * t * (1 + bend * t)
 
 
 @dataclasses.dataclass(frozen=True)
 class Ladder:
     """The matching of one theory.
 
-    `covariance` is that of (kappa_critical, *bend). `reach` is the largest |t| that a coarse level
+    `covariance` is that of (kappa_critical, bend). `reach` is the largest |t| that a coarse level
     of the symmetric phase may have: beyond it xi is a few sites, and nothing was matched.
     `measured` is this matching's own estimate of the critical point, which a more precise
     `kappa_critical` may have replaced.
@@ -36,7 +36,7 @@ class Ladder:
     dim: int
     lam: float
     kappa_critical: float
-    bend: tuple[float, float]
+    bend: float
     covariance: tuple[tuple[float, ...], ...]
     reach: float
     measured: Rung
@@ -49,7 +49,7 @@ class Ladder:
     def _descend(self, kappa: float, parameters: np.ndarray, count: int) -> np.ndarray:
         t = [np.asarray(kappa / parameters[0] - 1)]
         for _ in range(count):
-            t.append(coarser_distance(t[-1], parameters[1:], self.dim))
+            t.append(coarser_distance(t[-1], parameters[1], self.dim))
         return parameters[0] * (1 + np.array(t))
 
     def rungs(self, kappa: float, most: int) -> list[Rung]:
@@ -60,7 +60,7 @@ class Ladder:
         """
         if kappa == self.kappa_critical:
             return [self.critical] * (most + 1)
-        parameters, count = np.array([self.kappa_critical, *self.bend]), 0
+        parameters, count = np.array([self.kappa_critical, self.bend]), 0
         while count < most:
             fine, coarse = self._descend(kappa, parameters, count + 1)[-2:] / parameters[0] - 1
             # The polynomial means nothing outside the matched range, even where it is small.
@@ -68,7 +68,7 @@ class Ladder:
                 break
             count += 1
         kappas = self._descend(kappa, parameters, count)
-        steps = np.diag([1e-9, 1e-4, 1e-2])
+        steps = np.diag([1e-9, 1e-4])
         slopes = np.array(
             [(self._descend(kappa, parameters + s, count) - kappas) / s.sum() for s in steps]
         )

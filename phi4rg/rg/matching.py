@@ -72,9 +72,13 @@ def match(small: Curve, large: Curve, lam: float, anchor: float | None = None) -
 
     The critical point is where the large lattice has the Ising xi / L, and a third of its distance
     from the small lattice's is added to the error. An `anchor` replaces it, and counts as exact.
+
+    The last run, in the broken phase, only brackets the critical point. There G(p_min) is small,
+    and its analytic background makes xi / L differ by percents between truly matched lattices.
+    The ladder is analytic in kappa, so the symmetric phase fixes it for both.
     """
     dim, universal = small.dim, np.array([ISING[small.dim].xi_over_L])
-    fine = np.array([run.kappa for run in large.runs])
+    fine = np.array([run.kappa for run in large.runs[:-1]])
 
     def solved(s: Curve, g: Curve) -> np.ndarray:
         return np.append(g.solve(universal), s.solve(np.append(universal, [g(k) for k in fine])))
@@ -82,7 +86,7 @@ def match(small: Curve, large: Curve, lam: float, anchor: float | None = None) -
     samples = [solved(small.without_bin(i), large.without_bin(i)) for i in range(JACKKNIFE_BINS)]
     table = np.array([solved(small, large), *samples])
     matched = np.isfinite(table[:, 2:]).all(0)
-    if not np.isfinite(table[:, :2]).all() or matched.sum() < 4:
+    if not np.isfinite(table[:, :2]).all() or matched.sum() < 3:
         raise UserError(
             f"no critical point could be matched for lam={lam}, dim={dim}; raise matching.n, "
             "or use stage=sample, which needs none"
@@ -93,15 +97,17 @@ def match(small: Curve, large: Curve, lam: float, anchor: float | None = None) -
     def fitted(critical: float, partners: np.ndarray) -> np.ndarray:
         # The constant absorbs the finite-size shift between the lattices, and is then dropped.
         t, slope = fine / critical - 1, 2 ** (1 / ISING[dim].nu)
-        design = np.stack([slope * t**2, slope * t**3, np.ones_like(t)], 1) * weights[:, None]
+        design = np.stack([slope * t**2, np.ones_like(t)], 1) * weights[:, None]
         excess = (partners / critical - 1 - slope * t) * weights
-        return np.array([critical, *np.linalg.lstsq(design, excess)[0][:2]])
+        return np.array([critical, np.linalg.lstsq(design, excess)[0][0]])
 
     fits = np.array([fitted(anchor or k, c) for k, c in zip(table[:, 0], coarse, strict=True)])
     covariance = _jackknife_covariance(fits[1:])
     finite_size = ((table[0, 0] - table[0, 1]) / 3) ** 2
     error = (_jackknife_covariance(table[1:, :1])[0, 0] + finite_size) ** 0.5
-    covariance[0, 0] = 0 if anchor else error**2
+    covariance[0, 0] = error**2
+    if anchor:
+        covariance[0, :] = covariance[:, 0] = 0
     measured = Rung(round(float(table[0, 0]), 7), float(error))
     critical = anchor or measured.kappa
     shortest = np.nan_to_num(small.solve(np.array([SHORTEST_XI / small.size]))[0])
@@ -109,7 +115,7 @@ def match(small: Curve, large: Curve, lam: float, anchor: float | None = None) -
         dim=dim,
         lam=lam,
         kappa_critical=critical,
-        bend=(float(fits[0, 1]), float(fits[0, 2])),
+        bend=float(fits[0, 1]),
         covariance=tuple(map(tuple, covariance.tolist())),
         reach=float(1 - max(shortest, coarse[0].min()) / critical),
         measured=measured,

@@ -27,13 +27,12 @@ def load_ladder(path: Path | str) -> Ladder:
 def ladder_from_json(entries: dict[str, Any], path: Path) -> Ladder:
     """The ladder with these fields."""
     with entries_of(path, _WHAT):
-        first, second = map(float, entries["bend"])
-        covariance = np.array(entries["covariance"], float).reshape(3, 3)
+        covariance = np.array(entries["covariance"], float).reshape(2, 2)
         return Ladder(
             dim=int(entries["dim"]),
             lam=float(entries["lam"]),
             kappa_critical=float(entries["kappa_critical"]),
-            bend=(first, second),
+            bend=float(entries["bend"]),
             covariance=tuple(map(tuple, covariance.tolist())),
             reach=float(entries["reach"]),
             measured=Rung(*map(float, entries["measured"])),
