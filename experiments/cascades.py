@@ -1,5 +1,7 @@
 """What the paper shows of its cascades: the tower, the invariants, m, and gamma / nu."""
 
+from typing import Any
+
 import numpy as np
 
 import phi4rg
@@ -84,9 +86,10 @@ def magnetization(study: Study) -> None:
     study.figure("magnetization", figure)
 
 
-def _chi(run: Run, size: int, n: int) -> object:
-    first = {name: values[:n] for name, values in run.measurements(size).items()}
-    return phi4rg.observables(first, size, 2)["chi"]
+def first(run: Run, size: int, n: int) -> dict[str, Any]:
+    """The observables of the first `n` cascades at one level."""
+    columns = {name: values[:n] for name, values in run.measurements(size).items()}
+    return phi4rg.observables(columns, size, run.dim)
 
 
 def exponent(study: Study) -> None:
@@ -99,7 +102,7 @@ def exponent(study: Study) -> None:
         ("default", default(study), 2048),
     ):
         n, sizes = run.levels[top]["n"], [size for size in run.levels if size <= top]
-        slope = phi4rg.gamma_over_nu({size: _chi(run, size, n) for size in sizes})
+        slope = phi4rg.gamma_over_nu({size: first(run, size, n)["chi"] for size in sizes})
         rows.append({"cascade": name, "from_L": sizes[0], "to_L": top, "n": n})
         rows[-1]["gamma_over_nu"] = phi4rg.estimate(slope)
     study.table("gamma_over_nu", rows)
