@@ -75,6 +75,16 @@ def test_the_verdict_allows_for_the_number_of_checks():
     assert all(warns(seed, 0.6) for seed in range(5))
 
 
+@pytest.mark.parametrize("gain", [1.0, 0.9])
+def test_a_drift_from_critical_scaling_warns(gain):
+    below, above = noise_columns(0, 2000), noise_columns(1, 2000)
+    above["m"] = gain * 2**-0.125 * below["m"] + above["m"] / 100
+    levels = [(level_entry(c, size, 2, 0.34), c) for size, c in ((32, below), (64, above))]
+    ladder = {"kappa_critical": {"value": 0.34}, "rungs": [{"error": 0}]}
+    warnings = " ".join(verdict(levels, 2, 1.0, ladder)["warnings"])
+    assert ("from critical scaling" in warnings) == (gain != 1)
+
+
 @pytest.mark.parametrize(
     ("value", "error", "text"),
     [(0.61069, 0.00123, "0.6107(12)"), (367.37, 3.9, "367.4(3.9)"), (13873, 460, "13873(460)")],

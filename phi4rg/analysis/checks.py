@@ -18,6 +18,7 @@ LOWEST_ACCEPTANCE = 0.25
 _FEWEST_FOR_INVARIANTS = 200
 _TOLERATED_CORRELATION = 0.15  # between neighbours; automatic thinning leaves about 0.05
 _SHORTEST_IN_TAUS = 100
+_SCALING_SITES = 1024  # smaller lattices have corrections to scaling of their own
 
 BLIND_SPOT = (
     "The identities and the drift test short distances only. A wrong distribution of the longest "
@@ -137,6 +138,28 @@ def _ladder_faults(
             )
 
 
+def _scaling_faults(
+    levels: Sequence[tuple[Entry, Columns]], dim: int, ladder: Entry
+) -> Iterator[str]:
+    """Whether chi has drifted from critical scaling by more than its statistical error."""
+    large = [level for level in levels if level[0]["L"] ** dim >= _SCALING_SITES]
+    top, critical = levels[-1][0], ladder["kappa_critical"]["value"]
+    if len(large) < 2 or top["kappa"] != critical or top["n"] < _FEWEST_FOR_INVARIANTS:
+        return
+    first, last = (
+        mean_of(series(columns)["m2"][: top["n"]]) * entry["L"] ** (dim - 2 + ISING[dim].eta)
+        for entry, columns in (large[0], large[-1])
+    )
+    drift: Any = estimate(last / first - 1)
+    chi = top["observables"]["chi"]
+    if abs(drift["value"]) > max(4 * drift["error"], 2 * chi["error"] / chi["value"]):
+        yield (
+            f"chi has drifted {drift['value']:+.1%} from critical scaling since "
+            f"L={large[0][0]['L']}, well beyond its quoted error; count that as a systematic "
+            "error, or raise cascade.root_L"
+        )
+
+
 def verdict(
     levels: Sequence[tuple[Entry, Columns]], dim: int, lam: float, ladder: Entry | None = None
 ) -> dict[str, Any]:
@@ -149,6 +172,7 @@ def verdict(
     if cascade and ladder:
         tests += _ising_tests(entries, dim, ladder)
         faults += [(entries[0]["L"], text) for text in _ladder_faults(levels, dim, ladder)]
+        faults += [(entries[-1]["L"], text) for text in _scaling_faults(levels, dim, ladder)]
 
     # Bonferroni: each test gets an equal part of the false alarms. One cause is told once.
     failed = [test for test in tests if test.p_value < FALSE_ALARMS / len(tests)]

@@ -11,7 +11,7 @@ import numpy as np
 from phi4rg.drivers.blocks import Block
 from phi4rg.stages.faults import machine_faults
 from phi4rg.stages.job import Job
-from phi4rg.store.files import read_json, write_json
+from phi4rg.store.files import read_document, write_document
 from phi4rg.store.levels import LevelWriter, create_level, level_folder, read_columns
 
 _SAVE_TIMES_EVERY = 5.0
@@ -22,8 +22,9 @@ class Stopwatch:
 
     def __init__(self, job: Job) -> None:
         self._path = job.out / "seconds.json" if job.team.leads else None
-        resumed = self._path and self._path.exists()
-        self.seconds = read_json(job.out / "seconds.json", "a run's times") if resumed else {}
+        self.seconds: dict[str, float] = {}
+        if self._path and self._path.exists():
+            self.seconds = read_document(self._path, "a run's times").get("seconds", {})
         self._running: list[int] = []
         self._since = self._saved = time.perf_counter()
 
@@ -39,7 +40,7 @@ class Stopwatch:
         """Keep the times for a later start."""
         self._saved = time.perf_counter()
         if self._path:
-            write_json(self._path, self.seconds)
+            write_document(self._path, {"seconds": self.seconds})
 
     @contextlib.contextmanager
     def at(self, size: int) -> Iterator[None]:
