@@ -81,7 +81,7 @@ def magnetization(study: Study) -> None:
             scaled = each.measurements(size)["m"] * size**0.125
             density = np.histogram(scaled, edges, density=True)[0]
             own.stairs(density, edges, label=f"{name}, n={len(scaled)}")
-        own.set(title=f"$L={size}$", xlabel="$m L^{1/8}$", ylim=(0, None if size > 256 else 2.1))
+        own.set(title=f"$L={size}$", xlabel="$m L^{1/8}$", ylim=(0, max(2.1, own.get_ylim()[1])))
         own.legend(fontsize="x-small", loc="upper center")
     study.figure("magnetization", figure)
 

@@ -89,6 +89,13 @@ def test_steps_compose_and_reject_divergences(make):
     assert len(traces) == 1
 
 
+def test_warming_up_leaves_equilibrium_alone(ensemble):
+    keys = jax.random.split(jax.random.key(0), 600)
+    phis, _ = phi4rg.Sampler("hmc")(keys, ensemble.fields()[:], CRITICAL, 0.13, 32, warm_up=32)
+    results = phi4rg.estimates(jax.jit(phi4rg.measure_batch)(phis, CRITICAL), 16, 2)
+    assert worst_pull({"L": 16, "kappa": CRITICAL.kappa, "observables": results}) < 3
+
+
 def test_batch_and_chunks_do_not_change_a_sweep():
     keys, phis = jax.random.split(jax.random.key(0), 4), random_fields(0, 4, 32, 32)
     whole, _ = ddhmc_sweeps(keys, phis, CRITICAL, 0.1, 2)

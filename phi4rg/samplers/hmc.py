@@ -8,6 +8,8 @@ from phi4rg.lattice.geometry import Field, Scalar, neighbour_sum
 from phi4rg.lattice.theory import Theory
 from phi4rg.samplers.trajectory import Dynamics, Info, Step, jittered, metropolis, propose
 
+_RARE_DH = 2.0  # four standard deviations at 80% acceptance
+
 
 def hmc(
     theory: Theory,
@@ -18,8 +20,8 @@ def hmc(
     """One trajectory with one accept/reject step.
 
     Out of equilibrium dH grows with the volume, and every trajectory is rejected at a step size
-    that is right in equilibrium. `warm_up` therefore accepts whatever did not blow up; it is not
-    exact, and must be followed by ordinary steps.
+    that is right in equilibrium. `warm_up` therefore also accepts a dH too large to occur in
+    equilibrium, unless the field blew up. That is not exact, so ordinary steps must follow.
     """
 
     def step(key: PRNGKeyArray, phi: Field) -> tuple[Field, Info]:
@@ -27,7 +29,7 @@ def hmc(
         jitter, coin = noise.uniform(key, 1, (2,)).astype(phi.dtype)
         end, dH = propose(phi, momentum, neighbour_sum, 0.0, theory, jittered(dt, jitter), dynamics)
         accept, info = metropolis(dH.sum(), coin)
-        forced = warm_up & (jnp.abs(dH.mean()) < 0.1)
+        forced = warm_up & (dH.sum() > _RARE_DH) & (dH.mean() < 0.1)
         info = info._replace(divergences=jnp.where(forced, 0, info.divergences))
         return jnp.where(accept | forced, end, phi), info
 

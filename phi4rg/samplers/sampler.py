@@ -43,7 +43,7 @@ class Sampler:
     ) -> tuple[Fields, Info]:
         """`sweeps` updates of each field, with one key each.
 
-        Calls that reuse `keys` must differ in `leg`. The first `warm_up` updates of `hmc` skip
+        Calls that reuse `keys` must differ in `leg`. The first `warm_up` updates of `hmc` relax
         the accept/reject step; domains are small enough never to need that.
         """
         keys = fold_each(keys, leg)
