@@ -18,7 +18,7 @@ class Rung(NamedTuple):
     error: float = 0.0
 
 
-def coarser_distance(t: np.ndarray | float, bend: float, dim: int) -> np.ndarray:
+def coarser_distance(t: float, bend: float, dim: int) -> float:
     """t_c = 2^(1/nu) t (1 + bend t) for t = kappa / kappa_cr - 1, which keeps t = 0 fixed."""
     return 2 ** (1 / ISING[dim].nu) * t * (1 + bend * t)
 
@@ -47,7 +47,7 @@ class Ladder:
         return Rung(self.kappa_critical, self.covariance[0][0] ** 0.5)
 
     def _descend(self, kappa: float, parameters: np.ndarray, count: int) -> np.ndarray:
-        t = [np.asarray(kappa / parameters[0] - 1)]
+        t = [kappa / parameters[0] - 1]
         for _ in range(count):
             t.append(coarser_distance(t[-1], parameters[1], self.dim))
         return parameters[0] * (1 + np.array(t))
