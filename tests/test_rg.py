@@ -66,7 +66,7 @@ def test_coarser_couplings_run_away_from_the_critical_point(kappa, most):
 def test_the_broken_phase_needs_larger_roots():
     ladder = phi4rg.shipped_ladder()
     symmetric, broken = (ladder.rungs(ladder.kappa_critical + d, 5) for d in (-0.0027, 0.0027))
-    assert (len(symmetric), len(broken)) == (3, 2)
+    assert (len(symmetric), len(broken)) == (4, 2)
 
 
 @pytest.mark.parametrize(("lam", "dim", "kappa"), [(1.0, 2, 0.340301), (1.1, 3, 0.1875483)])

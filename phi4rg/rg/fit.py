@@ -18,7 +18,7 @@ HELD_OUT = ("m4", "kurtosis", "action_density", "G_pmin")
 
 _CHUNK_SITES = 2**19
 _BIN = 8  # configurations in a bin, so that the covariance includes mild autocorrelation
-_LEAST_SPECTRUM = 0.25
+_LARGEST_CONDITION = {2: 2.8, 3: 4.7}
 FEWEST_CONFIGURATIONS = 2 * _BIN * len(FITTED)
 
 
@@ -48,7 +48,7 @@ def _covariance_of_mean(rows: np.ndarray) -> np.ndarray:
 
 
 def _regularizers(kernel: Kernel, locality: float) -> Array:
-    """Residuals that keep K invertible and K^-1 short-ranged.
+    """Residuals that keep K well conditioned and K^-1 short-ranged.
 
     Eleven operators barely fix nine coefficients, and without these the fit drifts along flat
     directions to kernels whose inverse reaches far.
@@ -58,7 +58,7 @@ def _regularizers(kernel: Kernel, locality: float) -> Array:
     inverse = jnp.fft.irfftn(1 / jnp.maximum(values, 0.02), (size,) * kernel.dim)
     distance = np.minimum(np.arange(size), size - np.arange(size))
     outside = np.max(np.meshgrid(*[distance] * kernel.dim), 0) > 2
-    too_small = 100 * jax.nn.relu(_LEAST_SPECTRUM - values)
+    too_small = 100 * jax.nn.relu(values.max() / _LARGEST_CONDITION[kernel.dim] - values)
     return jnp.concatenate([locality**0.5 * inverse[outside], too_small.ravel()])
 
 
