@@ -17,6 +17,7 @@ FALSE_ALARMS = 0.01  # the chance that any statistical test of a good run fails
 LOWEST_ACCEPTANCE = 0.25
 _FEWEST_FOR_INVARIANTS = 200
 _TOLERATED_CORRELATION = 0.15  # between neighbours; automatic thinning leaves about 0.05
+_TOLERATED_DIVERGENCES = 1e-3  # for each configuration; rejecting them is exact
 _SHORTEST_IN_TAUS = 100
 _SCALING_SITES = 1024  # smaller lattices have corrections to scaling of their own
 
@@ -98,7 +99,7 @@ def _sampler_faults(entry: Entry, columns: Columns) -> Iterator[str]:
         yield "the pilot batch did not relax in the sweeps allowed; check hmc.dt and the model"
     if entry["acceptance"] is not None and entry["acceptance"] < LOWEST_ACCEPTANCE:
         yield f"acceptance is {entry['acceptance']:.2f}, so fields barely move; give hmc.dt=auto"
-    if entry.get("divergences"):
+    if entry.get("divergences", 0) > _TOLERATED_DIVERGENCES * entry["n"]:
         yield f"{entry['divergences']} trajectories diverged and were rejected; lower hmc.dt"
 
 
