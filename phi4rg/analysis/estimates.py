@@ -28,7 +28,6 @@ PRIMARY = (
     "m4",
     "G_pmin",
 )
-OBSERVABLES = (*PRIMARY, "kurtosis", "chi", "U4", "xi_over_L")
 
 
 def series(columns: Columns) -> dict[str, np.ndarray]:
