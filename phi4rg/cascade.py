@@ -16,6 +16,7 @@ from phi4rg.samplers.trajectory import Info
 
 DRIFTING = ("action_density", "phi2")
 RECORDED = (*MEASURED, *(f"drift_{name}" for name in DRIFTING), *Info._fields, "log_w")
+_UNREACHABLE_ACTION = 30.0  # of one site
 
 
 class Level(NamedTuple):
@@ -32,6 +33,12 @@ def propose(
     """phi = K^-1 (phi_c, d) with d drawn from the flow, and its log w."""
     fine, log_q = upscale_batch(fold_each(keys, 0), model, coarse)
     return fine, log_weight(fine, coarse, log_q, theory, below)
+
+
+def _without_outliers(fields: Fields, theory: Theory, sweeps: int) -> Fields:
+    """Clip what equilibrium never holds: every trajectory from there would diverge."""
+    limit = jnp.sqrt(1 + jnp.sqrt(_UNREACHABLE_ACTION / jnp.asarray(theory.lam)))
+    return jnp.where(sweeps > 0, jnp.clip(fields, -limit, limit), fields)
 
 
 def _drifting(fields: Fields, theory: Theory) -> Measurement:
@@ -59,6 +66,7 @@ def rise(
     """
     theory, dt, sweeps = level
     fine, log_w = call(propose, (keys, coarse), model, below, theory)
+    fine = call(_without_outliers, (fine,), theory, sweeps)
 
     # The last quarter of the sweeps runs apart, to see whether anything still drifts.
     last = (sweeps + 3) // 4

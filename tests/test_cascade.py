@@ -113,6 +113,15 @@ def test_the_pure_cascade_composes_under_jit(model, ensemble):
     assert abs(pull(mean_of(record["sd_phi"]))) < 3
 
 
+def test_an_outlier_in_the_proposal_does_not_stick(model, ensemble):
+    roots, keys = ensemble.fields()[:8], jax.random.split(jax.random.key(0), 8)
+    roots[:, 3, 3] = 30
+    rise = jax.jit(lambda level: phi4rg.rise(keys, roots, model, CRITICAL, level)[0])
+    raw, relaxed = (np.abs(rise(phi4rg.Level(CRITICAL, 0.17, sweeps))).max() for sweeps in (0, 32))
+    assert raw > 4
+    assert relaxed < 2.3
+
+
 @pytest.mark.xdist_group("training")
 def test_another_lam_builds_and_caches_what_it_needs(tmp_path, capsys):
     cache = tmp_path / "cache"
