@@ -12,7 +12,8 @@ from phi4rg.store.runs import Run
 
 
 def _rows(name: str, run: Run, size: int, reference: dict[str, Any]) -> list[Row]:
-    level, rows = run.levels[size], []
+    level: Any = run.levels[size]
+    rows = []
     head = {"run": name, "lam": run.lam, "kappa": level["kappa"], "root_L": min(run.levels)}
     head |= {key: level[key] for key in ("L", "n", "sweeps")}
     for observable in baseline.COMPARED:
@@ -61,10 +62,11 @@ def root_size(study: Study) -> None:
     over two doublings, which pairs of parent and child know well.
     """
     rows: list[Row] = []
-    for root, n in study.pick({8: 2000, 16: 500}, {8: 64000, 16: 16000, 32: 8000, 64: 0}).items():
+    runs = {}
+    for root, n in study.pick({8: 2000, 16: 500}, {8: 64000, 16: 16000, 32: 8000}).items():
         settings = {"L": 4 * root, "n": n, "seed": root, "cascade": {"root_L": root}}
-        run = cascades.default(study) if root == 64 else None
-        run = run or study.run(f"root-{root}", "cascade", store="none", **settings)
+        runs[root] = study.run(f"root-{root}", "cascade", store="none", **settings)
+    for root, run in (runs | ({64: cascades.default(study)} if study.full else {})).items():
         below, above = run.observables(root), run.observables(4 * root)
         rows.append({"root_L": root, "n": run.levels[4 * root]["n"]})
         for name in ("U4", "xi_over_L"):

@@ -40,7 +40,7 @@ def kernel(study: Study) -> None:
         rows.append({"kernel": name, "min_K": low, "max_K": high, "condition_number": high / low})
         if name in fits:
             report = fits[name].summary["tune"]
-            pulls = [row["pull"] for row in (report["fitted"] | report["held_out"]).values()]
+            pulls = [row["pull"] or 0 for row in (report["fitted"] | report["held_out"]).values()]
             rows[-1] |= {key: report[key] for key in ("chi2", "eta", "n_tested")}
             rows[-1]["largest_pull"] = max(map(abs, pulls))
     study.table("kernel_fits", rows)

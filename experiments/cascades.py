@@ -51,7 +51,9 @@ def invariants(study: Study) -> None:
         "default cascade": dict.fromkeys(default(study).levels, default(study)),
         "native": {size: study.native(size) for size in (16, 32, 64, 128)},
     }
-    sets = {name: [run.levels[size] for size, run in each.items()] for name, each in runs.items()}
+    sets: dict[str, list[Any]] = {
+        name: [run.levels[size] for size, run in each.items()] for name, each in runs.items()
+    }
     sets["paper cascade + 50 cluster"] = [
         {"L": size} | x["cluster"] for size, x in wide(study).levels.items() if "cluster" in x
     ]

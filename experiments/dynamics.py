@@ -71,7 +71,7 @@ def dynamic_exponent(study: Study) -> None:
 
     seconds = study.keep("hmc-trajectory", time_target)
     days = 2 * np.exp(log_tau) * seconds / 86400
-    fit = {"z": {"value": z, "error": covariance[0, 0] ** 0.5}, "L": _TARGET}
+    fit: Row = {"z": {"value": z, "error": covariance[0, 0] ** 0.5}, "L": _TARGET}
     fit |= {"tau_int": np.exp(log_tau), "seconds_per_trajectory": seconds}
     fit["days_per_configuration"] = {"value": days, "error": days * covariance[1, 1] ** 0.5}
     study.table("hmc_autocorrelation", rows)

@@ -1,7 +1,5 @@
 """How the error of a raw proposal decays under rethermalization."""
 
-from collections.abc import Sequence
-
 import jax
 import numpy as np
 
@@ -9,11 +7,9 @@ import phi4rg
 from experiments.study import Row, Study
 from phi4rg.analysis import plots
 from phi4rg.analysis.estimates import mean_of
-from phi4rg.cascade import propose
+from phi4rg.drivers import levels
 from phi4rg.drivers.devices import Devices
 from phi4rg.drivers.walkers import Lattice, Walkers
-from phi4rg.lattice.noise import keys_for
-from phi4rg.samplers.adapt import first_step_size
 from phi4rg.samplers.sampler import Sampler
 
 SWEEPS = (0, 1, 2, 4, 8, 16, 32, 64, 128)
@@ -26,30 +22,21 @@ def proposals(study: Study, model: str, size: int, sampler: Sampler) -> list[Wal
     settings = {"L": top, "n": sites // 16**2, "seed": 5, "store": "all"}
     cascade = {"root_L": 16, "sweeps": 64, "n_at": fewer}
     coarse = study.run("parents", "cascade", cascade=cascade, **settings).fields(size // 2)[:]
-    devices, theory, flow = Devices(), phi4rg.Theory(), phi4rg.load_model(model)
-    lattice, batch = Lattice(size, 2, theory, sampler), []
-    step = devices.count * devices.block_rows(size, 2)
-    for start in range(0, len(coarse), step):
-        indices = start + np.arange(step)
-        keys, parents = keys_for(jax.random.key(6), size, indices), coarse[indices % len(coarse)]
-        raw, _ = devices(propose, (keys, parents), flow, theory, theory)
-        batch.append(Walkers(keys, lattice, devices, raw))
-    return batch
+    theory, flow = phi4rg.Theory(), phi4rg.load_model(model)
+    lattice, key = Lattice(size, 2, theory, sampler), jax.random.key(6)
+    return levels.proposals(key, coarse, len(coarse), flow, theory, lattice, Devices())
 
 
 def step_size(batch: list[Walkers]) -> float:
-    """The dt of 80% acceptance, found on a copy."""
-    first, lattice = batch[0], batch[0].lattice
-    trial = Walkers(first.keys, lattice, first.devices, first.fields)
-    guess = first_step_size(lattice.theory, 2, lattice.moving_sites)
-    trial.advance(guess, 16, warm_up=16)
-    return trial.adapt(guess, 0.8, len(first.fields))
+    """The dt of 80% acceptance, as a pilot finds it."""
+    first = batch[0]
+    return levels.adapted_step_size(first, first.lattice.first_step_size, 0.8, len(first.fields))
 
 
-def _curve(batch: list[Walkers], sweeps: Sequence[int] = SWEEPS) -> list[Row]:
+def _curve(batch: list[Walkers]) -> list[Row]:
     """The action density and the identity <phi dS/dphi> - 1, after each number of sweeps."""
-    dt, rows, size = step_size(batch), [], batch[0].lattice.size
-    for before, done in zip((0, *sweeps), sweeps, strict=False):
+    dt, rows, size = step_size(batch), list[Row](), batch[0].lattice.size
+    for before, done in zip((0, *SWEEPS), SWEEPS, strict=False):
         for walkers in batch:
             walkers.advance(dt, done - before, warm_up=max(0, 16 - before))
         measured = [walkers.measure() for walkers in batch]

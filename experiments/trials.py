@@ -49,9 +49,9 @@ def flows(study: Study) -> None:
         return study.run(f"flow-{name}", "train", coarse=coarse, **settings).path
 
     def raw(name: str, model: Any, parents: Any, count: int, store: str = "none") -> Any:
-        settings = {"input": parents, "L": 2 * phi4rg.open_ensemble(parents).size, "n": count}
-        fixed = {"cascade": {"sweeps": 0}, "hmc": {"dt": 0.17}, "store": store}
-        out = {"out": study.work / f"raw-{name}", "plots": False, "progress": False}
+        settings: Row = {"input": parents, "L": 2 * phi4rg.open_ensemble(parents).size, "n": count}
+        fixed: Row = {"cascade": {"sweeps": 0}, "hmc": {"dt": 0.17}, "store": store}
+        out: dict[str, Any] = {"out": study.work / f"raw-{name}", "plots": False, "progress": False}
         return phi4rg.run_stage("cascade", model=model, **settings | fixed | out)
 
     models = {name: train(str(i), **recipe) for i, (name, recipe) in enumerate(FLOWS.items())}

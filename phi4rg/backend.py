@@ -9,14 +9,13 @@ from pathlib import Path
 
 import jax
 import platformdirs
-from jax._src import xla_bridge
 
 _WIDE_VECTORS = "--xla_cpu_prefer_vector_width=512"
 
 
-def cache_folder(choice: str = "auto") -> Path:
+def cache_folder(choice: str | None = "auto") -> Path:
     """Where compiled code and whatever was built for other theories is kept."""
-    return platformdirs.user_cache_path("phi4rg") if choice == "auto" else Path(choice)
+    return Path(choice) if choice and choice != "auto" else platformdirs.user_cache_path("phi4rg")
 
 
 def _cores() -> int:
@@ -34,13 +33,24 @@ def _processor() -> str:
     return hashlib.sha256("".join(lines).encode()).hexdigest()[:10]
 
 
-def set_up_backend(cpu_devices: int | None = None, cache: str = "auto") -> None:
+def _has_started() -> bool:
+    """JAX tells this only by refusing to change the number of devices."""
+    count = jax.config.values["jax_num_cpu_devices"]
+    try:
+        jax.config.update("jax_num_cpu_devices", abs(count) + 1)
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", count)
+    return False
+
+
+def set_up_backend(cpu_devices: int | None = None, cache: str | None = "auto") -> None:
     """Make each CPU core a device, and keep compiled code between runs.
 
     Call it before the first array is made; later it does nothing. What the user has set through
     JAX's own options or environment variables stands.
     """
-    if xla_bridge.backends_are_initialized():
+    if _has_started():
         return
     flags = os.environ.get("XLA_FLAGS", "")
     if "prefer_vector_width" not in flags:

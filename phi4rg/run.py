@@ -12,8 +12,11 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from phi4rg.errors import UserError
+from phi4rg.settings.declare import parse
 from phi4rg.settings.defaults import CONF, default_settings, from_config, preset
+from phi4rg.settings.limits import CODE
 from phi4rg.settings.rules import check_values, unknown_key
+from phi4rg.settings.schema import Settings
 
 _MULTIRUN = ("-m", "--multirun", "hydra.mode=MULTIRUN")
 
@@ -24,20 +27,23 @@ def run_job(config: DictConfig) -> None:
     check_values(settings)
     given = {re.split("=", item.lstrip("+~"))[0] for item in own.overrides.task}
     given |= {key for key, value in settings.items() if value != defaults[key]}
-    if settings["out"] is None and (own.mode == RunMode.MULTIRUN or own.run.dir != "."):
+    if settings.get("out") is None and (own.mode == RunMode.MULTIRUN or own.run.dir != "."):
         settings["out"] = os.path.relpath(own.runtime.output_dir)
 
     # JAX is imported only now, so that --help and a mistyped key are answered at once.
     from phi4rg.analysis.tables import report
     from phi4rg.backend import set_up_backend
+    from phi4rg.runtime.hosts import join_team
     from phi4rg.settings.resolve import resolve
     from phi4rg.stages.execute import execute
-    from phi4rg.stages.hosts import join_team
     from phi4rg.store.folder import read_summary
 
+    machine = parse(Settings, settings)
+    set_up_backend(machine.devices, machine.cache)
+    if any(map(CODE.allows, settings.values())):
+        join_team(machine.hosts)  # a user's file may start JAX, after which no host can join
     request = resolve(settings, given)
-    set_up_backend(request.optional("devices"), request["cache"])
-    team = join_team(settings)
+    team = join_team(machine.hosts)
     execute(request, team)
     if team.leads:
         summary = read_summary(request.out)

@@ -1,10 +1,9 @@
 """Two independent ensembles side by side: pulls, width ratios and KS distances."""
 
-from typing import Any
-
 import numpy as np
 
 from phi4rg.analysis.estimates import Columns, estimate, observables, pull, series
+from phi4rg.records import Comparison
 
 
 def ks_distance(first: np.ndarray, second: np.ndarray) -> float:
@@ -20,7 +19,7 @@ def distributions(columns: Columns) -> dict[str, np.ndarray]:
     return values | {"kurtosis": values["phi4"] / values["phi2"] ** 2}
 
 
-def compare(first: Columns, second: Columns, size: int, dim: int) -> dict[str, dict[str, Any]]:
+def compare(first: Columns, second: Columns, size: int, dim: int) -> dict[str, Comparison]:
     """For each observable both estimates, (first - second) / error, std / std and the KS distance.
 
     U4 and xi_over_L exist only for a whole ensemble, and have no width or distance.
@@ -28,11 +27,11 @@ def compare(first: Columns, second: Columns, size: int, dim: int) -> dict[str, d
     means = observables(first, size, dim, "first"), observables(second, size, dim, "second")
     samples = [distributions(columns) for columns in (first, second)]
     rows = {}
-    for name in means[0]:
+    for name in (name for name in means[0] if name in means[1]):
         one, other = estimate(means[0][name]), estimate(means[1][name])
         known = None not in (one["error"], other["error"])
-        row: dict[str, Any] = {"first": one, "second": other, "width_ratio": None, "ks": None}
-        row["pull"] = pull(means[0][name] - means[1][name]) if known else None
+        distance = pull(means[0][name] - means[1][name]) if known else None
+        row = Comparison(first=one, second=other, pull=distance, width_ratio=None, ks=None)
         a, b = (values.get("m2" if name == "chi" else name) for values in samples)
         if known and a is not None and b is not None and b.std() > 0:
             row |= {"width_ratio": float(a.std(ddof=1) / b.std(ddof=1)), "ks": ks_distance(a, b)}

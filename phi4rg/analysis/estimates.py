@@ -1,41 +1,32 @@
 """Means and errors by the Gamma method (pyerrors), which includes autocorrelation."""
 
+import contextlib
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from phi4rg.lattice.measure import CORRELATORS, xi_over_size
+from phi4rg.lattice.measure import DERIVED, IDENTITIES, MEASURED
+from phi4rg.records import Estimate, WeightQuality
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)  # pyerrors imports scipy.odr
     import pyerrors
 
 Columns = Mapping[str, Any]
-Estimate = dict[str, float | None]
 
 FEWEST = 5  # pyerrors needs this many samples
-PRIMARY = (
-    "phi2",
-    "phi4",
-    "phi6",
-    *CORRELATORS,
-    "action_density",
-    "m",
-    "abs_m",
-    "m2",
-    "m4",
-    "G_pmin",
-)
+_OF_M: dict[str, Any] = {"abs_m": np.abs, "m2": lambda m: m**2, "m4": lambda m: m**4}
+_PLAIN = [name for name in MEASURED if name not in IDENTITIES]
+PRIMARY = (*_PLAIN[: _PLAIN.index("m") + 1], *_OF_M, *_PLAIN[_PLAIN.index("m") + 1 :])
 
 
 def series(columns: Columns) -> dict[str, np.ndarray]:
-    """Each primary observable, configuration by configuration."""
+    """Each primary observable, configuration by configuration. An older run may lack some."""
     values = {name: np.asarray(column, np.float64) for name, column in columns.items()}
-    m = values["m"]
-    values |= {"abs_m": np.abs(m), "m2": m**2, "m4": m**4}
-    return {name: values[name] for name in PRIMARY}
+    values |= {name: function(values["m"]) for name, function in _OF_M.items()}
+    return {name: values[name] for name in PRIMARY if name in values}
 
 
 def mean_of(samples: np.ndarray, ensemble: str = "ensemble") -> Any:
@@ -53,14 +44,11 @@ def observables(
     levels has their correlation in its error.
     """
     means = {name: mean_of(values, ensemble) for name, values in series(columns).items()}
-    chi = size**dim * means["m2"]
     with np.errstate(all="ignore"):
-        return means | {
-            "kurtosis": means["phi4"] / means["phi2"] ** 2,
-            "chi": chi,
-            "U4": 1 - means["m4"] / (3 * means["m2"] ** 2),
-            "xi_over_L": xi_over_size(chi, means["G_pmin"], size),
-        }
+        for name, derive in DERIVED.items():
+            with contextlib.suppress(KeyError):  # an older run may lack what it derives from
+                means[name] = derive(means, (size,) * dim)
+    return means
 
 
 def estimate(quantity: Any) -> Estimate:
@@ -96,7 +84,7 @@ def tau_int(chains: np.ndarray) -> float:
     return estimate(pyerrors.Obs(list(np.asarray(chains, np.float64)), names)).get("tau_int") or 0.5
 
 
-def weight_quality(log_w: np.ndarray, sites: int) -> dict[str, float | None]:
+def weight_quality(log_w: np.ndarray, sites: int) -> WeightQuality:
     """A proposal's merit: std(log w), its variance per site, and the effective sample fraction."""
     log_w = np.asarray(log_w, np.float64)
     if len(log_w) < FEWEST or not np.isfinite(log_w).all():

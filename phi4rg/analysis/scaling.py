@@ -8,6 +8,7 @@ import numpy as np
 
 from phi4rg.analysis.estimates import estimate
 from phi4rg.lattice.ising import ISING
+from phi4rg.records import Crossing
 
 
 def gamma_over_nu(chi: Mapping[int, Any]) -> Any:
@@ -22,7 +23,7 @@ def _interpolated(curve: Mapping[float, Any], kappa: float) -> Any:
     return sum(float(s) * value for s, value in zip(shares, curve.values(), strict=True) if s)
 
 
-def binder_crossings(points: Sequence[tuple[int, float, Any]], dim: int) -> list[dict[str, Any]]:
+def binder_crossings(points: Sequence[tuple[int, float, Any]], dim: int) -> list[Crossing]:
     """Where U4 of each size rises through that of the next smaller, from (L, kappa, U4).
 
     Curves are straight between their points. Far from the critical point they are flat and
@@ -31,7 +32,7 @@ def binder_crossings(points: Sequence[tuple[int, float, Any]], dim: int) -> list
     curves: dict[int, dict[float, Any]] = {}
     for size, kappa, u4 in sorted(points, key=lambda point: point[:2]):
         curves.setdefault(size, {})[kappa] = u4
-    crossings = []
+    crossings: list[Crossing] = []
     for (small, below), (large, above) in itertools.pairwise(curves.items()):
         low, high = max(min(below), min(above)), min(max(below), max(above))
         grid = sorted(kappa for kappa in {*below, *above} if low <= kappa <= high)

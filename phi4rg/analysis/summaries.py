@@ -4,16 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from phi4rg.analysis.estimates import Columns, estimate, estimates, observables, weight_quality
+from phi4rg.records import ClusterEntry, LadderEntry, LevelEntry
 from phi4rg.rg.ladder import Ladder, Rung
 
 _SCALARS = ("job", "L", "kappa", "n", "sweeps", "dt", "acceptance")
 
 
-def level_entry(
-    columns: Columns, size: int, dim: int, kappa: float, **settings: Any
-) -> dict[str, Any]:
+def level_entry(columns: Columns, size: int, dim: int, kappa: float, **settings: Any) -> LevelEntry:
     """One entry of `levels`, from its measurements and whatever `settings` made it."""
-    entry: dict[str, Any] = {"L": size, "kappa": kappa, "n": len(columns["m"]), "sweeps": 0}
+    entry: Any = {"L": size, "kappa": kappa, "n": len(columns["m"]), "sweeps": 0}
     entry |= {"dt": None, "acceptance": None, "seconds": 0.0} | settings
     if "acceptance" in columns and (entry["sweeps"] or "chain" in entry):
         entry |= {
@@ -25,7 +24,7 @@ def level_entry(
     return entry | {"observables": estimates(columns, size, dim)}
 
 
-def cluster_entry(columns: Columns, size: int, dim: int, sweeps: int, most: int) -> dict[str, Any]:
+def cluster_entry(columns: Columns, size: int, dim: int, sweeps: int, most: int) -> ClusterEntry:
     """The first `most` configurations after cluster updates, and the change in each pair."""
     before = {name: values[:most] for name, values in columns.items()}
     after = {k.removeprefix("cluster_"): x for k, x in before.items() if k.startswith("cluster_")}
@@ -38,20 +37,23 @@ def cluster_entry(columns: Columns, size: int, dim: int, sweeps: int, most: int)
     }
 
 
-def ladder_entry(ladder: Ladder, sizes: Sequence[int], rungs: Sequence[Rung]) -> dict[str, Any]:
+def ladder_entry(ladder: Ladder, sizes: Sequence[int], rungs: Sequence[Rung]) -> LadderEntry:
     """The critical point, and each level's coupling."""
     return {
         "kappa_critical": {"value": ladder.critical.kappa, "error": ladder.critical.error},
         "kappa_critical_measured": {"value": ladder.measured.kappa, "error": ladder.measured.error},
-        "rungs": [{"L": size, **rung._asdict()} for size, rung in zip(sizes, rungs, strict=True)],
+        "rungs": [
+            {"L": size, "kappa": x.kappa, "error": x.error}
+            for size, x in zip(sizes, rungs, strict=True)
+        ],
     }
 
 
-def flat_rows(entries: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+def flat_rows(entries: Sequence[LevelEntry]) -> list[dict[str, Any]]:
     """Levels as the rows of a table: each observable, then its error."""
     rows = []
     for entry in entries:
-        row = {name: entry[name] for name in _SCALARS if name in entry}
+        row = {name: entry.get(name) for name in _SCALARS if name in entry}
         for name, result in entry["observables"].items():
             row |= {name: result["value"], f"{name}_error": result["error"]}
         rows.append(row)

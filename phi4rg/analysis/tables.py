@@ -5,7 +5,9 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from phi4rg.lattice.couplings import family, spell
 from phi4rg.lattice.ising import ISING
+from phi4rg.records import CheckEntry, Comparison, Summary, TuneEntry, WeightQuality
 
 _SHOWN = ("action_density", "phi2", "chi", "U4", "xi_over_L")
 _WIDTH = 100
@@ -35,7 +37,7 @@ def table(rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in cells)
 
 
-def _levels(summary: Mapping[str, Any]) -> str:
+def _levels(summary: Summary) -> str:
     rows: list[list[Any]] = [["L", "kappa", "n", "sweeps", "dt", "accept", "seconds", *_SHOWN]]
     for level in summary["levels"]:
         made = [number(level["dt"], ".3f"), number(level["acceptance"], ".2f")]
@@ -49,16 +51,16 @@ def _levels(summary: Mapping[str, Any]) -> str:
     return table(rows)
 
 
-def _comparison(rows: Mapping[str, Any], heads: tuple[str, str, str]) -> str:
+def _comparison(rows: Mapping[str, Comparison], heads: tuple[str, str, str]) -> str:
     body = [
         [name, with_error(row["first"]), with_error(row["second"]), number(row["pull"], "+.1f")]
-        + [number(row[key], ".3f") for key in ("width_ratio", "ks")]
+        + [number(x, ".3f") for x in (row["width_ratio"], row["ks"])]
         for name, row in rows.items()
     ]
     return table([[*heads, "pull", "width ratio", "KS"], *body])
 
 
-def _tune(tune: Mapping[str, Any]) -> Iterator[str]:
+def _tune(tune: TuneEntry) -> Iterator[str]:
     yield (
         f"chi^2 = {tune['chi2']:.1f}, eta = {with_error(tune['eta'])}, K(p) from "
         f"{tune['min_K']:.5f} to {tune['max_K']:.5f}, "
@@ -69,14 +71,14 @@ def _tune(tune: Mapping[str, Any]) -> Iterator[str]:
     yield _comparison(tune["held_out"], ("held out", "blocked", "direct"))
 
 
-def _weights(merit: Mapping[str, Any]) -> str:
+def _weights(merit: WeightQuality) -> str:
     return (
         f"std(log w) = {number(merit['std'], '.2f')}, variance per site "
         f"{number(merit['variance_per_site'], '.2e')}, ESS {number(merit['ess'], '.1%')}"
     )
 
 
-def _details(summary: Mapping[str, Any]) -> Iterator[str]:
+def _details(summary: Summary) -> Iterator[str]:
     for level in summary["levels"]:
         if "comparison" in level:
             yield _comparison(level["comparison"], (f"L={level['L']}", "input", "against"))
@@ -97,28 +99,45 @@ def _details(summary: Mapping[str, Any]) -> Iterator[str]:
         )
     if "gamma_over_nu" in summary:
         yield f"chi grows as L^{with_error(summary['gamma_over_nu'])}"
-    for crossing in summary.get("sweep", {}).get("crossings", []):
+    for crossing in summary["sweep"]["crossings"] if "sweep" in summary else []:
         sizes, kappa = " and ".join(map(str, crossing["L"])), with_error(crossing["kappa"])
         yield f"Binder crossing of L={sizes}: kappa = {kappa}, U4 = {with_error(crossing['U4'])}"
 
 
-def _verdict(summary: Mapping[str, Any]) -> str:
+def _listed(checks: Sequence[CheckEntry]) -> list[str]:
+    """Checks of one name and reason together, with their sizes."""
+    sizes: dict[tuple[str, str | None], set[int]] = {}
+    for x in checks:
+        sizes.setdefault((x["name"], x["reason"]), set()).update([x["L"]] if x["L"] else [])
+    return [
+        name + f" (L={', '.join(map(str, sorted(at)))})" * bool(at) + f": {reason}" * bool(reason)
+        for (name, reason), at in sizes.items()
+    ]
+
+
+def _verdict(summary: Summary) -> str:
+    checks, count = summary.get("checks", []), len(summary["warnings"])
+    passed, skipped = ([x for x in checks if x.get("status") == s] for s in ("passed", "skipped"))
     lines = [f"Note: {note}" for note in summary["notes"]]
+    lines += [f"Passed: {'; '.join(_listed(passed))}."] if passed else []
+    lines += [f"Skipped: {text}." for text in _listed(skipped)]
     lines += [f"WARNING: {warning}" for warning in summary["warnings"]]
-    if count := len(summary["warnings"]):
-        lines.append(
-            f"Verdict: {count} warning{'s' * (count > 1)}. Do not rely on this run as it is."
-        )
+    tally = f"; {len(passed)} checks passed, {count} failed, {len(skipped)} skipped"
+    if any("status" not in x for x in checks):  # the first release listed only its pulls
+        tally = f" from {len(checks)} statistical checks"
+    if count:
+        plural = "s" * (count > 1)
+        lines.append(f"Verdict: {count} warning{plural}{tally}. Do not rely on this run as it is.")
     elif "checks" in summary:
-        lines.append(f"Verdict: no warnings from {len(summary['checks'])} statistical checks.")
+        lines.append(f"Verdict: no warnings{tally}.")
     return "\n".join(textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in lines)
 
 
-def report(summary: Mapping[str, Any]) -> str:
+def report(summary: Summary) -> str:
     """What a run prints when it ends."""
     if summary["stage"] == "export":
         return f"Wrote {summary['levels'][0]['n']} configurations to {summary['file']}."
-    head = f"stage={summary['stage']}, dim={summary['dim']}, lam={summary['lam']}"
+    head = f"stage={summary['stage']}, dim={summary['dim']}, {spell(family(summary))}"
     return "\n\n".join(
         filter(None, [head, _levels(summary), *_details(summary), _verdict(summary)])
     )

@@ -10,7 +10,7 @@ import numpy as np
 from phi4rg.drivers.devices import Devices
 from phi4rg.lattice.geometry import Fields
 from phi4rg.lattice.measure import Measurement, measure_batch
-from phi4rg.lattice.theory import Theory
+from phi4rg.lattice.theory import Action
 from phi4rg.rg import kernel as kernels
 from phi4rg.rg.kernel import Kernel
 
@@ -74,7 +74,7 @@ def map_blocks(
             yield result._replace(start=block.start)
 
 
-def measure_blocks(blocks: Iterable[Block], theory: Theory, devices: Devices) -> Iterator[Block]:
+def measure_blocks(blocks: Iterable[Block], theory: Action, devices: Devices) -> Iterator[Block]:
     """The same blocks with their measurements."""
     return map_blocks(lambda _, x: (x, devices(measure_batch, (x,), theory)), blocks, devices)
 
@@ -84,12 +84,12 @@ def columns_of(blocks: Iterable[Block], n: int) -> Columns:
     return gather((block._replace(fields=np.empty(0)) for block in blocks), n).columns
 
 
-def _measure_blocked(fine: Fields, kernel: Kernel, theory: Theory) -> Measurement:
+def _measure_blocked(fine: Fields, kernel: Kernel, theory: Action) -> Measurement:
     return measure_batch(kernels.block(kernel, fine), theory)
 
 
 def blocked_columns(
-    blocks: Iterable[Block], n: int, kernel: Kernel, theory: Theory, devices: Devices
+    blocks: Iterable[Block], n: int, kernel: Kernel, theory: Action, devices: Devices
 ) -> Columns:
     """The measurements of D K phi for the first `n` fields, with the coarse `theory`."""
 

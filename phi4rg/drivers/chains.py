@@ -17,9 +17,8 @@ from phi4rg.drivers.blocks import Block, cut, filled, gather, in_groups
 from phi4rg.drivers.devices import Devices
 from phi4rg.drivers.walkers import STRETCH, Chains, Lattice
 from phi4rg.lattice.noise import keys_for
-from phi4rg.lattice.theory import Theory
-from phi4rg.samplers.adapt import first_step_size
-from phi4rg.samplers.sampler import Sampler
+from phi4rg.lattice.theory import Action
+from phi4rg.samplers.sampler import Factory, Sampler, as_sampler
 
 SHORTEST, LONGEST = STRETCH, 4096
 BURN_IN_TAUS, THIN_TAUS = 20, 3
@@ -40,7 +39,7 @@ class ChainPlan(NamedTuple):
 
 def chains_per_device(lattice: Lattice, devices: Devices) -> int:
     """As many as fill one block at the shortest chain length."""
-    return max(1, devices.block_rows(lattice.size, lattice.dim) // SHORTEST)
+    return max(1, devices.rows(lattice.shape) // SHORTEST)
 
 
 def _pilot_tau(
@@ -82,7 +81,7 @@ def plan_chains(
         count = 2 * chains_per_device(lattice, devices)
         pilot_keys = keys_for(jax.random.fold_in(key, 1), lattice.size, np.arange(count))
         walkers = Chains(pilot_keys, lattice, devices.at_most(2))
-        guess = dt or first_step_size(lattice.theory, lattice.dim, lattice.moving_sites)
+        guess = dt or lattice.first_step_size
         walkers.advance(guess / 2, 16, warm_up=16)
         dt = dt or walkers.adapt(guess, acceptance, count)
         if burn_in is None or thin is None:
@@ -106,7 +105,7 @@ def draw(
 
     `stored(index)` may return a finished configuration, from which its chain then continues.
     """
-    rows, width = devices.block_rows(lattice.size, lattice.dim), chains_per_device(lattice, devices)
+    rows, width = devices.rows(lattice.shape), chains_per_device(lattice, devices)
     span = width * plan.length
     starts = [start for start in range(0, len(wanted), span) if wanted[start : start + span].any()]
     devices = devices.at_most(max(2, len(starts)))
@@ -152,13 +151,13 @@ def _walk(chains: Chains, plan: ChainPlan, positions: range, length: int) -> Any
 
 def sample(
     key: PRNGKeyArray,
-    theory: Theory,
+    theory: Action,
     size: int,
     n: int,
     dim: int = 2,
-    sampler: Sampler = Sampler("wolff"),
+    sampler: Sampler | str | Factory = Sampler("wolff"),
 ) -> np.ndarray:
     """`n` thermalized, nearly independent configurations, in memory."""
-    lattice, devices = Lattice(size, dim, theory, sampler), Devices()
+    lattice, devices = Lattice(size, dim, theory, as_sampler(sampler)), Devices()
     plan = plan_chains(key, lattice, devices)
     return gather(draw(key, lattice, plan, devices, np.ones(n, bool)), n).fields

@@ -1,12 +1,15 @@
 """Sharding a batch over the local devices, in one place."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from phi4rg.lattice.geometry import Shape
 
 AXIS = "batch"
 
@@ -44,9 +47,17 @@ class Devices:
         """No more devices than there are blocks to give them."""
         return Devices(max(1, min(count, self.count)), self.block_sites)
 
-    def block_rows(self, size: int, dim: int) -> int:
+    def rows(self, shape: Shape) -> int:
         """Configurations in a block: a power of two, so that blocks nest from level to level."""
-        return 1 << max(0, (self.block_sites // size**dim).bit_length() - 1)
+        return 1 << max(0, (self.block_sites // math.prod(shape)).bit_length() - 1)
+
+    def block_rows(self, size: int, dim: int) -> int:
+        """`rows` of a cubic lattice."""
+        return self.rows((size,) * dim)
+
+    def enough_for(self, n: int, shape: Shape) -> "Devices":
+        """A device without a block of its own would only repeat another's, in memory too."""
+        return self.at_most(-(-n // self.rows(shape)))
 
     def share(self, tree: Any) -> Any:
         """Copy to every device once, for arguments that many calls use."""

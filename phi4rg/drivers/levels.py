@@ -17,7 +17,7 @@ from phi4rg.flow.upscaler import Model
 from phi4rg.lattice.geometry import Fields, neighbour_sum
 from phi4rg.lattice.measure import measure_batch
 from phi4rg.lattice.noise import keys_for
-from phi4rg.lattice.theory import Theory
+from phi4rg.lattice.theory import Action
 from phi4rg.samplers.sampler import Sampler
 
 LARGEST_PILOTED = 2**20  # sites of a lattice; a larger level takes the settings of the one below
@@ -53,6 +53,16 @@ def _link_memory(then: Fields, now: Fields) -> jax.Array:
     return jax.vmap(correlation)(then, now)
 
 
+def _squared_stride(walkers: Walkers, dt: float, count: int) -> float:
+    """How far a sweep moves the longest waves: a trajectory's length squared, or as measured."""
+    lattice, before = walkers.lattice, np.asarray(walkers.fields)
+    if lattice.sampler.factory is None:
+        return (lattice.sampler.dynamics.steps * dt) ** 2
+    walkers.advance(dt, 1)
+    rows = (np.asarray(walkers.fields) - before)[: min(count, walkers.devices.rows(lattice.shape))]
+    return max(float(np.mean(rows.sum(-1) ** 2)) / rows.shape[-1], _DIFFUSION / MOST_SWEEPS)
+
+
 def _relax(batch: list[Walkers], dt: float, count: int, tolerance: float) -> Pilot:
     """The sweeps that take the raw error in the action density below `tolerance`.
 
@@ -75,22 +85,48 @@ def _relax(batch: list[Walkers], dt: float, count: int, tolerance: float) -> Pil
         memory.append(joined(w.devices(_link_memory, (r, w.fields)) for r, w in pairs).mean())
         times.append(times[-1] + stride)
     time = float(np.interp(-_FORGOTTEN, -np.array(memory), times)) / -math.log(_FORGOTTEN)
-    time = max(time, _DIFFUSION / (batch[0].lattice.sampler.dynamics.steps * dt) ** 2)
+    time = max(time, _DIFFUSION / _squared_stride(batch[0], dt, count))
     for walkers in batch:
         walkers.advance(dt, min(math.ceil(2 * _MARGIN * time), MOST_SWEEPS))
     change = joined(walkers.measure()["action_density"] for walkers in batch) - raw_action
     # The action density of N sites scatters by about 2 / sqrt(N).
-    sites = count * batch[0].lattice.size ** batch[0].lattice.dim
+    sites = count * batch[0].lattice.volume
     offset = math.hypot(float(change.mean()), 2 / math.sqrt(sites))
     sweeps = 4 * math.ceil(_MARGIN * time * max(1, math.sqrt(offset / tolerance) - 1) / 4)
     return Pilot(dt, min(sweeps, MOST_SWEEPS), time, offset, sweeps <= MOST_SWEEPS)
+
+
+def proposals(
+    key: PRNGKeyArray,
+    coarse: np.ndarray,
+    count: int,
+    model: Model,
+    below: Action,
+    lattice: Lattice,
+    devices: Devices,
+) -> list[Walkers]:
+    """At least `count` proposals from these parents, ready for their sweeps."""
+    step, batch = devices.rows(lattice.shape) * devices.count, []
+    for start in range(0, count, step):
+        indices = start + np.arange(step)
+        keys, parents = keys_for(key, lattice.size, indices), coarse[indices % len(coarse)]
+        raw, _ = devices(propose, (keys, parents), model, below, lattice.theory, True)
+        batch.append(Walkers(keys, lattice, devices, raw))
+    return batch
+
+
+def adapted_step_size(walkers: Walkers, dt: float, target: float, count: int) -> float:
+    """The step size for this acceptance, found on a copy of the first `count` proposals."""
+    trial = Walkers(walkers.keys, walkers.lattice, walkers.devices, walkers.fields)
+    trial.advance(dt, 8, warm_up=8)
+    return trial.adapt(dt, target, count)
 
 
 def pilot_level(
     key: PRNGKeyArray,
     coarse: np.ndarray,
     model: Model,
-    below: Theory,
+    below: Action,
     lattice: Lattice,
     devices: Devices,
     *,
@@ -103,21 +139,10 @@ def pilot_level(
 
     `dt` adapts to the acceptance `adapt_to` and `sweeps` is measured, unless told otherwise.
     """
-    count, rows = (
-        pilot_count(lattice.size, lattice.dim),
-        devices.block_rows(lattice.size, lattice.dim),
-    )
-    step = rows * devices.count
-    batch = []
-    for start in range(0, count, step):
-        indices = start + np.arange(step)
-        keys, roots = keys_for(key, lattice.size, indices), coarse[indices % len(coarse)]
-        raw, _ = devices(propose, (keys, roots), model, below, lattice.theory)
-        batch.append(Walkers(keys, lattice, devices, raw))
+    count = pilot_count(lattice.size, lattice.dim)
+    batch = proposals(key, coarse, count, model, below, lattice, devices)
     if adapt_to is not None:
-        trial = Walkers(batch[0].keys, lattice, devices, batch[0].fields)
-        trial.advance(dt, 8, warm_up=8)
-        dt = trial.adapt(dt, adapt_to, min(count, rows))
+        dt = adapted_step_size(batch[0], dt, adapt_to, min(count, devices.rows(lattice.shape)))
     pilot = _relax(batch, dt, count, tolerance) if sweeps is None else Pilot(dt, sweeps)
     if sweeps is not None:
         for walkers in batch:
@@ -130,7 +155,7 @@ def rise_blocks(
     key: PRNGKeyArray,
     blocks: Iterable[Block],
     model: Model,
-    below: Theory,
+    below: Action,
     lattice: Lattice,
     pilot: Pilot,
     devices: Devices,
@@ -143,7 +168,7 @@ def rise_blocks(
         keys = devices.split(keys_for(key, lattice.size, indices))
         return rise(keys, devices.split(coarse), model, below, level, lattice.sampler, devices)
 
-    rows = devices.block_rows(lattice.size, lattice.dim)
+    rows = devices.rows(lattice.shape)
     return map_blocks(double, cut(blocks, rows, wanted), devices)
 
 

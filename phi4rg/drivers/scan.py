@@ -12,7 +12,8 @@ from phi4rg.drivers.chains import SHORTEST, ChainPlan, chains_per_device, draw, 
 from phi4rg.drivers.devices import Devices
 from phi4rg.drivers.walkers import Lattice
 from phi4rg.lattice.ising import ISING
-from phi4rg.lattice.theory import Theory
+from phi4rg.lattice.measure import link_mean
+from phi4rg.lattice.theory import Action, as_action
 from phi4rg.rg.ladder import Ladder
 from phi4rg.rg.matching import Curve, Run, match
 from phi4rg.samplers.sampler import Sampler
@@ -28,29 +29,33 @@ RUNS = _BISECTIONS + len(_COARSE_STEPS) + len(_FINE_STEPS)
 
 def find_ladder(
     key: PRNGKeyArray,
-    lam: float,
+    lam: Action | float,
     dim: int = 2,
     n: int = 4000,
     anchor: float | None = None,
     tick: Callable[[int], Any] = lambda runs: None,
 ) -> Ladder:
-    """Locate kappa_cr and match the couplings around it, with `n` measurements at each kappa."""
+    """Locate kappa_cr and match the couplings around it, with `n` measurements at each kappa.
+
+    `lam` is that of the standard action, or any action, whose kappa does not matter.
+    """
+    theory = as_action(lam)
     devices, small_size, target = Devices(), _SMALL_SIZE[dim], ISING[dim].xi_over_L
 
     def run(size: int, kappa: float, count: int, dt: float) -> Run:
         nonlocal key
         key, own = jax.random.split(key)
-        lattice = Lattice(size, dim, Theory(float(kappa), lam), Sampler("wolff"))
+        lattice = Lattice(size, dim, theory.replace(kappa=float(kappa)), Sampler("wolff"))
         chains = 2 * chains_per_device(lattice, devices)
         length = SHORTEST * -(-count // (chains * SHORTEST))
         plan = ChainPlan(dt, burn_in=128, thin=4, length=length)
         wanted = np.ones(chains * length, bool)
         rows = columns_of(draw(own, lattice, plan, devices, wanted), len(wanted))
         tick(1)
-        return Run(float(kappa), rows["G10"], rows["m"] ** 2, rows["G_pmin"])
+        return Run(float(kappa), link_mean(rows, theory), rows["m"] ** 2, rows["G_pmin"])
 
     def step_size(kappa: float) -> float:
-        lattice = Lattice(small_size, dim, Theory(kappa, lam), Sampler("wolff"))
+        lattice = Lattice(small_size, dim, theory.replace(kappa=kappa), Sampler("wolff"))
         return plan_chains(key, lattice, devices, burn_in=0, thin=1).dt
 
     # Between the Ising limit in three dimensions and the largest kappa_cr in two.
@@ -71,4 +76,4 @@ def find_ladder(
     small = scan(small_size, (low + high) / 2, 2 ** (1 / ISING[dim].nu) * spacing * _COARSE_STEPS)
     centre = float(np.nan_to_num(small.solve(np.array([target]))[0], nan=low))
     large = scan(2 * small_size, centre, spacing * _FINE_STEPS)
-    return match(small, large, lam, anchor)
+    return match(small, large, theory, anchor)

@@ -15,7 +15,7 @@ from phi4rg.flow.training import Recipe, TrainState, negative_log_likelihood, tr
 from phi4rg.flow.upscaler import Model, actions, downscale_batch
 from phi4rg.lattice.geometry import Fields
 from phi4rg.lattice.noise import fold_each, keys_for
-from phi4rg.lattice.theory import Theory
+from phi4rg.lattice.theory import Action
 
 _POOL_SITES, _PIECE_SITES = 2**23, 2**17
 
@@ -25,7 +25,7 @@ class _Steps:
     recipe: Recipe
 
     def __call__(
-        self, keys: PRNGKeyArray, batches: Array, state: TrainState, coarse_theory: Theory
+        self, keys: PRNGKeyArray, batches: Array, state: TrainState, coarse_theory: Action
     ) -> tuple[TrainState, Array]:
         def step(state: TrainState, item: tuple[Array, Fields]) -> tuple[TrainState, Array]:
             own = fold_each(keys, item[0])
@@ -49,7 +49,7 @@ def train_on(
     key: PRNGKeyArray,
     state: TrainState,
     batches: np.ndarray,
-    coarse_theory: Theory,
+    coarse_theory: Action,
     recipe: Recipe,
     devices: Devices,
 ) -> tuple[TrainState, float]:
@@ -62,12 +62,12 @@ def train_on(
     return jax.device_get(state), float(np.mean(losses))
 
 
-def _loss(fine: Fields, model: Model, coarse_theory: Theory) -> Array:
+def _loss(fine: Fields, model: Model, coarse_theory: Action) -> Array:
     return negative_log_likelihood(*downscale_batch(model, fine), coarse_theory)
 
 
 def held_out_loss(
-    blocks: Iterable[Block], n: int, model: Model, coarse_theory: Theory, devices: Devices
+    blocks: Iterable[Block], n: int, model: Model, coarse_theory: Action, devices: Devices
 ) -> float:
     """The loss per site on the first `n` fields of `blocks`."""
     results = map_blocks(
@@ -77,7 +77,7 @@ def held_out_loss(
 
 
 def _judge(
-    keys: PRNGKeyArray, coarse: Fields, model: Model, below: Theory, theory: Theory
+    keys: PRNGKeyArray, coarse: Fields, model: Model, below: Action, theory: Action
 ) -> dict[str, Array]:
     fine, log_w = propose(keys, coarse, model, below, theory)
     m_fine, m_coarse = (x.reshape(len(x), -1).mean(1) for x in (fine, coarse))
@@ -90,8 +90,8 @@ def judge(
     roots: Iterable[Block],
     n: int,
     model: Model,
-    below: Theory,
-    theory: Theory,
+    below: Action,
+    theory: Action,
     devices: Devices,
 ) -> dict[str, np.ndarray]:
     """log w, the action density and m of the raw proposal from each root, and the root's m."""

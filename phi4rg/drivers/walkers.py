@@ -13,11 +13,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from phi4rg.drivers.blocks import Columns
 from phi4rg.drivers.devices import Devices
-from phi4rg.lattice.geometry import Fields
+from phi4rg.lattice.geometry import Fields, Shape
 from phi4rg.lattice.measure import MEASURED, measure_batch
 from phi4rg.lattice.noise import fold_each
-from phi4rg.lattice.theory import Theory
-from phi4rg.samplers.adapt import adapt_step_size, ordered_start
+from phi4rg.lattice.theory import Action
+from phi4rg.samplers.adapt import adapt_step_size, first_step_size, ordered_start
 from phi4rg.samplers.domains import default_domain
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.samplers.trajectory import Info
@@ -32,15 +32,30 @@ class Lattice:
 
     size: int
     dim: int
-    theory: Theory
+    theory: Action
     sampler: Sampler
+
+    @property
+    def shape(self) -> Shape:
+        """That of one field."""
+        return (self.size,) * self.dim
+
+    @property
+    def volume(self) -> int:
+        """The number of sites."""
+        return math.prod(self.shape)
 
     @property
     def moving_sites(self) -> int:
         """The sites that one accept/reject step decides on."""
-        if self.sampler.name == "hmc":
-            return self.size**self.dim
+        if not self.sampler.tiled:
+            return self.volume
         return (self.sampler.domain or default_domain(self.size, self.dim)) ** self.dim
+
+    @property
+    def first_step_size(self) -> float:
+        """Where the adaptation of dt starts."""
+        return first_step_size(self.theory, self.dim, self.moving_sites)
 
 
 class Walkers:
@@ -65,19 +80,21 @@ class Walkers:
 
     def adapt(self, dt: float, target: float, count: int) -> float:
         """The step size for this acceptance, judged on the first `count` fields."""
-        trajectories = count * self.lattice.size**self.lattice.dim / self.lattice.moving_sites
+        trajectories = count * self.lattice.volume / self.lattice.moving_sites
         updates = min(32, math.ceil(256 / trajectories))
 
         def trial(step_size: float) -> float:
             self.advance(step_size, 1, warm_up=1)
             return float(np.asarray(self.advance(step_size, updates))[:count].mean())
 
-        return adapt_step_size(trial, dt, target, rounds=6 if trajectories > 2048 else 12)
+        # The first guess is made for HMC, and may be far from what a user's sampler needs.
+        rounds = 24 if self.lattice.sampler.factory else 6 if trajectories > 2048 else 12
+        return adapt_step_size(trial, dt, target, rounds)
 
 
 @functools.cache
 def _starter(shape: tuple[int, ...]) -> Callable[..., Fields]:
-    def start(keys: PRNGKeyArray, theory: Theory) -> Fields:
+    def start(keys: PRNGKeyArray, theory: Action) -> Fields:
         return jax.vmap(lambda key: ordered_start(key, shape, theory))(fold_each(keys, 0))
 
     return start
@@ -97,14 +114,14 @@ class _Stretch:
     length: int
 
     def __call__(
-        self, keys: PRNGKeyArray, phis: Fields, theory: Theory, dt: Array, counts: tuple
+        self, keys: PRNGKeyArray, phis: Fields, theory: Action, dt: Array, counts: tuple
     ) -> tuple[Fields, Array, Array]:
         positions, updates, first_leg, warm_up = counts
 
         def step(index: Array, state: tuple[Fields, Array, Array]) -> tuple[Fields, Array, Array]:
             (phis, fields, table), leg = state, first_leg + index
             phis, info = self.sampler(keys, phis, theory, dt, updates, leg, warm_up)
-            phis = _random_signs(fold_each(keys, leg), phis)
+            phis = _random_signs(fold_each(keys, leg), phis) if theory.even else phis
             values = measure_batch(phis, theory) | info._asdict()
             row = jnp.stack([values[name] for name in COLUMNS], 1)
             return phis, fields.at[:, index].set(phis), table.at[:, index].set(row)
@@ -121,9 +138,9 @@ class Chains(Walkers):
         self, keys: PRNGKeyArray, lattice: Lattice, devices: Devices, fields: Any = None
     ) -> None:
         if fields is None:
-            fields = devices(_starter((lattice.size,) * lattice.dim), (keys,), lattice.theory)
+            fields = devices(_starter(lattice.shape), (keys,), lattice.theory)
         super().__init__(keys, lattice, devices, fields)
-        self.stretch = min(STRETCH, devices.block_rows(lattice.size, lattice.dim))
+        self.stretch = min(STRETCH, devices.rows(lattice.shape))
 
     def _run(self, dt: float, positions: int, updates: int, warm_up: int) -> list[Array]:
         counts = (positions, updates, self.leg + 1, warm_up)

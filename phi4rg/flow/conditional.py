@@ -27,6 +27,14 @@ class ConditionalFlow(nnx.Module):
         self.architecture = a = architecture
         self.networks = Conditioners(2 * len(a.order), a.taps, a.width, a.depth, a.bins, rngs)
 
+    def __repr__(self) -> str:
+        return f"ConditionalFlow({self.architecture})"
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> None:
+        """A notebook then shows the line above, and not every weight."""
+
     def forward(self, latent: Fields) -> tuple[Fields, Float[Array, " n"]]:
         """psi and log |det d psi / d latent|, for a batch; chunked to stay in a CPU's cache."""
         chunk_sites = CPU_CHUNK_SITES if jax.default_backend() == "cpu" else 2**22

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from phi4rg.flow.upscaler import Model, actions, downscale_batch
 from phi4rg.lattice.geometry import Field, Fields
-from phi4rg.lattice.theory import Theory
+from phi4rg.lattice.theory import Action
 from phi4rg.rg.kernel import normalized_kernel
 
 # The augmented Lagrangian that holds the normalization: its spring, and its multiplier's rate.
@@ -44,6 +44,9 @@ class TrainState(NamedTuple):
     multiplier: Float[Array, ""]
     aim: Float[Array, ""]
 
+    def __repr__(self) -> str:
+        return f"TrainState({self.model!r}, multiplier={self.multiplier}, aim={self.aim})"
+
 
 def start_training(model: Model, recipe: Recipe) -> TrainState:
     """The state before the first step."""
@@ -64,7 +67,7 @@ def random_symmetry(key: PRNGKeyArray, phi: Field) -> Field:
 
 
 def negative_log_likelihood(
-    coarse: Fields, log_q: Float[Array, " n"], coarse_theory: Theory
+    coarse: Fields, log_q: Float[Array, " n"], coarse_theory: Action
 ) -> Float[Array, " n"]:
     """-log[exp(-S_c[phi_c]) q(phi | phi_c)] per fine site, for each field.
 
@@ -89,7 +92,7 @@ def train_step(
     keys: PRNGKeyArray,
     state: TrainState,
     fine: Fields,
-    coarse_theory: Theory,
+    coarse_theory: Action,
     recipe: Recipe,
     axis_name: str | None = None,
 ) -> tuple[TrainState, Float[Array, ""]]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from phi4rg.flow.conditional import ConditionalFlow
 from phi4rg.lattice import noise
 from phi4rg.lattice.geometry import Fields
-from phi4rg.lattice.theory import Theory, site_action
+from phi4rg.lattice.theory import Action, site_action
 from phi4rg.rg.kernel import Kernel, decimate, invert, log_determinant, smooth
 
 # Noise of this width fills the same range as the field, so one spline interval serves both.
@@ -24,6 +24,9 @@ class Model(NamedTuple):
 
     kernel: Kernel
     flow: ConditionalFlow
+
+    def __repr__(self) -> str:
+        return f"Model(\n  {self.kernel!r},\n  {self.flow!r})"
 
 
 def _is_coarse(shape: tuple[int, ...]) -> Array:
@@ -42,15 +45,21 @@ def _log_prior(model: Model, latent: Fields) -> PerField:
     return _per_field(log_noise) + log_determinant(model.kernel, latent.shape[-1])
 
 
-def upscale_batch(keys: PRNGKeyArray, model: Model, coarse: Fields) -> tuple[Fields, PerField]:
-    """A field of twice the size for each coarse one, and log q(phi | phi_c)."""
+def fill_in(keys: PRNGKeyArray, model: Model, coarse: Fields) -> tuple[Fields, PerField]:
+    """psi, with the detail fields drawn for each coarse field, and log q(K^-1 psi | phi_c)."""
     shape = tuple(2 * size for size in coarse.shape[1:])
     details = jax.vmap(lambda key: NOISE_WIDTH * noise.normal(key, 0, shape))(keys)
     spacing = [(0, 0, 0)] + [(0, 1, 1)] * len(shape)
     spread = jax.lax.pad(coarse, jnp.zeros((), coarse.dtype), spacing)
     latent = jnp.where(_is_coarse(shape), spread, details)
     psi, log_det = model.flow.forward(latent)
-    return invert(model.kernel, psi), _log_prior(model, latent) - log_det
+    return psi, _log_prior(model, latent) - log_det
+
+
+def upscale_batch(keys: PRNGKeyArray, model: Model, coarse: Fields) -> tuple[Fields, PerField]:
+    """A field of twice the size for each coarse one, and log q(phi | phi_c)."""
+    psi, log_q = fill_in(keys, model, coarse)
+    return invert(model.kernel, psi), log_q
 
 
 def downscale_batch(model: Model, fine: Fields) -> tuple[Fields, PerField]:
@@ -71,13 +80,13 @@ def downscale(model: Model, fine: Array) -> tuple[Array, Float[Array, ""]]:
     return coarse[0], log_q[0]
 
 
-def actions(fields: Fields, theory: Theory) -> PerField:
+def actions(fields: Fields, theory: Action) -> PerField:
     """The action of each field in a batch."""
     return _per_field(jax.vmap(site_action, (0, None))(fields, theory))
 
 
 def log_weight(
-    fine: Fields, coarse: Fields, log_q: PerField, fine_theory: Theory, coarse_theory: Theory
+    fine: Fields, coarse: Fields, log_q: PerField, fine_theory: Action, coarse_theory: Action
 ) -> PerField:
     """log w = -S_f + S_c - log q for each field of a batch, up to the constant log(Z_c / Z_f)."""
     return actions(coarse, coarse_theory) - actions(fine, fine_theory) - log_q

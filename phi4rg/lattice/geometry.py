@@ -9,6 +9,7 @@ Field = Float[Array, "*lattice"]
 Fields = Float[Array, "n *lattice"]
 Scalar = Float[Array, ""] | float
 Offset = tuple[int, ...]
+Shape = tuple[int, ...]
 
 
 def shift(phi: Field, r: Offset) -> Field:
@@ -16,9 +17,10 @@ def shift(phi: Field, r: Offset) -> Field:
     return jnp.roll(phi, tuple(-c for c in r), tuple(range(len(r))))
 
 
-def neighbour_sum(phi: Field) -> Field:
-    """The sum of phi over the 2 dim nearest neighbours of each site."""
-    terms = [jnp.roll(phi, step, axis) for axis in range(phi.ndim) for step in (1, -1)]
+def neighbour_sum(phi: Field, distance: int = 1) -> Field:
+    """The sum of phi over the 2 dim sites that lie `distance` steps along the axes from each."""
+    steps = (distance, -distance)
+    terms = [jnp.roll(phi, step, axis) for axis in range(phi.ndim) for step in steps]
     return sum(terms[1:], terms[0])
 
 

@@ -1,5 +1,7 @@
-"""Per-configuration measurements: the End Matter's operators and Schwinger-Dyson residuals."""
+"""The observables: what is measured on each field, and what derives from the means."""
 
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -8,13 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from phi4rg.lattice.geometry import Field, Offset, orbit
-from phi4rg.lattice.theory import Theory, potential_slope
+from phi4rg.lattice.theory import Action, Theory
 
 Measurement = dict[str, Float[Array, "..."]]
 
 CORRELATORS = ("G10", "G11", "G20", "G21", "G22", "G30", "G31")
-IDENTITIES = ("sd_phi", "sd_phi3", "sd_link")
-MEASURED = ("phi2", "phi4", "phi6", *CORRELATORS, "action_density", "m", "G_pmin", *IDENTITIES)
 _REACH = 3
 
 
@@ -24,25 +24,45 @@ def _mean(x: Field) -> Float[Array, ""]:
     return jnp.dot(jnp.ones(len(x), x.dtype), rows, precision="highest").sum() / x.size
 
 
-def _shifted_sum(padded: Field, offsets: list[Offset]) -> Field:
-    size = padded.shape[0] - 2 * _REACH
-    terms = [padded[tuple(slice(_REACH + c, _REACH + c + size) for c in r)] for r in offsets]
-    return sum(terms[1:], terms[0])
+class Terms:
+    """One field, and the pieces that its measurements share."""
 
+    def __init__(self, phi: Field, theory: Action) -> None:
+        self.phi, self.theory = phi, theory
+        self._padded = jnp.pad(phi, _REACH, mode="wrap")
 
-def _orbit_of(name: str, dim: int) -> list[Offset]:
-    return orbit((int(name[1]), int(name[2]), *(0,) * (dim - 2)))
+    def _orbit(self, *r: int) -> list[Offset]:
+        return orbit((*r, *(0,) * (self.phi.ndim - len(r))))
 
+    def _shifted_sum(self, offsets: list[Offset]) -> Field:
+        corners = _REACH + np.array(offsets)
+        terms = [self._padded[tuple(map(slice, c, c + self.phi.shape))] for c in corners]
+        return sum(terms[1:], terms[0])
 
-def operators(phi: Field) -> Measurement:
-    """phi^2n, G(r) averaged over the orbit of r, and m. These need no couplings."""
-    padded = jnp.pad(phi, _REACH, mode="wrap")
-    values = {f"phi{power}": _mean(phi**power) for power in (2, 4, 6)}
-    for name in CORRELATORS:
-        offsets = _orbit_of(name, phi.ndim)
+    def neighbours(self, distance: int) -> Field:
+        """The sum over the sites this many steps along each axis."""
+        return self._shifted_sum(self._orbit(distance))
+
+    def moment(self, power: int) -> Any:
+        """The mean of phi^power."""
+        return _mean(self.phi**power) if power else 1
+
+    def correlator(self, *r: int) -> Array:
+        """G(r), averaged over the orbit of r."""
+        offsets = self._orbit(*r)
         half = offsets[: len(offsets) // 2]  # r and -r give the same sum over x
-        values[name] = _mean(phi * _shifted_sum(padded, half)) / len(half)
-    return values | {"m": _mean(phi)}
+        return _mean(self.phi * self._shifted_sum(half)) / len(half)
+
+    def action(self, weight: Callable[[int], int] = lambda degree: 1) -> Any:
+        """S / V from the means of its terms, each weighted by its degree in phi."""
+        site = sum(weight(k) * c * self.moment(k) for k, c in self.theory.polynomial.items())
+        links = sum(c * self.correlator(r) for r, c in self.theory.hops.items())
+        return site - weight(2) * 2 * self.phi.ndim * links
+
+    @functools.cached_property
+    def gradient(self) -> Field:
+        """dS/dphi."""
+        return -self.theory.force(self.phi, self.theory.around(self.neighbours))
 
 
 def g_pmin(phi: Field) -> Float[Array, ""]:
@@ -59,25 +79,58 @@ def xi_over_size(chi: Any, g_pmin: Any, size: int) -> Any:
     return np.sqrt(chi / g_pmin - 1) / float(2 * size * np.sin(np.pi / size))
 
 
-def measure(phi: Field, theory: Theory) -> Measurement:
-    """Everything in `MEASURED`, for one field of two or more dimensions.
-
-    The `sd_` entries are f dS/dphi - df/dphi for f = phi, phi^3 and the mean of the neighbours.
-    Integrating by parts, each averages to exactly zero in equilibrium.
-    """
-    values = operators(phi)
-    neighbours = _shifted_sum(jnp.pad(phi, _REACH, mode="wrap"), _orbit_of("G10", phi.ndim))
-    slope = potential_slope(phi, theory) - 2 * theory.kappa * neighbours
-    phi2, phi4, hopping = values["phi2"], values["phi4"], 2 * phi.ndim * values["G10"]
-    return values | {
-        "action_density": phi2 + theory.lam * (phi4 - 2 * phi2 + 1) - theory.kappa * hopping,
-        "G_pmin": g_pmin(phi),
-        "sd_phi": 2 * phi2 + 4 * theory.lam * (phi4 - phi2) - 2 * theory.kappa * hopping - 1,
-        "sd_phi3": _mean(phi**3 * slope) - 3 * phi2,
-        "sd_link": _mean(neighbours * slope) / (2 * phi.ndim),
-    }
+def _correlator(name: str) -> Callable[[Terms], Array]:
+    return lambda f: f.correlator(int(name[1]), int(name[2]))
 
 
-def measure_batch(phis: Float[Array, "n *lattice"], theory: Theory) -> Measurement:
+# One number for each field. The `sd_` entries are f dS/dphi - df/dphi for f = phi, phi^3 and the
+# mean of the neighbours: integrating by parts, each averages to exactly zero in equilibrium.
+MEASUREMENTS: dict[str, Callable[[Terms], Array]] = {
+    "phi2": lambda f: f.moment(2),
+    "phi4": lambda f: f.moment(4),
+    "phi6": lambda f: f.moment(6),
+    **{name: _correlator(name) for name in CORRELATORS},
+    "action_density": lambda f: f.action(),
+    "m": lambda f: f.moment(1),
+    "G_pmin": lambda f: g_pmin(f.phi),
+    "sd_phi": lambda f: f.action(lambda degree: degree) - 1,
+    "sd_phi3": lambda f: _mean(f.phi**3 * f.gradient) - 3 * f.moment(2),
+    "sd_link": lambda f: _mean(f.neighbours(1) * f.gradient) / (2 * f.phi.ndim),
+}
+# Functions of the ensemble means (of those, `abs_m`, `m2` and `m4`) and of the lattice's shape.
+DERIVED: dict[str, Callable[[Mapping[str, Any], tuple[int, ...]], Any]] = {
+    "kurtosis": lambda x, shape: x["phi4"] / x["phi2"] ** 2,
+    "chi": lambda x, shape: int(np.prod(shape)) * x["m2"],
+    "U4": lambda x, shape: 1 - x["m4"] / (3 * x["m2"] ** 2),
+    "xi_over_L": lambda x, shape: xi_over_size(x["chi"], x["G_pmin"], shape[0]),
+}
+MEASURED = tuple(MEASUREMENTS)
+IDENTITIES = tuple(name for name in MEASURED if name.startswith("sd_"))
+
+
+def measure(phi: Field, theory: Action) -> Measurement:
+    """Everything in `MEASURED`, for one field of two or more dimensions."""
+    terms = Terms(phi, theory)
+    return {name: function(terms) for name, function in MEASUREMENTS.items()}
+
+
+def measure_batch(phis: Float[Array, "n *lattice"], theory: Action) -> Measurement:
     """`measure` for each field of a batch."""
     return jax.vmap(measure, (0, None))(phis, theory)
+
+
+def operators(phi: Field) -> Measurement:
+    """phi^2n, G(r) and m: the End Matter's operators, which need no couplings."""
+    terms = Terms(phi, Theory())
+    return {k: MEASUREMENTS[k](terms) for k in ("phi2", "phi4", "phi6", *CORRELATORS, "m")}
+
+
+def link_mean(measured: Mapping[str, Any], theory: Action) -> Any:
+    """-dS/dkappa over the 2 dim V ends of links, from a field's measurements."""
+    return theory.around(lambda r: measured[f"G{r}0"])
+
+
+def sd_phi_variance(means: Mapping[str, float], theory: Action) -> float:
+    """V times the variance of `sd_phi`, which integrating by parts once more gives exactly."""
+    terms = ((k, c) for k, c in theory.polynomial.items() if k not in (0, 2))
+    return float(2 + sum(k * (k - 2) * c * means["m" if k == 1 else f"phi{k}"] for k, c in terms))

@@ -1,10 +1,11 @@
 """The coupling of each coarser level: the kappa at which xi is half as long."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from phi4rg.lattice.couplings import same
 from phi4rg.lattice.ising import ISING
 
 # At equal |t|, xi is shorter in the broken phase; this factor in t makes up for it in 2D and 3D.
@@ -30,7 +31,7 @@ class Ladder:
     `covariance` is that of (kappa_critical, bend). `reach` is the largest |t| that a coarse level
     of the symmetric phase may have: beyond it xi is a few sites, and nothing was matched.
     `measured` is this matching's own estimate of the critical point, which a more precise
-    `kappa_critical` may have replaced.
+    `kappa_critical` may have replaced. `further` holds the couplings beyond kappa and lam.
     """
 
     dim: int
@@ -40,6 +41,12 @@ class Ladder:
     covariance: tuple[tuple[float, ...], ...]
     reach: float
     measured: Rung
+    further: tuple[tuple[str, Any], ...] = ()
+
+    @property
+    def family(self) -> dict[str, Any]:
+        """The couplings that all its levels share."""
+        return {"lam": self.lam, **dict(self.further)}
 
     @property
     def critical(self) -> Rung:
@@ -58,8 +65,8 @@ class Ladder:
         At `kappa_critical` itself every level is as uncertain as that estimate. Elsewhere the
         uncertainty of the distance to it grows by 2^(1/nu) per level.
         """
-        if kappa == self.kappa_critical:
-            return [self.critical] * (most + 1)
+        if same(kappa, self.kappa_critical):
+            return [self.critical._replace(kappa=kappa)] * (most + 1)
         parameters, count = np.array([self.kappa_critical, self.bend]), 0
         while count < most:
             fine, coarse = self._descend(kappa, parameters, count + 1)[-2:] / parameters[0] - 1

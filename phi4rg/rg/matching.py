@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from phi4rg.errors import UserError
+from phi4rg.lattice.couplings import family, spell
 from phi4rg.lattice.ising import ISING
 from phi4rg.lattice.measure import xi_over_size
+from phi4rg.lattice.theory import Action
 from phi4rg.rg.ladder import Ladder, Rung
 
 JACKKNIFE_BINS = 16
@@ -15,7 +17,7 @@ SHORTEST_XI = 2.5
 
 
 class Run(NamedTuple):
-    """One ensemble's series: the nearest-neighbour product G10, m^2 and G(p_min)."""
+    """One ensemble's series: `link_mean` (G10, for the standard action), m^2 and G(p_min)."""
 
     kappa: float
     G10: np.ndarray
@@ -67,7 +69,7 @@ def _jackknife_covariance(samples: np.ndarray) -> np.ndarray:
     return np.atleast_2d(np.cov(samples.T, bias=True)) * (len(samples) - 1)
 
 
-def match(small: Curve, large: Curve, lam: float, anchor: float | None = None) -> Ladder:
+def match(small: Curve, large: Curve, lam: Action | float, anchor: float | None = None) -> Ladder:
     """Fit the ladder to the pairs with xi/L (small, kappa_c) = xi/L (large, kappa_f).
 
     The critical point is where the large lattice has the Ising xi / L, and a third of its distance
@@ -78,6 +80,7 @@ def match(small: Curve, large: Curve, lam: float, anchor: float | None = None) -
     The ladder is analytic in kappa, so the symmetric phase fixes it for both.
     """
     dim, universal = small.dim, np.array([ISING[small.dim].xi_over_L])
+    shared = family(lam)
     fine = np.array([run.kappa for run in large.runs[:-1]])
 
     def solved(s: Curve, g: Curve) -> np.ndarray:
@@ -88,8 +91,8 @@ def match(small: Curve, large: Curve, lam: float, anchor: float | None = None) -
     matched = np.isfinite(table[:, 2:]).all(0)
     if not np.isfinite(table[:, :2]).all() or matched.sum() < 3:
         raise UserError(
-            f"no critical point could be matched for lam={lam}, dim={dim}; raise matching.n, "
-            "or use stage=sample, which needs none"
+            f"no critical point could be matched for {spell(shared)}, dim={dim}; raise "
+            "matching.n, or use stage=sample, which needs none"
         )
     fine, coarse = fine[matched], table[:, 2:][:, matched]
     weights = 1 / (coarse[1:].std(0) + 1e-9)
@@ -113,10 +116,11 @@ def match(small: Curve, large: Curve, lam: float, anchor: float | None = None) -
     shortest = np.nan_to_num(small.solve(np.array([SHORTEST_XI / small.size]))[0])
     return Ladder(
         dim=dim,
-        lam=lam,
+        lam=shared.pop("lam"),
         kappa_critical=critical,
         bend=float(fits[0, 1]),
         covariance=tuple(map(tuple, covariance.tolist())),
         reach=float(1 - max(shortest, coarse[0].min()) / critical),
         measured=measured,
+        further=tuple(shared.items()),
     )

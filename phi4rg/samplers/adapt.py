@@ -9,25 +9,18 @@ from jaxtyping import PRNGKeyArray
 
 from phi4rg.lattice import noise
 from phi4rg.lattice.geometry import Field
-from phi4rg.lattice.theory import Theory
+from phi4rg.lattice.theory import Action
 
 
-def _well(theory: Theory, dim: int) -> tuple[jax.Array, jax.Array]:
-    """The classical minimum of a constant field, and the curvature that one site feels there."""
-    pull = 2 * dim * theory.kappa + 2 * theory.lam - 1
-    square = jnp.where(pull > 0, pull / (2 * jnp.maximum(theory.lam, 1e-12)), 0)
-    return jnp.sqrt(square), 2 + theory.lam * (12 * square - 4)
-
-
-def ordered_start(key: PRNGKeyArray, shape: tuple[int, ...], theory: Theory) -> Field:
+def ordered_start(key: PRNGKeyArray, shape: tuple[int, ...], theory: Action) -> Field:
     """The classical minimum with thermal noise. It has no domain walls to get stuck in."""
-    minimum, curvature = _well(theory, len(shape))
+    minimum, curvature = theory.well(len(shape))
     return minimum + noise.normal(key, 0, shape) * jax.lax.rsqrt(jnp.maximum(curvature, 2))
 
 
-def first_step_size(theory: Theory, dim: int, moving_sites: int) -> float:
+def first_step_size(theory: Action, dim: int, moving_sites: int) -> float:
     """A guess at dt: dH grows as sites * dt^4 * curvature^2."""
-    return float(1.1 * (_well(theory, dim)[1] + 2) ** -0.5 * moving_sites**-0.14)
+    return float(1.1 * (theory.well(dim)[1] + 2) ** -0.5 * moving_sites**-0.14)
 
 
 def adapt_step_size(

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from phi4rg.lattice import noise
-from phi4rg.lattice.geometry import Field, Scalar
-from phi4rg.lattice.theory import Theory
-from phi4rg.samplers.ddhmc import ddhmc
-from phi4rg.samplers.trajectory import Dynamics, Info, Step
+from phi4rg.lattice.geometry import Field, Fields, Scalar
+from phi4rg.lattice.theory import Action
+from phi4rg.samplers.ddhmc import ddhmc, ddhmc_sweeps
+from phi4rg.samplers.trajectory import Count, Dynamics, Info, Options, Step, repeat
 
 Labels = Int[Array, "*lattice"]
 
@@ -45,16 +45,16 @@ def label_clusters(bonds: Bool[Array, "dim *lattice"]) -> Labels:
     return jax.lax.while_loop(lambda state: jnp.any(state[0] != state[1]), merge, start)[0]
 
 
-def flip_clusters(key: PRNGKeyArray, phi: Field, theory: Theory) -> Field:
+def flip_clusters(key: PRNGKeyArray, phi: Field, theory: Action) -> Field:
     """Bond aligned neighbours with probability 1 - exp(-4 kappa phi phi'); flip clusters."""
     links = jnp.stack([phi * jnp.roll(phi, -1, axis) for axis in range(phi.ndim)])
-    bonds = noise.uniform(key, 0, links.shape) > jnp.exp(-4 * theory.kappa * links)
+    bonds = noise.uniform(key, 0, links.shape) > jnp.exp(-4 * theory.hops[1] * links)
     coins = noise.bits(noise.key_words(key), 1, label_clusters(bonds).astype(jnp.uint32))
     return jnp.where(coins >> 31 == 1, -phi, phi)
 
 
 def wolff(
-    theory: Theory, dt: Scalar, dynamics: Dynamics = Dynamics(), domain: int | None = None
+    theory: Action, dt: Scalar, dynamics: Dynamics = Dynamics(), domain: int | None = None
 ) -> Step:
     """One cluster update of the signs, then one DD-HMC sweep, which moves the modulus."""
     local = ddhmc(theory, dt, dynamics, domain)
@@ -64,3 +64,16 @@ def wolff(
         return local(local_key, flip_clusters(cluster_key, phi, theory))
 
     return step
+
+
+def batched(
+    keys: PRNGKeyArray, phis: Fields, theory: Action, dt: Scalar, sweeps: Count, options: Options
+) -> tuple[Fields, Info]:
+    """`sweeps` updates of each field, whose domains are swept together."""
+
+    def update(_: Array, own: PRNGKeyArray, fields: Fields) -> tuple[Fields, Info]:
+        cluster_keys, local_keys = jax.vmap(jax.random.split, out_axes=1)(own)
+        fields = jax.vmap(flip_clusters, (0, 0, None))(cluster_keys, fields, theory)
+        return ddhmc_sweeps(local_keys, fields, theory, dt, 1, options.dynamics, options.domain)
+
+    return repeat(update, keys, phis, sweeps)

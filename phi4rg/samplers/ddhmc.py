@@ -4,16 +4,18 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from phi4rg.lattice import noise
 from phi4rg.lattice.geometry import Field, Fields, Scalar
-from phi4rg.lattice.theory import Theory
+from phi4rg.lattice.theory import Action
 from phi4rg.samplers import domains
 from phi4rg.samplers.domains import Chunk, Colour, Tiling
 from phi4rg.samplers.trajectory import (
+    Count,
     Dynamics,
     Info,
+    Options,
     Step,
     accumulate,
     jittered,
@@ -28,9 +30,9 @@ CPU_CHUNK_SITES = 2**14
 def ddhmc_sweeps(
     keys: PRNGKeyArray,
     phis: Fields,
-    theory: Theory,
+    theory: Action,
     dt: Scalar,
-    sweeps: Int[Array, ""] | int,
+    sweeps: Count,
     dynamics: Dynamics = Dynamics(),
     domain: int | None = None,
     chunk_sites: int | None = None,
@@ -86,7 +88,7 @@ def ddhmc_sweeps(
 
 
 def ddhmc(
-    theory: Theory, dt: Scalar, dynamics: Dynamics = Dynamics(), domain: int | None = None
+    theory: Action, dt: Scalar, dynamics: Dynamics = Dynamics(), domain: int | None = None
 ) -> Step:
     """One sweep: a trajectory on every red domain, then on every black one."""
 
@@ -95,3 +97,10 @@ def ddhmc(
         return phis[0], Info(*(x[0] for x in info))
 
     return step
+
+
+def batched(
+    keys: PRNGKeyArray, phis: Fields, theory: Action, dt: Scalar, sweeps: Count, options: Options
+) -> tuple[Fields, Info]:
+    """`ddhmc_sweeps`. Domains are small enough never to need warming up."""
+    return ddhmc_sweeps(keys, phis, theory, dt, sweeps, options.dynamics, options.domain)

@@ -1,12 +1,16 @@
-"""The configuration files, for use with or without Hydra."""
+"""The defaults and the presets, for use with or without Hydra. Importing it tells Hydra of them."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
 from phi4rg.errors import UserError
+from phi4rg.settings.declare import untyped
+from phi4rg.settings.manual import help_text
+from phi4rg.settings.schema import SETTINGS, Settings
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel holds conf/ inside the package; a checkout holds it beside.
@@ -18,7 +22,7 @@ def flatten(tree: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in tree.items():
         name = f"{prefix}{key}"
-        nested = isinstance(value, Mapping) and name != "cascade.n_at"
+        nested = isinstance(value, Mapping) and name not in SETTINGS
         flat |= flatten(value, f"{name}.") if nested else {name: value}
     return flat
 
@@ -53,8 +57,8 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def default_settings() -> dict[str, Any]:
-    """conf/config.yaml."""
-    return _read(CONF / "config.yaml")
+    """Every key with its default."""
+    return {key: declared.default for key, declared in SETTINGS.items()}
 
 
 def presets() -> list[str]:
@@ -67,3 +71,11 @@ def preset(name: str | None) -> dict[str, Any]:
     if name is not None and name not in presets():
         raise UserError(f"experiment={name} is not a preset; use one of {', '.join(presets())}")
     return _read(CONF / "experiment" / f"{name}.yaml") if name else {}
+
+
+def _help() -> str:
+    return f"{help_text()}\n\nThe presets are {', '.join(presets())}."
+
+
+ConfigStore.instance().store("phi4rg_settings", untyped(Settings))
+OmegaConf.register_new_resolver("phi4rg_help", _help, replace=True)

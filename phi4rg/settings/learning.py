@@ -12,73 +12,82 @@ from phi4rg.settings.inputs import (
     open_input,
     take_input,
     take_kernel_and_model,
+    take_sampler,
 )
 from phi4rg.settings.request import Request
 from phi4rg.settings.rungs import check_coupling
 
+_SIZES = ("taps", "width", "depth", "bins")
 
-def _fitting(r: Request, n: int, fewest: int) -> None:
+
+def _fitting(r: Request, n: int, fewest: int, holdout: float) -> None:
     """What tune and train share: fine fields, and coarse ones of half the size."""
+    s = r.settings
     check_interacting(r)
-    if r["input"]:
+    if s.input:
         take_input(r)
-    r.fill({"L": SMALL_L[r["dim"]], "n": n, "sampler": "wolff"})
-    if r["L"] % 4 or r["L"] < 8:
+    s.L, s.n = s.L or SMALL_L[s.dim], s.n or n
+    if s.L % 4 or s.L < 8:
         raise UserError(
-            f"L={r['L']} cannot be blocked to an even lattice; use a multiple of 4, from 8"
+            f"L={s.L} cannot be blocked to an even lattice; use a multiple of 4, from 8"
         )
-    if r["coarse.input"]:
-        coarse = open_input(r, "coarse.input", r["L"] // 2, "L/2")
-        r.fill({"coarse.kappa": coarse.couplings.get("kappa", "auto")})
-        if r["coarse.kappa"] != "auto":
-            check_coupling(coarse, "kappa", r["coarse.kappa"], "give coarse.kappa=auto")
-    holdout = f"{r['stage']}.holdout"
-    for key, count in [("n", r["n"]), *((k, e.n) for k, e in r.inputs.items() if k != "input")]:
-        needed = math.ceil(max((fewest + 1) / (1 - r[holdout]), 1 / r[holdout]))
+    s.sampler = take_sampler(r, "sampler", s.sampler or "wolff", s.L)
+    if s.coarse.input:
+        coarse = open_input(r, "coarse.input", s.L // 2, "L/2")
+        if s.coarse.kappa is None:
+            s.coarse.kappa = coarse.couplings.get("kappa")
+        else:
+            check_coupling(coarse, "kappa", s.coarse.kappa, "give coarse.kappa=auto")
+    needed = math.ceil(max((fewest + 1) / (1 - holdout), 1 / holdout))
+    for key, count in [("n", s.n), *((k, e.n) for k, e in r.inputs.items() if k != "input")]:
         if count < needed:
             raise UserError(
-                f"{key}={r[key]} is too few configurations to fit with {holdout}={r[holdout]} held "
-                f"out; give at least {needed}"
+                f"{key}={r[key]} is too few configurations to fit with {s.stage}.holdout={holdout} "
+                f"held out; give at least {needed}"
             )
     take_kernel_and_model(r)
 
 
+def first_kernel_shape(r: Request) -> tuple[int, float]:
+    """The radius and eta of the kernel that a fit starts from."""
+    s, own = r.settings, r.settings.tune
+    radius = own.radius or (r.kernel.radius if r.kernel else 5 - s.dim)
+    return radius, ISING[s.dim].eta if own.eta is None else own.eta
+
+
 def resolve_tune(r: Request) -> None:
     """Fill in and check a request to tune."""
-    _fitting(r, 25000 if r["dim"] == 2 else 5000, FEWEST_CONFIGURATIONS)
-    radius = r.kernel.radius if r.kernel else 5 - r["dim"]
-    r.fill({"tune.radius": radius, "tune.eta": ISING[r["dim"]].eta})
-    if r.kernel and radius != r["tune.radius"]:
+    s, own = r.settings, r.settings.tune
+    _fitting(r, 25000 if s.dim == 2 else 5000, FEWEST_CONFIGURATIONS, own.holdout)
+    own.radius, own.eta = first_kernel_shape(r)
+    if r.kernel and r.kernel.radius != own.radius:
         raise UserError(
-            f"tune.radius={r['tune.radius']} is not that of the starting kernel={r['kernel']}; "
+            f"tune.radius={own.radius} is not that of the starting kernel={s.kernel}; "
             "leave one of them out"
         )
 
 
 def architecture_of(r: Request) -> Architecture:
     """The flow that a resolved `stage=train` request describes."""
-    sizes = {name: r[f"train.{name}"] for name in ("taps", "width", "depth", "bins")}
-    return Architecture(parse_order(r["train.order"], r["dim"]), **sizes)
+    own = r.settings.train
+    return Architecture(parse_order(own.order, r.settings.dim), *(vars(own)[k] for k in _SIZES))
 
 
 def resolve_train(r: Request) -> None:
     """Fill in and check a request to train. A starting model fixes the architecture."""
-    _fitting(r, 10000 if r["dim"] == 2 else 2500, 2)
-    r.fill({"train.joint": r.kernel is None, "train.batch": 8 if r["dim"] == 2 else 4})
+    s, own = r.settings, r.settings.train
+    _fitting(r, 10000 if s.dim == 2 else 2500, 2, own.holdout)
+    own.joint = r.kernel is None if own.joint is None else own.joint
+    own.batch = own.batch or (8 if s.dim == 2 else 4)
     if r.card:
-        shape = r.card.architecture
-        sizes = {
-            f"train.{name}": getattr(shape, name) for name in ("taps", "width", "depth", "bins")
-        }
-        for key, value in (sizes | {"train.order": spell_order(shape.order)}).items():
-            if key in r.given and r[key] != value:
+        theirs = vars(r.card.architecture) | {"order": spell_order(r.card.architecture.order)}
+        for name, value in theirs.items():
+            if (key := f"train.{name}") in r.given and r[key] != value:
                 raise UserError(
                     f"{key}={r[key]} differs from the starting model's {value}; leave it out"
                 )
-            r.settings[key] = value
-    joint = r["train.joint"]
-    r.fill({"train.order": spell_order(default_order(r["dim"], joint=joint))})
-    r.fill(
-        {"train.taps": 16 if joint and r["dim"] == 2 else 24, "train.width": 16 if joint else 24}
-    )
+        vars(own).update(theirs)
+    own.order = own.order or spell_order(default_order(s.dim, joint=own.joint))
+    own.taps = own.taps or (16 if own.joint and s.dim == 2 else 24)
+    own.width = own.width or (16 if own.joint else 24)
     architecture_of(r)

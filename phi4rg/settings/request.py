@@ -4,28 +4,24 @@ import dataclasses
 import hashlib
 import json
 import shlex
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from phi4rg.lattice.couplings import family, stated
+from phi4rg.lattice.geometry import Shape
+from phi4rg.lattice.theory import Action
+from phi4rg.plugins import Code
 from phi4rg.rg.kernel import Kernel
-from phi4rg.settings.defaults import default_settings
+from phi4rg.samplers.sampler import Sampler
+from phi4rg.samplers.trajectory import Dynamics
+from phi4rg.settings.declare import dotted
+from phi4rg.settings.manual import shown
+from phi4rg.settings.schema import SETTINGS, Settings
 from phi4rg.store.cards import ModelCard
 from phi4rg.store.ensembles import Ensemble
 from phi4rg.store.kernels import kernel_to_json
 from phi4rg.store.runs import Run
-
-_THEORY = ("stage", "kappa", "lam", "dim", "L")
-_RANDOM = (*_THEORY, "seed", "block_sites")
-# The keys and groups that decide each stage's result. `n` is among them where it cannot grow.
-_DECIDING = {
-    "sample": (*_RANDOM, "sampler", "store", "hmc", "sample"),
-    "cascade": (*_RANDOM, "sampler", "store", "hmc", "sample", "cascade", "matching"),
-    "tune": (*_RANDOM, "n", "sampler", "sample", "coarse", "matching", "hmc", "tune"),
-    "train": (*_RANDOM, "n", "sampler", "sample", "coarse", "matching", "hmc", "tune", "train"),
-    "analyze": (*_THEORY, "n"),
-    "export": (*_THEORY, "n", "export"),
-}
 
 
 def digest(value: Any) -> str:
@@ -35,66 +31,107 @@ def digest(value: Any) -> str:
 
 @dataclasses.dataclass
 class Request:
-    """`given` holds the keys that the user set. `inputs` holds what each path key points to."""
+    """`given` holds the keys that the user set; the next three, what each such key points to."""
 
-    settings: dict[str, Any]
+    settings: Settings
     given: Collection[str]
     inputs: dict[str, Ensemble] = dataclasses.field(default_factory=dict)
     runs: dict[str, list[Run]] = dataclasses.field(default_factory=dict)
+    code: dict[str, Code] = dataclasses.field(default_factory=dict)
     kernel: Kernel | None = None
     card: ModelCard | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def __getitem__(self, key: str) -> Any:
-        return self.settings[key]
+        """For code that is handed a key; all other code reads `settings`."""
+        return self.values[key]
 
-    def optional(self, key: str) -> Any:
-        """The value, or None if it is still `auto`."""
-        return None if self[key] == "auto" else self[key]
+    @property
+    def values(self) -> dict[str, Any]:
+        """The settings under dotted keys, with a user's function by its name."""
+        return dotted(self.settings) | {key: code.name for key, code in self.code.items()}
 
-    def group(self, name: str) -> dict[str, Any]:
-        """The settings whose keys start with `name.`."""
-        return {key: value for key, value in self.settings.items() if key.startswith(f"{name}.")}
+    def passed_on(self, *names: str) -> dict[str, Any]:
+        """These keys and groups, for a stage within this one."""
+        return {k: x for k, x in dotted(self.settings).items() if k.partition(".")[0] in names}
 
-    def fill(self, defaults: Mapping[str, Any]) -> None:
-        """Replace `auto` under each of these keys."""
-        self.settings |= {key: value for key, value in defaults.items() if self[key] == "auto"}
+    @property
+    def couplings(self) -> dict[str, Any]:
+        """The theory by name. kappa may still be `critical`."""
+        return stated(self.values)
+
+    @property
+    def family(self) -> dict[str, Any]:
+        """The couplings that every level shares."""
+        return family(self.couplings)
+
+    def theory(self, kappa: float) -> Action:
+        """The run's action, with this kappa."""
+        return Action(float(kappa), **self.family)
+
+    def shape(self, size: int) -> Shape:
+        """That of one field at this level."""
+        return (size,) * self.settings.dim
+
+    def _sampler(self, key: str, dynamics: Dynamics, domain: int | None) -> Sampler:
+        factory = self.code[key].function if key in self.code else None
+        return Sampler(self[key], dynamics, domain, factory)
+
+    @property
+    def sampler(self) -> Sampler:
+        """What `sampler` and the `hmc` keys describe."""
+        hmc = self.settings.hmc
+        return self._sampler("sampler", Dynamics(hmc.steps, hmc.integrator), hmc.domain)
+
+    @property
+    def root_sampler(self) -> Sampler:
+        """What samples a cascade's roots."""
+        return self._sampler("cascade.root_sampler", Dynamics(), None)
 
     def count_at(self, size: int) -> int:
         """How many configurations reach this level."""
-        limits = self["cascade.n_at"] if self["stage"] == "cascade" else None
-        return min([self["n"], *(n for at, n in (limits or {}).items() if at <= size)])
+        s = self.settings
+        limits = s.cascade.n_at if s.stage == "cascade" else None
+        return min([s.n, *(n for at, n in (limits or {}).items() if at <= size)])
+
+    @property
+    def samples(self) -> bool:
+        """Whether the result is an ensemble, which hosts can share and a larger n extends."""
+        return self.settings.stage in ("sample", "cascade")
 
     def stores(self, size: int) -> bool:
         """Whether the fields of this level are kept."""
-        if self["stage"] not in ("sample", "cascade"):
-            return False
-        choice = self["store"]
-        return choice == "all" or size in (
-            [self["L"]] if choice == "last" else [] if choice == "none" else choice
-        )
+        choice = self.settings.store
+        named = {"last": [self.settings.L], "all": [size], "none": []}
+        return self.samples and size in (named[choice] if isinstance(choice, str) else choice)
 
     @property
     def sizes(self) -> list[int]:
         """The levels that the run may have, ascending."""
-        size, root = self["L"], self["cascade.root_L" if self["stage"] == "cascade" else "L"]
-        return [root << k for k in range((size // root).bit_length())]
+        s = self.settings
+        root = s.cascade.root_L if s.stage == "cascade" else s.L
+        return [root << k for k in range((s.L // root).bit_length())]
 
     @property
     def counts(self) -> dict[str, int]:
         """What may grow when the run is started again."""
-        if self["stage"] not in ("sample", "cascade"):
+        if not self.samples:
             return {}
-        return {"n": self["n"]} | {f"n at L{size}": self.count_at(size) for size in self.sizes}
+        return {"n": self.settings.n} | {f"n at L{x}": self.count_at(x) for x in self.sizes}
 
     @property
     def identity(self) -> dict[str, Any]:
-        """What must stay the same. Files count by their content, wherever they lie."""
-        deciding = _DECIDING[self["stage"]]
-        if self["stage"] == "cascade" and self.card is None:
-            deciding += ("train",)
-        chosen = {k: v for k, v in self.settings.items() if k.split(".")[0] in deciding}
-        chosen.pop("cascade.n_at", None)
+        """What must stay the same. Files and code count by their content, wherever they lie."""
+        stage = self.settings.stage
+        trains = stage == "cascade" and self.card is None
+
+        def decides(key: str, value: Any) -> bool:
+            own = SETTINGS[key]
+            used = stage in str(own.decides).split() or (trains and key.startswith("train."))
+            return used and not (own.opt_in and value == own.default)
+
+        chosen = {key: value for key, value in self.values.items() if decides(key, value)}
+        chosen |= {key: f"code {code.checksum}" for key, code in self.code.items()}
         chosen |= dict.fromkeys(("input", "coarse.input", "analyze.against"), "none")
         chosen |= {key: ensemble.fingerprint for key, ensemble in self.inputs.items()}
         chosen |= {key: digest([run.summary for run in runs]) for key, runs in self.runs.items()}
@@ -105,9 +142,8 @@ class Request:
     @property
     def command(self) -> str:
         """A command line that repeats this run, less where it is written."""
-        defaults = default_settings()
-        changed = [k for k in self.identity if self[k] != defaults[k] or k == "stage"]
-        words = (f"{key}={json.dumps(self[key]).strip(chr(34))}" for key in changed)
+        changed = [k for k in self.identity if self[k] != SETTINGS[k].default and k != "stage"]
+        words = (f"{key}={shown(self[key])}" for key in ("stage", *changed))
         return shlex.join(["python", "-m", "phi4rg.run", *words])
 
     @property
@@ -118,4 +154,5 @@ class Request:
     @property
     def out(self) -> Path:
         """The run's folder: by default one named after its identity, so that it can resume."""
-        return Path(self["out"] or f"outputs/{self['stage']}-{digest(self.identity)}")
+        s = self.settings
+        return Path(s.out or f"outputs/{s.stage}-{digest(self.identity)}")

@@ -1,5 +1,6 @@
 """Refusing a run that cannot fit in memory or on the disk."""
 
+import math
 import shutil
 from pathlib import Path
 
@@ -34,39 +35,41 @@ def _gigabytes(count: float) -> str:
 
 def check_memory(r: Request, devices: int, device_memory: int | None) -> None:
     """`device_memory` is that of one accelerator; None if the devices share the host's."""
-    if "auto" in (r["L"], r["n"]):
+    s = r.settings
+    if not (s.L and s.n):
         return
-    sites, stage = r["L"] ** r["dim"], r["stage"]
+    sites, stage = math.prod(r.shape(s.L)), s.stage
     each = _WORKING_BYTES[stage] * sites
-    held = _ANALYSIS_BYTES * r["n"] + (6 * r["n"] * sites if stage == "tune" else 0)
-    busy = 1 if stage == "export" else min(devices, r["n"])
+    held = _ANALYSIS_BYTES * s.n + (6 * s.n * sites if stage == "tune" else 0)
+    busy = 1 if stage == "export" else min(devices, s.n)
     if stage == "train":
-        each += _TRAINING_BYTES_PER_WIDTH * r["train.width"] * r["train.batch"] * sites // devices
+        each += _TRAINING_BYTES_PER_WIDTH * s.train.width * s.train.batch * sites // devices
     needs = [(held + busy * (12 * sites if device_memory else each), host_memory())]
     for need, have in needs + ([(each, device_memory)] if device_memory else []):
         if need > have:
             fewer = ", or fewer devices" if busy > 1 and not device_memory else ""
             raise UserError(
-                f"L={r['L']} with n={r['n']} needs about {_gigabytes(need)} of memory, and there "
+                f"L={s.L} with n={s.n} needs about {_gigabytes(need)} of memory, and there "
                 f"is {_gigabytes(have)}; give a smaller {'n' if held > have else 'L'}{fewer}"
             )
 
 
 def check_disk(r: Request) -> None:
     """What a resumed run has already written counts as room."""
-    if "auto" in (r["L"], r["n"]):
+    s = r.settings
+    if not (s.L and s.n):
         return
-    generated = r["stage"] in ("tune", "train") and not r["input"]
+    generated = s.stage in ("tune", "train") and not s.input
     need = 0
     for size in r.sizes:
-        fields = r.stores(size) or generated or r["stage"] == "export"
-        need += r.count_at(size) * (_ROW_BYTES + fields * 4 * size ** r["dim"])
+        fields = r.stores(size) or generated or s.stage == "export"
+        need += r.count_at(size) * (_ROW_BYTES + fields * 4 * math.prod(r.shape(size)))
     out = r.out.absolute()
     have = shutil.disk_usage(next(p for p in (out, *out.parents) if p.exists())).free
     if need > have:
         have += sum(path.stat().st_size for path in out.glob("**/*.zarr/*"))
     if need > have:
         raise UserError(
-            f"n={r['n']} at L={r['L']} needs {_gigabytes(need)} of disk, and out={r.out} has "
+            f"n={s.n} at L={s.L} needs {_gigabytes(need)} of disk, and out={r.out} has "
             f"{_gigabytes(have)}; free some, give another out or a smaller n, or use store=none"
         )

@@ -1,10 +1,8 @@
 """The sizes and couplings of a cascade's levels."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from phi4rg.errors import UserError
 from phi4rg.rg.ladder import Ladder, Rung
+from phi4rg.settings.schema import Settings
 from phi4rg.store.ensembles import Ensemble
 
 # docs/accuracy.md gives the error that a cascade inherits from roots of each size.
@@ -51,10 +49,10 @@ def check_coupling(ensemble: Ensemble, name: str, value: float, fix: str, slack:
 
 
 def choose_rungs(
-    settings: Mapping[str, Any], kappa: float, ladder: Ladder, roots: Ensemble | None
+    settings: Settings, kappa: float, ladder: Ladder, roots: Ensemble | None
 ) -> tuple[list[Rung], list[str]]:
     """The coupling of each level from the roots up, and notes on where the roots had to grow."""
-    size, root = settings["L"], settings["cascade.root_L"]
+    size, root = settings.L, settings.cascade.root_L
     wanted = doublings(root, size)
     rungs = ladder.rungs(kappa, wanted)[::-1]
     start = size >> (len(rungs) - 1)

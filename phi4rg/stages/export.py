@@ -5,26 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from phi4rg.stages.job import Job
+from phi4rg.lattice.couplings import family
+from phi4rg.records import Summary
+from phi4rg.runtime.job import Job
 from phi4rg.store.exports import write_hdf5, write_npz
 
 _FORMATS = {"npz": ("fields.npz", write_npz), "hdf5": ("fields.h5", write_hdf5)}
 
 
-def run(job: Job) -> dict[str, Any]:
+def run(job: Job) -> Summary:
     """The file states only the couplings that the input or the user did."""
-    r = job.request
-    fields, (name, write) = r.inputs["input"], _FORMATS[r["export.format"]]
-    given = {key: r[key] for key in ("kappa", "lam") if key in r.given and r[key] != "critical"}
+    r, s = job.request, job.settings
+    fields, (name, write) = r.inputs["input"], _FORMATS[s.export.format]
+    given = {key: x for key, x in r.couplings.items() if key in r.given and x != "critical"}
     couplings = given | fields.couplings
 
     def pieces() -> Iterator[np.ndarray]:
-        with job.progress("export", r["n"]) as bar:
-            for piece in fields.pieces(r["n"]):
+        with job.progress("export", s.n) as bar:
+            for piece in fields.pieces(s.n):
                 yield piece
                 bar.update(len(piece))
 
-    write(job.out / name, pieces(), (r["n"], *(fields.size,) * fields.dim), couplings)
-    level = {"L": fields.size, "kappa": couplings.get("kappa"), "n": r["n"], "observables": {}}
+    write(job.out / name, pieces(), (s.n, *fields.shape), couplings)
+    level: Any = {"L": fields.size, "kappa": couplings.get("kappa"), "n": s.n, "observables": {}}
     level |= dict.fromkeys(("sweeps", "dt", "acceptance", "seconds"))
-    return {"lam": couplings.get("lam"), "levels": [level], "file": name}
+    summary: Any = dict.fromkeys(r.family) | family(couplings) | {"levels": [level], "file": name}
+    return summary

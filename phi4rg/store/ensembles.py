@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from phi4rg.errors import UserError
+from phi4rg.lattice.couplings import STANDARD, stated
 from phi4rg.store.arrays import RowArray
 from phi4rg.store.files import entries_of
 from phi4rg.store.folder import read_summary
@@ -57,7 +58,7 @@ def _interpret(
 
 
 class Ensemble:
-    """`n` fields of `size`^`dim` sites. `couplings` holds the kappa and lam that the file states.
+    """`n` fields of `size`^`dim` sites. `couplings` holds those that the file states.
 
     Slice it for float32 arrays: `ensemble[:100]`.
     """
@@ -69,17 +70,19 @@ class Ensemble:
             raise UserError(
                 f"{path} holds {raw.dtype} values; store the fields as float32 or float64"
             )
-        stated = raw.scalars.get("L")
-        if stated is not None and stated not in [s for _, s in _readings(raw.shape, dim)] + [size]:
+        named = raw.scalars.get("L")
+        if named is not None and named not in [s for _, s in _readings(raw.shape, dim)] + [size]:
             _interpret(path, raw.shape, dim, None, size_key)
-            raise UserError(f"{path} states L={stated:g} but has shape {raw.shape}; correct it")
+            raise UserError(f"{path} states L={named:g} but has shape {raw.shape}; correct it")
         self.path, self.dim, self._raw = path, dim, raw
         self.n, self.size = _interpret(
-            path, raw.shape, dim, size or (int(stated) if stated else None), size_key
+            path, raw.shape, dim, size or (int(named) if named else None), size_key
         )
-        self.couplings: dict[str, float] = {
-            name: raw.scalars[name] for name in ("kappa", "lam") if name in raw.scalars
-        }
+        self.shape = (self.size,) * dim
+        self.couplings = stated(raw.scalars)
+
+    def __repr__(self) -> str:
+        return f"<{self.n} fields of shape {self.shape} in {self.path}>"
 
     def __len__(self) -> int:
         return self.n
@@ -99,7 +102,7 @@ class Ensemble:
         per_field = self._raw.shape[0] // self.n
         with reading(self.path):
             rows = self._raw.rows(start * per_field, stop * per_field)
-            rows = rows.reshape(stop - start, self.size**self.dim)
+            rows = rows.reshape(stop - start, math.prod(self.shape))
         largest = np.abs(rows).max(1)
         for fault, wrong in (
             ("NaN or infinite values", ~np.isfinite(largest)),
@@ -111,11 +114,11 @@ class Ensemble:
                     f"configuration {start + wrong.argmax()} of {self.path} has {fault}; "
                     "remove it, or make the ensemble again"
                 )
-        return rows.astype(np.float32, copy=False).reshape(-1, *(self.size,) * self.dim)
+        return rows.astype(np.float32, copy=False).reshape(-1, *self.shape)
 
     def pieces(self, n: int | None = None) -> Iterator[np.ndarray]:
         """The first `n` configurations, or all, a few megabytes at a time."""
-        n, rows = n or self.n, math.ceil(_PIECE_SITES / self.size**self.dim)
+        n, rows = n or self.n, math.ceil(_PIECE_SITES / math.prod(self.shape))
         return (self.read(start, min(start + rows, n)) for start in range(0, n, rows))
 
     @functools.cached_property
@@ -160,15 +163,16 @@ def open_ensemble(
         if path.is_dir():
             array = RowArray(_stored_fields(path, size))
             with entries_of(array.path, "an array of fields"):
-                scalars = {k: float(array.attributes[k]) for k in ("kappa", "lam", "L", "dim")}
+                scalars = {k: float(array.attributes[k]) for k in (*STANDARD, "L", "dim")}
+                scalars = stated(array.attributes) | scalars
             raw = RawArray(array.shape, np.dtype(np.float32), array.read, scalars)
         else:
             raw = open_foreign(path, key, files)
-        stated = int(raw.scalars.get("dim", dim or 2))
-        if stated not in (2, 3) or dim not in (None, stated):
+        named = int(raw.scalars.get("dim", dim or 2))
+        if named not in (2, 3) or dim not in (None, named):
             raise UserError(
-                f"{path} has dim={stated}, not dim={dim or 2}; give that, or other fields"
+                f"{path} has dim={named}, not dim={dim or 2}; give that, or other fields"
             )
-        ensemble = Ensemble(path, raw, stated, size, size_key)
+        ensemble = Ensemble(path, raw, named, size, size_key)
         weakref.finalize(ensemble, files.pop_all().close)
     return ensemble

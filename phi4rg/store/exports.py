@@ -16,8 +16,7 @@ from phi4rg.store.levels import ACTION
 
 
 def _scalars(shape: tuple[int, ...], couplings: dict[str, float]) -> dict[str, Any]:
-    names = {"kappa": "kappa", "lam": "lambda"}
-    scalars = {names[name]: value for name, value in couplings.items()}
+    scalars = {"lambda" if name == "lam" else name: value for name, value in couplings.items()}
     return scalars | {"L": shape[-1], "dim": len(shape) - 1, "action": ACTION, "format": FORMAT}
 
 

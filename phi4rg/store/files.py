@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from phi4rg import __version__
 from phi4rg.errors import UserError
 
 FORMAT = 1
@@ -109,8 +110,4 @@ def entries_of(path: Path, what: str) -> Iterator[None]:
 
 def versions() -> dict[str, str]:
     """The releases that decide what a seed produces."""
-    found = {}
-    for name in ("phi4rg", "jax", "jaxlib"):
-        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            found[name] = importlib.metadata.version(name)
-    return found
+    return {"phi4rg": __version__} | {k: importlib.metadata.version(k) for k in ("jax", "jaxlib")}

@@ -3,11 +3,13 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import filelock
 
 from phi4rg.errors import UserError
+from phi4rg.lattice.couplings import same
+from phi4rg.records import Summary
 from phi4rg.store.files import entries_of, read_document, write_document
 
 STATE, SUMMARY = "run.json", "summary.json"
@@ -72,10 +74,9 @@ class RunFolder:
                 )
             return
         had = self._state["identity"]
-        keys = ["stage"] if had.get("stage") != identity["stage"] else sorted(had.keys() & identity)
-        differing = [
-            f"{k} ({had[k]} there, {identity[k]} here)" for k in keys if had[k] != identity[k]
-        ]
+        keys = ["stage"] if had.get("stage") != identity["stage"] else sorted(had.keys() | identity)
+        pairs = {key: (had.get(key, "unset"), identity.get(key, "unset")) for key in keys}
+        differing = [f"{k} ({a} there, {b} here)" for k, (a, b) in pairs.items() if not same(a, b)]
         if differing:
             raise UserError(
                 f"out={self.path} holds a run that differs in {', '.join(differing)}; "
@@ -107,9 +108,9 @@ class RunFolder:
             self._save(decided=self._state["decided"] | {name: value})
         return self.decided(name)
 
-    def finish(self, summary: dict[str, Any]) -> None:
+    def finish(self, summary: Summary) -> None:
         """Write the summary and close the run."""
-        write_document(self.path / SUMMARY, summary)
+        write_document(self.path / SUMMARY, dict(summary))
         self._save(finished=True)
 
     def _save(self, **changes: Any) -> None:
@@ -117,10 +118,10 @@ class RunFolder:
         self.reload()
 
 
-def read_summary(path: Path) -> dict[str, Any]:
+def read_summary(path: Path) -> Summary:
     """The summary of a finished run."""
     if (path / STATE).exists() and not RunFolder(path).finished:
         raise UserError(f"the run in {path} is unfinished; run its command again to complete it")
     if not (path / SUMMARY).exists():
         raise UserError(f"{path} has no {SUMMARY}; give the folder of a finished run")
-    return read_document(path / SUMMARY, "a run's summary")
+    return cast(Summary, read_document(path / SUMMARY, "a run's summary"))

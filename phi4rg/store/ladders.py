@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from phi4rg.lattice.couplings import Couplings, differing, family
+from phi4rg.lattice.theory import Action
+from phi4rg.rg import SHIPPED_STATISTICS as SHIPPED_STATISTICS
 from phi4rg.rg.ladder import Ladder, Rung
 from phi4rg.store.files import entries_of, read_document, write_document
 
 PRETRAINED = Path(__file__).parent.parent / "pretrained"
-SHIPPED_STATISTICS = 16000  # no shipped ladder was matched with a larger n
 _WHAT = "a ladder file"
 
 
 def save_ladder(path: Path | str, ladder: Ladder) -> None:
     """Write a ladder file."""
-    write_document(Path(path), dataclasses.asdict(ladder))
+    write_document(Path(path), ladder_to_json(ladder))
 
 
 def load_ladder(path: Path | str) -> Ladder:
@@ -24,8 +26,15 @@ def load_ladder(path: Path | str) -> Ladder:
     return ladder_from_json(read_document(Path(path), _WHAT), Path(path))
 
 
+def ladder_to_json(ladder: Ladder) -> dict[str, Any]:
+    """The entries of a ladder file, which has each coupling under its own name."""
+    entries = dataclasses.asdict(ladder)
+    del entries["further"]
+    return entries | ladder.family
+
+
 def ladder_from_json(entries: dict[str, Any], path: Path) -> Ladder:
-    """The ladder with these fields."""
+    """The inverse of `ladder_to_json`."""
     with entries_of(path, _WHAT):
         covariance = np.array(entries["covariance"], float).reshape(2, 2)
         return Ladder(
@@ -36,10 +45,12 @@ def ladder_from_json(entries: dict[str, Any], path: Path) -> Ladder:
             covariance=tuple(map(tuple, covariance.tolist())),
             reach=float(entries["reach"]),
             measured=Rung(*map(float, entries["measured"])),
+            further=tuple(x for x in family(entries).items() if x[0] != "lam"),
         )
 
 
-def shipped_ladder(lam: float = 1.0, dim: int = 2) -> Ladder | None:
-    """The ladder of this theory, if the package has one."""
+def shipped_ladder(lam: Action | Couplings | float = 1.0, dim: int = 2) -> Ladder | None:
+    """The ladder of this theory, given as its lam or its action, if the package has one."""
     ladders = map(load_ladder, sorted(PRETRAINED.glob("ladder-*.json")))
-    return next((ladder for ladder in ladders if (ladder.lam, ladder.dim) == (lam, dim)), None)
+    fitting = (x for x in ladders if x.dim == dim and not differing(x.family, family(lam)))
+    return next(fitting, None)

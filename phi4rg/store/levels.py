@@ -38,6 +38,8 @@ def create_level(
     """Make or lengthen the arrays of a level of fields of `shape` (n, L, ..., L)."""
     common = {"L": shape[-1], "dim": len(shape) - 1, **attributes}
     common |= {"action": ACTION, "versions": versions()}
+    if (folder / MEASUREMENTS / "zarr.json").exists():  # perhaps from a release with fewer columns
+        columns = RowArray(folder / MEASUREMENTS, finished=False).attributes["columns"]
     table = common | {"columns": list(columns)}
     RowArray.create(folder / MEASUREMENTS, (shape[0], len(columns)), block_rows, table)
     if keep_fields:

@@ -15,6 +15,8 @@ from flax import nnx
 from phi4rg.errors import UserError
 from phi4rg.flow.conditional import ConditionalFlow
 from phi4rg.flow.upscaler import Model
+from phi4rg.lattice.couplings import family
+from phi4rg.lattice.theory import Action
 from phi4rg.store.cards import CARD, WEIGHTS, folder_checksum, read_card
 from phi4rg.store.files import entries_of, read_document, sync, write_document
 from phi4rg.store.kernels import kernel_to_json
@@ -71,8 +73,11 @@ def model_checksum(model: Model) -> str:
     return digest.hexdigest()
 
 
-def save_model(path: Path | str, model: Model, lam: float, **training: Any) -> None:
-    """Write a new model folder. It is a model only once its card, which goes last, is there."""
+def save_model(path: Path | str, model: Model, lam: Action | float, **training: Any) -> None:
+    """Write a new model folder. It is a model only once its card, which goes last, is there.
+
+    `lam` is that of the standard action, or the action that the model was trained for.
+    """
     path = Path(path)
     if (path / CARD).exists():
         raise UserError(f"{path} already holds a model; give another folder")
@@ -81,7 +86,7 @@ def save_model(path: Path | str, model: Model, lam: float, **training: Any) -> N
     card = {
         "architecture": dataclasses.asdict(model.flow.architecture),
         "kernel": kernel_to_json(model.kernel),
-        "training": {"lam": lam} | training,
+        "training": family(lam) | training,
         "checksum": model_checksum(model),
         "files_checksum": _save_tree(path / WEIGHTS, model.flow),
     }

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from phi4rg.errors import UserError
+from phi4rg.lattice.couplings import family, stated
+from phi4rg.records import LevelEntry, Summary
 from phi4rg.rg.kernel import Kernel
 from phi4rg.store.ensembles import Ensemble, open_ensemble
 from phi4rg.store.files import entries_of
@@ -22,11 +24,12 @@ class Run:
 
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path)
-        self.summary: dict[str, Any] = read_summary(self.path)
+        self.summary: Summary = read_summary(self.path)
         with entries_of(self.path / SUMMARY, "a run's summary"):
             self.dim: int = self.summary["dim"]
             self.lam: float = self.summary["lam"]
-            self.levels: dict[int, dict[str, Any]] = {x["L"]: x for x in self.summary["levels"]}
+            self.family = family(self.summary)
+            self.levels: dict[int, LevelEntry] = {x["L"]: x for x in self.summary["levels"]}
 
     def __repr__(self) -> str:
         return f"<{self.summary['stage']} run in {self.path}: L = {list(self.levels)}>"
@@ -36,6 +39,14 @@ class Run:
         if chosen not in self.levels:
             raise UserError(f"{self.path} has no level L={size}; it has {list(self.levels)}")
         return chosen
+
+    def shape(self, size: int | None = None) -> tuple[int, ...]:
+        """That of one field of this level."""
+        return (self._size(size),) * self.dim
+
+    def couplings(self, size: int | None = None) -> dict[str, Any]:
+        """The action of this level, by name."""
+        return stated(self.family | self.levels[self._size(size)])
 
     def has_fields(self, size: int | None = None) -> bool:
         """Whether the fields of this level were stored."""

@@ -4,14 +4,15 @@ import dataclasses
 import itertools
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax._src import distributed
 
 from phi4rg.errors import UserError
+from phi4rg.settings.resolve import check_hosts
+from phi4rg.settings.schema import Hosts
 
 _A_MONTH_MS = 30 * 24 * 3600 * 1000
 _LOOPBACK = ("localhost:", "127.0.0.1:", "[::1]:")
@@ -38,7 +39,9 @@ class Team:
         """Each process's `work()`, a JSON value. One's `UserError` is raised in all."""
         if self.count == 1:
             return [work()]
-        client: Any = distributed.global_state.client
+        import orbax.checkpoint as ocp  # JAX itself has no public way to its key-value store
+
+        client = ocp.multihost.get_jax_distributed_client()
         name = f"phi4rg/{next(_turns)}"
         try:
             outcome = {"value": work()}
@@ -57,17 +60,15 @@ class Team:
         return self.everyone(work if self.leads else lambda: None)[0]
 
 
-def join_team(settings: Mapping[str, Any]) -> Team:
+def join_team(hosts: Hosts) -> Team:
     """Connect to the processes that the `hosts` keys name, or to the other tasks of an `srun`."""
-    count, index, coordinator = (
-        None if (value := settings[f"hosts.{key}"]) == "auto" else value
-        for key in ("count", "index", "coordinator")
-    )
-    if (count or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))) == 1:
+    check_hosts(hosts)
+    if (hosts.count or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))) == 1:
         return Team()
     if not jax.distributed.is_initialized():
         # No array crosses hosts, so no transport for them needs to listen.
         jax.config.update("jax_cpu_collectives_implementation", None)
-        own = coordinator if coordinator and coordinator.startswith(_LOOPBACK) else None
-        jax.distributed.initialize(coordinator, count, index, coordinator_bind_address=own)
-    return Team(distributed.global_state.process_id, distributed.global_state.num_processes)
+        address = hosts.coordinator
+        own = address if address and address.startswith(_LOOPBACK) else None
+        jax.distributed.initialize(address, hosts.count, hosts.index, coordinator_bind_address=own)
+    return Team(jax.process_index(), jax.process_count())

@@ -2,7 +2,7 @@
 
 import dataclasses
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,16 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
+from phi4rg.drivers.blocks import Block, measure_blocks, read_blocks
 from phi4rg.drivers.devices import Devices
-from phi4rg.lattice.theory import Theory
+from phi4rg.drivers.walkers import Lattice
+from phi4rg.lattice.theory import Action
+from phi4rg.runtime.hosts import Team
 from phi4rg.samplers.sampler import Sampler
-from phi4rg.samplers.trajectory import Dynamics
 from phi4rg.settings.request import Request
-from phi4rg.stages.hosts import Team
+from phi4rg.settings.schema import Settings
+from phi4rg.store.ensembles import Ensemble
+from phi4rg.store.figures import save_figure
 from phi4rg.store.folder import RunFolder
 
 
@@ -31,6 +35,11 @@ class Job:
     subsidiary: Callable[[dict[str, Any]], Path]
 
     @property
+    def settings(self) -> Settings:
+        """The resolved settings."""
+        return self.request.settings
+
+    @property
     def out(self) -> Path:
         """The run's folder."""
         return self.folder.path
@@ -38,26 +47,29 @@ class Job:
     @property
     def key(self) -> PRNGKeyArray:
         """The key of `seed`, whatever generator JAX has been told to prefer."""
-        return jax.random.key(np.uint32(self.request["seed"]), impl="threefry2x32")
+        return jax.random.key(np.uint32(self.settings.seed), impl="threefry2x32")
 
-    @property
-    def sampler(self) -> Sampler:
-        """What `sampler` and the `hmc` keys describe."""
-        r = self.request
-        dynamics = Dynamics(r["hmc.steps"], r["hmc.integrator"])
-        return Sampler(r["sampler"], dynamics, r.optional("hmc.domain"))
+    def lattice(self, size: int, theory: Action, sampler: Sampler) -> Lattice:
+        """The run's level of this size."""
+        return Lattice(size, self.settings.dim, theory, sampler)
 
-    def theory(self, kappa: float) -> Theory:
-        """The run's lam, with this kappa."""
-        return Theory(float(kappa), self.request["lam"])
+    def measured(self, fields: Ensemble, theory: Action, wanted: np.ndarray) -> Iterator[Block]:
+        """The blocks of a file that hold a `wanted` field, with their measurements."""
+        blocks = read_blocks(fields.read, self.devices.rows(fields.shape), wanted)
+        return measure_blocks(blocks, theory, self.devices.enough_for(len(wanted), fields.shape))
 
     def decide(self, name: str, compute: Callable[[], Any]) -> Any:
         """`compute()`, done once in the life of the run and known to every process."""
         return self.team.leader(lambda: self.folder.decide(name, compute))
 
-    def say(self, text: str) -> None:
+    def draw(self, name: str, figure: Callable[..., Any], *arguments: Any) -> None:
+        """Write `figure(*arguments)` to the run's folder, if figures are wanted."""
+        if self.settings.plots:
+            save_figure(figure(*arguments), self.out / f"{name}.png")
+
+    def say(self, *texts: str) -> None:
         """Tell the user what is happening."""
-        if self.team.leads and self.request["progress"]:
+        for text in texts if self.team.leads and self.settings.progress else ():
             tqdm.write(text, sys.stderr)
 
     def progress(self, label: str, total: float | None, done: float = 0) -> tqdm:
@@ -68,7 +80,7 @@ class Job:
             total=total,
             initial=done,
             bar_format=known if total else "{desc}: {n} updates, {elapsed} gone",
-            disable=not (self.team.leads and self.request["progress"]),
+            disable=not (self.team.leads and self.settings.progress),
             mininterval=0.5 if sys.stderr.isatty() else 10,
             delay=0 if total else 10,
             smoothing=0.1,

@@ -2,15 +2,19 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
-from phi4rg.drivers.blocks import Block
-from phi4rg.stages.faults import machine_faults
-from phi4rg.stages.job import Job
+from phi4rg.analysis.summaries import level_entry
+from phi4rg.drivers.blocks import Block, Columns
+from phi4rg.lattice.geometry import Shape
+from phi4rg.lattice.theory import Action
+from phi4rg.records import LevelEntry
+from phi4rg.runtime.faults import machine_faults
+from phi4rg.runtime.job import Job
 from phi4rg.store.files import read_document, write_document
 from phi4rg.store.levels import LevelWriter, create_level, level_folder, read_columns
 
@@ -59,24 +63,18 @@ class Recorder:
         self.job, self.stopwatch = job, Stopwatch(job)
         self.writers: dict[int, LevelWriter] = {}
         self.todo: dict[int, np.ndarray] = {}
+        self._theories: dict[int, Action] = {}
         self._wrote: Callable[[int, Block], None] = lambda size, block: None
 
-    def open(
-        self, size: int, n: int, columns: Sequence[str], attributes: Mapping[str, Any]
-    ) -> None:
-        """Make or reopen a level."""
-        job, r = self.job, self.job.request
-        folder, rows = level_folder(job.out, size), job.devices.block_rows(size, r["dim"])
-        shape, described = (
-            (n, *(size,) * r["dim"]),
-            {"lam": r["lam"], "seed": r["seed"], **attributes},
-        )
+    def open(self, shape: Shape, n: int, columns: Sequence[str], theory: Action) -> None:
+        """Make or reopen the level that holds `n` fields of this shape."""
+        job, size = self.job, shape[0]
+        folder, rows = level_folder(job.out, size), job.devices.rows(shape)
+        described, keep = theory.couplings | {"seed": job.settings.seed}, job.request.stores(size)
         job.team.leader(
-            lambda: create_level(
-                folder, shape, rows, columns, described, keep_fields=r.stores(size)
-            )
+            lambda: create_level(folder, (n, *shape), rows, columns, described, keep_fields=keep)
         )
-        self.writers[size] = LevelWriter(folder)
+        self.writers[size], self._theories[size] = LevelWriter(folder), theory
         self.todo[size] = ~self.writers[size].done & job.team.share(n, rows)
 
     def wanted(self, size: int) -> np.ndarray:
@@ -107,14 +105,14 @@ class Recorder:
                 writer.finish()
 
     def _drain(self, blocks: Iterable[Block]) -> None:
-        job, dim = self.job, self.job.request["dim"]
+        job, dim = self.job, self.job.settings.dim
         left = sum(int(todo.sum()) * size**dim for size, todo in self.todo.items())
         done = sum(int(writer.done.sum()) * size**dim for size, writer in self.writers.items())
         done //= job.team.count
         pending: list[Future] = []
         with (
             machine_faults(job.out),
-            job.progress(job.request["stage"], left + done, done) as bar,
+            job.progress(job.settings.stage, left + done, done) as bar,
             ThreadPoolExecutor(1) as background,
         ):
 
@@ -131,10 +129,10 @@ class Recorder:
             for future in pending:
                 future.result()
 
-    def columns(self, size: int) -> dict[str, np.ndarray]:
-        """A finished level's measurements."""
-        return read_columns(level_folder(self.job.out, size))
-
-    def seconds(self, size: int) -> float:
-        """The leader's wall time at this level, with its pilot and compilation."""
-        return round(self.stopwatch.seconds.get(str(size), 0.0), 3)
+    def level(self, size: int, **made: Any) -> tuple[LevelEntry, Columns]:
+        """A finished level's summary, with whatever `made` it, and its measurements."""
+        columns, theory = read_columns(level_folder(self.job.out, size)), self._theories[size]
+        # The leader's wall time at this level, with its pilot and compilation.
+        made["seconds"] = round(self.stopwatch.seconds.get(str(size), 0.0), 3)
+        dim = self.job.settings.dim
+        return level_entry(columns, size, dim, float(theory.kappa), **made), columns

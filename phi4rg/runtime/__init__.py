@@ -1,0 +1,1 @@
+"""What every stage shares: the job, hosts, resuming, recording, prerequisites and faults."""

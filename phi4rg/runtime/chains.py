@@ -1,0 +1,45 @@
+"""A level that is sampled directly: the whole of stage=sample, and a cascade's roots."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from phi4rg.drivers.blocks import Block
+from phi4rg.drivers.chains import ChainPlan, draw, plan_chains
+from phi4rg.drivers.walkers import COLUMNS, Lattice
+from phi4rg.runtime.recording import Recorder
+
+
+class Sampled:
+    """Chains with the `sample` keys, and those left at auto measured on a pilot."""
+
+    columns: tuple[str, ...] = COLUMNS
+
+    def __init__(self, recorder: Recorder, lattice: Lattice, **trajectory: Any) -> None:
+        job, own = recorder.job, recorder.job.settings.sample
+        given: Any = {
+            "burn_in": own.burn_in,
+            "thin": own.thin,
+            "length": own.chain_length,
+        } | trajectory
+
+        def measure() -> dict[str, Any]:
+            with job.progress(f"measuring tau_int at L={lattice.size}", None) as bar:
+                return plan_chains(
+                    job.key, lattice, job.devices, tick=bar.update, **given
+                )._asdict()
+
+        self.recorder, self.lattice = recorder, lattice
+        with recorder.stopwatch.at(lattice.size):
+            self.plan = ChainPlan(**job.decide("chains", measure))
+
+    def blocks(self) -> Iterator[Block]:
+        """What the run still needs of this level, which must be open."""
+        job, size = self.recorder.job, self.lattice.size
+        wanted, stored = self.recorder.wanted(size), self.recorder.writers[size].stored
+        return draw(job.key, self.lattice, self.plan, job.devices, wanted, stored)
+
+    @property
+    def described(self) -> dict[str, Any]:
+        """What the summary says of how the level was made."""
+        chain = {name: value for name, value in self.plan._asdict().items() if name != "dt"}
+        return {"dt": self.plan.dt, "sampler": self.lattice.sampler.name, "chain": chain}

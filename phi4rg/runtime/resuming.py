@@ -1,0 +1,75 @@
+"""Opening a run's folder under its lock, to start, resume or extend it; and closing it."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+from omegaconf import OmegaConf
+
+from phi4rg.drivers.devices import Devices, default_block_sites
+from phi4rg.errors import UserError
+from phi4rg.records import Summary
+from phi4rg.runtime.faults import machine_faults
+from phi4rg.runtime.hosts import Team
+from phi4rg.runtime.job import Job
+from phi4rg.settings.defaults import nest
+from phi4rg.settings.request import Request
+from phi4rg.settings.resources import check_disk, check_memory
+from phi4rg.store.files import versions, write_text
+from phi4rg.store.folder import RunFolder, locked
+
+
+def take_devices(request: Request) -> Devices:
+    """The devices that were asked for, if they are there and the run fits on them."""
+    s = request.settings
+    s.block_sites = s.block_sites or default_block_sites()
+    devices = Devices(s.devices, s.block_sites)
+    if s.devices not in (None, devices.count):
+        raise UserError(
+            f"devices={s.devices} is more than the {devices.count} that JAX has here; "
+            "give devices=auto"
+        )
+    statistics = jax.local_devices()[0].memory_stats() if jax.default_backend() != "cpu" else None
+    check_memory(request, devices.count, (statistics or {}).get("bytes_limit"))
+    return devices
+
+
+@contextlib.contextmanager
+def opened(
+    request: Request,
+    team: Team,
+    devices: Devices,
+    subsidiary: Callable[[dict[str, Any]], Path],
+    *,
+    wait: bool,
+) -> Iterator[tuple[Job, bool]]:
+    """The job, and whether it is finished already. `wait` waits for a locked folder."""
+    out = request.out
+    with machine_faults(out), contextlib.ExitStack() as lock:
+        folder = RunFolder(out)
+
+        def begin() -> bool:
+            with machine_faults(out):
+                folder.admit(request.identity, request.counts)
+                if not folder.has_finished(request.counts):
+                    check_disk(request)
+                    lock.enter_context(locked(out, wait=wait))
+                    folder.begin(request.identity, request.counts)
+                if not folder.finished:
+                    write_text(out / "config.yaml", OmegaConf.to_yaml(nest(request.values)))
+            return folder.finished
+
+        finished = team.leader(begin)
+        yield Job(request, folder, team, devices, subsidiary), finished
+
+
+def close(job: Job, body: Summary) -> None:
+    """Write the summary, with what every run states of itself."""
+    r, s = job.request, job.settings
+    head: Any = {"stage": s.stage, "dim": s.dim, **r.family, "seed": s.seed}
+    head |= {"versions": versions(), "warnings": []}
+    if r.code:
+        head["code"] = {key: {"name": x.name, "checksum": x.checksum} for key, x in r.code.items()}
+    job.folder.finish(head | body | {"notes": r.notes + body.get("notes", [])})

@@ -1,0 +1,126 @@
+"""The levels of a cascade on disk: their pilots, and the stream of blocks through them."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from phi4rg.analysis.summaries import cluster_entry
+from phi4rg.cascade import RECORDED
+from phi4rg.drivers.blocks import Block, Columns, gather
+from phi4rg.drivers.chains import SHORTEST, draw
+from phi4rg.drivers.levels import (
+    LARGEST_PILOTED,
+    Pilot,
+    continue_with_clusters,
+    pilot_count,
+    pilot_level,
+    rise_blocks,
+)
+from phi4rg.drivers.walkers import Lattice
+from phi4rg.flow.upscaler import Model
+from phi4rg.lattice.measure import MEASURED
+from phi4rg.lattice.theory import Action
+from phi4rg.records import LevelEntry
+from phi4rg.runtime.chains import Sampled
+from phi4rg.runtime.job import Job
+from phi4rg.runtime.recording import Recorder
+from phi4rg.samplers.adapt import first_step_size
+
+_PILOT_KEY, _LEVEL_KEY = 2, 3
+
+
+class Tower:
+    """One level for each action, from the roots up, with its settings fixed and open for writing.
+
+    `chains` is None for roots from a file.
+    """
+
+    def __init__(self, job: Job, theories: Sequence[Action], model: Model) -> None:
+        r, self.job, self.model, self.recorder = job.request, job, model, Recorder(job)
+        self.sizes = r.sizes[-len(theories) :]
+        samplers = itertools.chain([r.root_sampler], itertools.repeat(r.sampler))
+        self.root, *above = map(job.lattice, self.sizes, theories, samplers)
+        self.steps = list(itertools.pairwise([self.root, *above]))
+        self.chains = None if "input" in r.inputs else Sampled(self.recorder, self.root)
+        pilots = job.decide("pilots", self._run_pilots)
+        self.pilots = {int(size): Pilot(**pilot) for size, pilot in pilots.items()}
+
+        clustered = [f"cluster_{name}" for name in MEASURED if job.settings.cascade.cluster_sweeps]
+        own = self.chains.columns if self.chains else MEASURED
+        for lattice in (self.root, *above):
+            columns = own if lattice is self.root else (*RECORDED, *clustered)
+            self.recorder.open(lattice.shape, r.count_at(lattice.size), columns, lattice.theory)
+
+    def _pilot_roots(self, key: jax.Array) -> np.ndarray:
+        count = pilot_count(2 * self.root.size, self.root.dim)
+        if self.chains is None:
+            return self.job.request.inputs["input"][:count]
+        plan, wanted = self.chains.plan._replace(length=SHORTEST), np.ones(count, bool)
+        return gather(draw(key, self.root, plan, self.job.devices, wanted), count).fields
+
+    def _run_pilots(self) -> dict[int, dict[str, Any]]:
+        job, s = self.job, self.job.settings
+        dt, sweeps = s.hmc.dt, s.cascade.sweeps
+        if dt is not None and sweeps is not None:
+            return {lattice.size: Pilot(dt, sweeps)._asdict() for _, lattice in self.steps}
+        if not self.steps:
+            return {}
+        job.say("Choosing the step size and the sweeps of each level on a pilot batch.")
+        key, pilots = jax.random.fold_in(job.key, _PILOT_KEY), dict[int, Pilot]()
+        with self.recorder.stopwatch.at(self.root.size):
+            fields = self._pilot_roots(key)
+        for below, lattice in self.steps:
+            # A domain does not know the volume, and here a pilot costs more than a cascade.
+            if pilots and lattice.volume > LARGEST_PILOTED and lattice.sampler.tiled:
+                pilots[lattice.size] = pilots[below.size]
+                continue
+            with self.recorder.stopwatch.at(lattice.size):
+                pilots[lattice.size], fields = pilot_level(
+                    key,
+                    fields,
+                    self.model,
+                    below.theory,
+                    lattice,
+                    job.devices,
+                    dt=dt or lattice.first_step_size,
+                    adapt_to=None if dt else s.hmc.acceptance,
+                    sweeps=sweeps,
+                    tolerance=s.cascade.tolerance,
+                )
+        return {size: pilot._asdict() for size, pilot in pilots.items()}
+
+    def roots(self) -> Iterator[Block]:
+        """The first level's blocks, sampled or read, and recorded."""
+        job, size = self.job, self.root.size
+        if self.chains:
+            return self.recorder.record(size, self.chains.blocks())
+        fields, wanted = job.request.inputs["input"], self.recorder.wanted(size)
+        return self.recorder.record(size, job.measured(fields, self.root.theory, wanted))
+
+    def rise(self, blocks: Iterator[Block], below: Lattice, lattice: Lattice) -> Iterator[Block]:
+        """One level's blocks from those of the level below, and recorded."""
+        job, own, size = self.job, self.job.settings.cascade, lattice.size
+        key, wanted = jax.random.fold_in(job.key, _LEVEL_KEY), self.recorder.wanted(size)
+        devices, pilot = job.devices.enough_for(len(wanted), lattice.shape), self.pilots[size]
+        blocks = rise_blocks(key, blocks, self.model, below.theory, lattice, pilot, devices, wanted)
+        if sweeps := own.cluster_sweeps:
+            dt = first_step_size(lattice.theory, lattice.dim, 8**2)
+            chosen = self.recorder.todo[size][: own.cluster_n]
+            blocks = continue_with_clusters(key, blocks, lattice, dt, sweeps, devices, chosen)
+        return self.recorder.record(size, blocks)
+
+    def levels(self) -> list[tuple[LevelEntry, Columns]]:
+        """Each finished level's summary and measurements."""
+        own, made = self.job.settings.cascade, self.chains.described if self.chains else {}
+        levels = [self.recorder.level(self.root.size, **made)]
+        for _, lattice in self.steps:
+            made = self.pilots[lattice.size]._asdict() | {"sampler": lattice.sampler.name}
+            entry, columns = self.recorder.level(lattice.size, **made)
+            if own.cluster_sweeps:
+                shape = lattice.size, lattice.dim
+                entry["cluster"] = cluster_entry(columns, *shape, own.cluster_sweeps, own.cluster_n)
+            levels.append((entry, columns))
+        return levels
