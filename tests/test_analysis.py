@@ -1,3 +1,4 @@
+import collections
 import csv
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.signal
 import scipy.stats
 
 import phi4rg
+from phi4rg import records
 from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.estimates import mean_of
 from phi4rg.analysis.scaling import binder_crossings
@@ -116,3 +118,24 @@ def test_fields_of_another_normalization_warn(tmp_path, ensemble):
     np.save(tmp_path / "theirs.npy", scale * ensemble.fields()[:3])
     result = run("analyze", tmp_path / "a", input=tmp_path / "theirs.npy")
     assert "convention, normalization" in result.summary["warnings"][0]
+
+
+def test_the_verdict_lists_what_passed_failed_and_was_skipped(tmp_path):
+    summary = run("cascade", tmp_path, "smoke", n=3, cascade={"sweeps": 0}).summary
+    status = {(x["name"], x["L"]): x["status"] for x in summary["checks"]}
+    assert status["Schwinger-Dyson identities", 16] == "passed"
+    assert status["rethermalization", 32] == "failed"
+    assert status["drift over the last sweeps", 32] == status["Ising invariants", 32] == "skipped"
+    assert all(bool(x["reason"]) == (x["status"] != "passed") for x in summary["checks"])
+    failed = [f"L={x['L']}: {x['reason']}" for x in summary["checks"] if x["status"] == "failed"]
+    assert summary["warnings"] == failed
+    text, counts = " ".join(phi4rg.report(summary).split()), collections.Counter(status.values())
+    assert "{passed} checks passed, {failed} failed, {skipped} skipped".format(**counts) in text
+    assert "Skipped: drift over the last sweeps (L=32): there were no sweeps" in text
+
+
+def test_a_summary_has_only_declared_entries(tmp_path):
+    summary = run("cascade", tmp_path, "smoke", cascade={"cluster_sweeps": 1}).summary
+    assert summary.keys() <= records.Summary.__annotations__.keys()
+    for kind, key in ((records.LevelEntry, "levels"), (records.CheckEntry, "checks")):
+        assert {name for entry in summary[key] for name in entry} <= kind.__annotations__.keys()

@@ -9,6 +9,7 @@ SMALL = {
     "2-the-pieces": "size, n = 16, 16",
     "3-your-own-coupling": "lam, size, n, steps, matching_n, folder = 1.0, 16, 400, 40, 100, 'x'",
     "4-kappa-sweep": "size, n, kappas, folder = 64, 64, [0.338, 0.342], 'x'",
+    "5-your-own-sampler": "n, folder = 256, 'x'",
 }
 
 

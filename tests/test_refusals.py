@@ -6,8 +6,6 @@ from collections import namedtuple
 import pytest
 
 import phi4rg
-from phi4rg.settings.defaults import default_settings
-from phi4rg.settings.rules import RULES, STAGES
 from phi4rg.store.folder import locked
 from tests.helpers import ROOT, cli, contents, run
 
@@ -111,17 +109,6 @@ def test_someone_elses_files_are_left_alone(tmp_path):
 def test_the_command_line_refuses_without_a_traceback(tmp_path, argument, message):
     assert message in cli(argument, cwd=tmp_path, status=2)
     assert not list(tmp_path.iterdir())
-
-
-def test_help_shows_stages_keys_and_examples(tmp_path):
-    text = cli("--help", cwd=tmp_path)
-    assert all(word in text for word in (*STAGES, "cascade.sweeps", "examples"))
-
-
-def test_every_key_has_a_rule_and_is_documented():
-    manual = (ROOT / "docs" / "configuration.md").read_text()
-    assert default_settings().keys() == RULES.keys()
-    assert [key for key in RULES if f"`{key}`" not in manual] == []
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

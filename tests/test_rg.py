@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 import phi4rg
 from phi4rg.lattice.geometry import orbit
 from phi4rg.rg.kernel import log_determinant, normalized_kernel
-from tests.helpers import random_fields, run
+from phi4rg.settings.resolve import resolve
+from tests.helpers import CRITICAL, random_fields, run
 
 
 def random_kernel(seed, dim):
@@ -74,3 +75,12 @@ def test_shipped_ladders_keep_and_confirm_the_critical_point(lam, dim, kappa):
     ladder = phi4rg.shipped_ladder(lam, dim)
     assert [rung.kappa for rung in ladder.rungs(kappa, 5)] == [kappa] * 6
     assert abs(ladder.measured.kappa - kappa) < 3 * ladder.measured.error < 1e-3
+
+
+def test_a_converted_theory_keeps_its_ladder_and_model():
+    theory, _ = phi4rg.from_mass(*phi4rg.to_mass(CRITICAL, 2, half=True)[:2], 2, half=True)
+    assert theory != CRITICAL
+    ladder = phi4rg.shipped_ladder(theory.lam)
+    assert [rung.kappa for rung in ladder.rungs(theory.kappa, 2)] == [theory.kappa] * 3
+    assert resolve(theory.couplings, theory.couplings).settings.model == "joint-2d"
+    assert phi4rg.shipped_ladder(1.000001) is None
