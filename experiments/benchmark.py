@@ -3,13 +3,16 @@
 Every contender uses every core, so run nothing else.
 """
 
+import functools
 import itertools
+import os
 import subprocess
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 import phi4rg
 from experiments import baseline, dynamics
@@ -19,6 +22,7 @@ from phi4rg.analysis import plots
 
 # 2 tau_int of cluster.c's action density at L=256. It grows with L, so using it above favours C.
 _CLUSTER_UPDATES = 7
+_HOP2 = -0.0625
 
 
 def _blackjax(keys: Any, fields: Any, dt: float, trajectories: int) -> Any:
@@ -118,5 +122,69 @@ def cost(study: Study) -> None:
     study.figure("cost", figure)
 
 
+def _tuned_update(study: Study, size: int) -> Work:
+    """tuned.c on every core, without measurements; the unit is one update of one lattice."""
+    updates = 2**27 // size**2
+
+    def work() -> float:
+        commands = baseline.on_every_core(study.work, "tuned", 2, size, *THEORY, 0, 1)
+        environment = os.environ | {"BURN_IN": str(updates)}
+        for process in [subprocess.Popen(command, env=environment) for command in commands]:
+            process.wait()
+        return len(commands) * updates
+
+    return work
+
+
+def _improved_tau(study: Study, kappa: float, size: int) -> dict[str, float]:
+    """tau_int of m^2 in updates of general.c."""
+    point = {"dim": 2, "L": size, "T": size, "kappa": kappa, "lam": 1.0, "hop2": _HOP2}
+    skip, n = size // 16, study.pick(2000, {16: 200_000, 32: 80_000, 64: 24_000}.get(size, 8000))
+    tau = baseline.general(study.work, point, n, skip)["chi"]["tau_int"]
+    # Madras and Sokal's error, for a window of five tau_int on each of the cores.
+    error = tau * (20 * tau / (n * len(jax.devices("cpu")))) ** 0.5
+    return {"value": skip * tau, "error": skip * error}
+
+
+def improved(study: Study) -> None:
+    """The improved action: its cascade against a cluster algorithm as fast as tuned.c."""
+    ladder: Any = phi4rg.shipped_ladder(phi4rg.Action(hop2=_HOP2))
+    measure = functools.partial(_improved_tau, study, ladder.kappa_critical)
+    taus = {
+        size: study.keep(f"tau-improved-{size}", functools.partial(measure, size))
+        for size in study.pick((16, 32, 64), (16, 32, 64, 128))
+    }
+    tau, error = (np.array([x[key] for x in taus.values()]) for key in ("value", "error"))
+    line, covariance = np.polyfit(np.log(list(taus)), np.log(tau), 1, w=tau / error, cov="unscaled")
+    rows: list[Row] = [{"L": size, "tau_int": taus[size]} for size in (16, 32)]
+    for size in study.pick((64, 128), (64, 128, 256, 512, 1024)):
+        at = np.array([np.log(size), 1])
+        fitted = float(np.exp(line @ at))
+        own = taus.get(size, {"value": fitted, "error": fitted * (at @ covariance @ at) ** 0.5})
+        step = max(64, min(512, study.pick(2**21, 2**26) // size**2))
+        with tempfile.TemporaryDirectory() as folder:
+            cascade = _cascade(Path(folder), size, "improved", step)
+            seconds = interleaved({"cascade": cascade, "update": _tuned_update(study, size)}, 3)
+        cluster = 2 * own["value"] * seconds["update"]
+        rows.append({"L": size, "tau_int": own, "extrapolated": size not in taus, **seconds})
+        rows[-1] |= {"cluster": cluster, "cluster_over_cascade": cluster / seconds["cascade"]}
+    study.table("improved_cost", rows)
+
+    figure, (axes,) = plots.panels(1, 1, (5.6, 3.8))
+    timed, known = rows[2:], sum(not row["extrapolated"] for row in rows[2:])
+    for key, some, style, label in (
+        ("cluster", timed[:known], "C0o-", "cluster algorithm"),
+        ("cluster", timed[known - 1 :], "C0o:", rf"extrapolated, $\tau \sim L^{{{line[0]:.2f}}}$"),
+        ("cascade", timed, "C1s-", "cascade"),
+    ):
+        costs = [1e6 * row[key] / row["L"] ** 2 for row in some]
+        axes.plot([row["L"] for row in some], costs, style, label=label)
+    axes.set(yscale="log", ylabel="µs per site of an independent configuration")
+    axes.set_title(f"hop2 = {_HOP2}, critical")
+    plots.size_axis(axes, [row["L"] for row in timed])
+    axes.legend()
+    study.figure("improved_cost", figure)
+
+
 if __name__ == "__main__":
-    command_line(__doc__, {"kernels": kernels, "cost": cost})
+    command_line(__doc__, {"kernels": kernels, "cost": cost, "improved": improved})

@@ -14,11 +14,18 @@ from phi4rg.store.ladders import PRETRAINED, save_ladder
 LADDERS: dict[str, dict[str, Any]] = {
     "ladder-2d": {"lam": 1.0, "dim": 2, "n": 16000, "anchor": 0.340301},
     "ladder-3d": {"lam": 1.1, "dim": 3, "n": 12000, "anchor": 0.1875483},
+    "ladder-improved-2d": {"lam": phi4rg.Action(hop2=-0.0625), "dim": 2, "n": 16000},
 }
 MODELS: dict[str, dict[str, Any]] = {
     "joint-2d": {"n": 20000, "train": {"steps": 16000, "batch": 16}},
     "paper-2d": {"kernel": "paper"},
     "joint-3d": {"experiment": "critical3d"},
+    "improved-2d": {
+        "experiment": "improved",
+        "model": "joint-2d",
+        "n": 12000,
+        "train": {"steps": 8000, "batch": 16},
+    },
 }
 
 

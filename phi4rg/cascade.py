@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from phi4rg.flow.upscaler import Model, fill_in, log_weight
 from phi4rg.lattice.geometry import Fields
-from phi4rg.lattice.measure import MEASURED, Measurement, measure_batch
+from phi4rg.lattice.measure import Measurement, measure_batch
 from phi4rg.lattice.noise import fold_each, keys_for
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.kernel import invert
@@ -16,7 +16,8 @@ from phi4rg.samplers.sampler import Factory, Sampler, as_sampler
 from phi4rg.samplers.trajectory import Info
 
 DRIFTING = ("action_density", "phi2")
-RECORDED = (*MEASURED, *(f"drift_{name}" for name in DRIFTING), *Info._fields, "log_w")
+# What a level records beside its measurements.
+RECORDED = (*(f"drift_{name}" for name in DRIFTING), *Info._fields, "log_w")
 
 # `call(function, batched, *shared)` runs each piece; a driver spreads them over its devices.
 Call = Callable[..., Any]
@@ -40,7 +41,7 @@ def propose(
     psi, log_q = fill_in(fold_each(keys, 0), model, coarse)
     fine = invert(model.kernel, psi)
     log_w = log_weight(fine, coarse, log_q, theory, below)
-    return jnp.where(clip, jnp.clip(fine, *theory.field_range()), fine), log_w
+    return jnp.where(clip, jnp.clip(fine, *theory.field_range(fine.ndim - 1)), fine), log_w
 
 
 def rethermalize(

@@ -37,6 +37,7 @@ class ChainEntry(TypedDict):
     length: int
     tau_int: float | None
     settled: bool
+    hysteresis: NotRequired[float]
 
 
 class ClusterEntry(TypedDict):
@@ -52,6 +53,7 @@ class LevelEntry(TypedDict, total=False):
     """One lattice size. Every level has the keys down to `observables`."""
 
     L: int
+    T: int
     kappa: float
     n: int
     sweeps: int
@@ -59,12 +61,14 @@ class LevelEntry(TypedDict, total=False):
     acceptance: float | None
     seconds: float
     observables: dict[str, Estimate]
+    h: float
     sampler: str
     exp_minus_dH: float
     divergences: int
     chain: ChainEntry
     relaxation_time: float | None
     offset: float | None
+    zero_mode_time: float | None
     settled: bool
     log_w: WeightQuality
     cluster: ClusterEntry
@@ -81,11 +85,13 @@ class RungEntry(TypedDict):
 
 
 class LadderEntry(TypedDict):
-    """The critical point, and each level's coupling."""
+    """The critical point, each level's coupling, and the critical U4 on a lattice of size `L`."""
 
     kappa_critical: Estimate
     kappa_critical_measured: Estimate
     rungs: list[RungEntry]
+    U4: NotRequired[Estimate]
+    L: NotRequired[int]
 
 
 class CheckEntry(TypedDict):

@@ -13,6 +13,7 @@ import phi4rg
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 TABLE = json.loads((ROOT / "experiments" / "reference" / "table.json").read_text())["rows"]
+GENERAL = json.loads((ROOT / "experiments" / "reference" / "general.json").read_text())["rows"]
 CRITICAL = phi4rg.Theory(0.340301, 1.0)
 COMMAND = [sys.executable, "-m", "phi4rg.run"]
 
@@ -21,10 +22,15 @@ def pulls(level, dim=2):
     """Each observable of a level against the independent table, in units of the joint error."""
     key = (dim, level["L"], level["kappa"])
     (row,) = (r for r in TABLE if (r["dim"], r["L"], r["kappa"]) == key)
+    return pulls_against(level, row["observables"])
+
+
+def pulls_against(level, reference):
     ours = level["observables"]
     return {
         name: (ours[name]["value"] - value) / math.hypot(ours[name]["error"], error)
-        for name, (value, error) in row["observables"].items()
+        for name, (value, error) in reference.items()
+        if name in ours
     }
 
 

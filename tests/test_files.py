@@ -10,6 +10,7 @@ import zarr
 import phi4rg
 from phi4rg import UserError
 from phi4rg.store.cards import read_card, shipped_models
+from phi4rg.store.files import FORMAT
 from tests.helpers import DATA, random_fields, run
 
 FIELDS = random_fields(0, 5, 8, 8)
@@ -157,11 +158,39 @@ def test_format_1_opens_whole():
     assert log_q == pytest.approx(expected["log_q"], rel=1e-4)
 
 
+def test_format_2_opens_whole_and_imports_nothing():
+    stored, exported = phi4rg.load(DATA / "format-2" / "run"), DATA / "format-2" / "fields.npz"
+    couplings = stored.couplings()
+    assert phi4rg.open_ensemble(exported).couplings == stored.fields().couplings == couplings
+    assert couplings.pop("potential")["name"] == "gone.py:ripple"
+    assert couplings == {"kappa": 0.3, "lam": 1.0, "hop2": -0.1, "lam6": 0.05, "h": 0.01}
+    np.testing.assert_array_equal(phi4rg.open_ensemble(exported), stored.fields())
+    theory = phi4rg.Action(**couplings, potential=lambda phi: jax.numpy.cos(3 * phi) / 10)
+    actions = [phi4rg.action(phi, theory) / 24 for phi in stored.fields()[:]]
+    np.testing.assert_allclose(actions, stored.measurements()["action_density"], atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(5, 4, 16), (5, 1, 4, 16), (5, 64)])
+def test_a_last_axis_of_its_own_is_read_when_it_is_stated(tmp_path, shape):
+    np.save(tmp_path / "bare.npy", FIELDS.reshape(shape))
+    np.savez(tmp_path / "stated.npz", phi=FIELDS.reshape(shape), L=4, T=16)
+    for path, given in ((tmp_path / "bare.npy", 16), (tmp_path / "stated.npz", None)):
+        np.testing.assert_array_equal(phi4rg.open_ensemble(path, T=given), FIELDS.reshape(5, 4, 16))
+
+
+def test_other_meanings_of_our_names_are_ignored(tmp_path):
+    np.savez(tmp_path / "a.npz", phi=FIELDS.reshape(5, 64), T=4.0, h=np.arange(5), potential="phi4")
+    fields = phi4rg.open_ensemble(tmp_path / "a.npz")
+    assert (fields.shape, fields.couplings) == ((8, 8), {})
+
+
 @pytest.mark.parametrize("name", VERSIONED)
 def test_a_newer_format_is_refused_by_name(tmp_path, name):
     path = shutil.copytree(STORED, tmp_path / "copy") / name
-    path.write_text(path.read_text().replace('"format": 1', '"format": 2'))
-    with pytest.raises(UserError, match=f"{path.parent.name}.* format 2, from a newer release"):
+    path.write_text(path.read_text().replace('"format": 1', f'"format": {FORMAT + 1}'))
+    with pytest.raises(
+        UserError, match=f"{path.parent.name}.* format {FORMAT + 1}, from a newer release"
+    ):
         read_everything(tmp_path / "copy")
 
 
@@ -182,7 +211,7 @@ def test_damage_is_detected(tmp_path, pattern, damage):
 
 
 def test_shipped_models_are_small_and_name_their_command():
-    assert shipped_models() == ["joint-2d", "joint-3d", "paper-2d"]
+    assert shipped_models() == ["improved-2d", "joint-2d", "joint-3d", "paper-2d"]
     for card in map(read_card, shipped_models()):
         assert card.training["command"].startswith("python -m phi4rg.run stage=train")
         assert sum(path.stat().st_size for path in card.path.rglob("*") if path.is_file()) < 2e6

@@ -3,6 +3,7 @@
 import numpy as np
 
 from phi4rg.analysis.estimates import Columns, estimate, observables, pull, series
+from phi4rg.lattice.geometry import Shape
 from phi4rg.records import Comparison
 
 
@@ -19,7 +20,7 @@ def distributions(columns: Columns) -> dict[str, np.ndarray]:
     return values | {"kurtosis": values["phi4"] / values["phi2"] ** 2}
 
 
-def compare(first: Columns, second: Columns, size: int, dim: int) -> dict[str, Comparison]:
+def compare(first: Columns, second: Columns, size: int | Shape, dim: int) -> dict[str, Comparison]:
     """For each observable both estimates, (first - second) / error, std / std and the KS distance.
 
     U4 and xi_over_L exist only for a whole ensemble, and have no width or distance.

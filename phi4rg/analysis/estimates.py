@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from phi4rg.lattice.geometry import Shape, shape_of
 from phi4rg.lattice.measure import DERIVED, IDENTITIES, MEASURED
 from phi4rg.records import Estimate, WeightQuality
 
@@ -36,9 +37,9 @@ def mean_of(samples: np.ndarray, ensemble: str = "ensemble") -> Any:
 
 
 def observables(
-    columns: Columns, size: int, dim: int, ensemble: str = "ensemble"
+    columns: Columns, size: int | Shape, dim: int, ensemble: str = "ensemble"
 ) -> dict[str, Any]:
-    """Every observable as a `pyerrors.Obs`.
+    """Every observable as a `pyerrors.Obs`. `size` is L, or the shape of a field.
 
     Give the levels of one cascade the same `ensemble`: whatever is then computed from several
     levels has their correlation in its error.
@@ -47,7 +48,7 @@ def observables(
     with np.errstate(all="ignore"):
         for name, derive in DERIVED.items():
             with contextlib.suppress(KeyError):  # an older run may lack what it derives from
-                means[name] = derive(means, (size,) * dim)
+                means[name] = derive(means, shape_of(size, dim))
     return means
 
 
@@ -65,7 +66,7 @@ def estimate(quantity: Any) -> Estimate:
     }
 
 
-def estimates(columns: Columns, size: int, dim: int) -> dict[str, Estimate]:
+def estimates(columns: Columns, size: int | Shape, dim: int) -> dict[str, Estimate]:
     """`estimate` of every observable."""
     return {name: estimate(value) for name, value in observables(columns, size, dim).items()}
 
@@ -82,6 +83,22 @@ def tau_int(chains: np.ndarray) -> float:
     """The integrated autocorrelation time of independent chains (chain, position); 0.5 if none."""
     names = [f"chain|{index}" for index in range(len(chains))]
     return estimate(pyerrors.Obs(list(np.asarray(chains, np.float64)), names)).get("tau_int") or 0.5
+
+
+def pooled_tau_int(chains: np.ndarray) -> float:
+    """`tau_int` about the mean of all the chains, for those that are only a few of it long.
+
+    The window is the first that is five times the sum (Madras and Sokal), or half a chain.
+    """
+    x = np.asarray(chains, np.float64)
+    x, length = x - x.mean(), x.shape[1]
+    power = (np.abs(np.fft.rfft(x, 2 * length)) ** 2).sum(0)
+    covariance = np.fft.irfft(power)[: length // 2] / (length - np.arange(length // 2))
+    if not covariance[0] > 0:
+        return 0.5
+    sums = np.cumsum(covariance / covariance[0]) - 0.5
+    closed = np.flatnonzero(np.arange(len(sums)) >= 5 * sums)
+    return max(0.5, float(sums[closed[0] if len(closed) else -1]))
 
 
 def weight_quality(log_w: np.ndarray, sites: int) -> WeightQuality:

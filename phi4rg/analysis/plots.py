@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from phi4rg.analysis.compare import distributions
 from phi4rg.analysis.estimates import Columns
-from phi4rg.lattice.ising import ISING
+from phi4rg.lattice.ising import ISING, scales
 
 Entry = Mapping[str, Any]
 
@@ -51,7 +51,9 @@ def invariants(sets: Mapping[str, Sequence[Entry]], dim: int = 2) -> Figure:
     """U4 and xi/L against L for each named list of levels, beside the critical Ising values."""
     figure, axes = panels(1, 2, (4.8, 3.4))
     for own, name in zip(axes, ("U4", "xi_over_L"), strict=True):
-        own.axhline(getattr(ISING[dim], name), color="grey", linestyle="--", label="critical Ising")
+        if scales(dim) and all(x.get("T", x["L"]) == x["L"] for v in sets.values() for x in v):
+            ising = getattr(ISING[dim], name)
+            own.axhline(ising, color="grey", linestyle="--", label="critical Ising")
         for index, (label, levels) in enumerate(sets.items()):
             x = [level["L"] * 1.1 ** (index - (len(sets) - 1) / 2) for level in levels]
             results = [level["observables"][name] for level in levels]

@@ -1,18 +1,30 @@
 """The entries of summary.json."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 from phi4rg.analysis.estimates import Columns, estimate, estimates, observables, weight_quality
+from phi4rg.lattice.couplings import RUNNING
+from phi4rg.lattice.geometry import Shape, shape_of
 from phi4rg.records import ClusterEntry, LadderEntry, LevelEntry
 from phi4rg.rg.ladder import Ladder, Rung
 
-_SCALARS = ("job", "L", "kappa", "n", "sweeps", "dt", "acceptance")
+_SCALARS = ("job", "L", "T", *RUNNING, "n", "sweeps", "dt", "acceptance")
 
 
-def level_entry(columns: Columns, size: int, dim: int, kappa: float, **settings: Any) -> LevelEntry:
+def level_entry(
+    columns: Columns, size: int | Shape, dim: int, kappa: float, **settings: Any
+) -> LevelEntry:
     """One entry of `levels`, from its measurements and whatever `settings` made it."""
-    entry: Any = {"L": size, "kappa": kappa, "n": len(columns["m"]), "sweeps": 0}
+    shape = shape_of(size, dim)
+    entry: Any = {
+        "L": shape[0],
+        "T": shape[-1],
+        "kappa": kappa,
+        "n": len(columns["m"]),
+        "sweeps": 0,
+    }
     entry |= {"dt": None, "acceptance": None, "seconds": 0.0} | settings
     if "acceptance" in columns and (entry["sweeps"] or "chain" in entry):
         entry |= {
@@ -20,11 +32,11 @@ def level_entry(columns: Columns, size: int, dim: int, kappa: float, **settings:
         }
         entry["divergences"] = int(columns["divergences"].sum(dtype=float))
     if "log_w" in columns:
-        entry["log_w"] = weight_quality(columns["log_w"], size**dim)
+        entry["log_w"] = weight_quality(columns["log_w"], math.prod(shape))
     return entry | {"observables": estimates(columns, size, dim)}
 
 
-def cluster_entry(columns: Columns, size: int, dim: int, sweeps: int, most: int) -> ClusterEntry:
+def cluster_entry(columns: Columns, size: Shape, dim: int, sweeps: int, most: int) -> ClusterEntry:
     """The first `most` configurations after cluster updates, and the change in each pair."""
     before = {name: values[:most] for name, values in columns.items()}
     after = {k.removeprefix("cluster_"): x for k, x in before.items() if k.startswith("cluster_")}
@@ -39,7 +51,7 @@ def cluster_entry(columns: Columns, size: int, dim: int, sweeps: int, most: int)
 
 def ladder_entry(ladder: Ladder, sizes: Sequence[int], rungs: Sequence[Rung]) -> LadderEntry:
     """The critical point, and each level's coupling."""
-    return {
+    entry: LadderEntry = {
         "kappa_critical": {"value": ladder.critical.kappa, "error": ladder.critical.error},
         "kappa_critical_measured": {"value": ladder.measured.kappa, "error": ladder.measured.error},
         "rungs": [
@@ -47,6 +59,9 @@ def ladder_entry(ladder: Ladder, sizes: Sequence[int], rungs: Sequence[Rung]) ->
             for size, x in zip(sizes, rungs, strict=True)
         ],
     }
+    if binder := ladder.binder:
+        entry["L"], entry["U4"] = binder.size, {"value": binder.value, "error": binder.error}
+    return entry
 
 
 def flat_rows(entries: Sequence[LevelEntry]) -> list[dict[str, Any]]:

@@ -5,8 +5,8 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from phi4rg.lattice.couplings import family, spell
-from phi4rg.lattice.ising import ISING
+from phi4rg.lattice.couplings import family, running, spell
+from phi4rg.lattice.ising import ISING, scales
 from phi4rg.records import CheckEntry, Comparison, Summary, TuneEntry, WeightQuality
 
 _SHOWN = ("action_density", "phi2", "chi", "U4", "xi_over_L")
@@ -38,16 +38,20 @@ def table(rows: Sequence[Sequence[Any]]) -> str:
 
 
 def _levels(summary: Summary) -> str:
-    rows: list[list[Any]] = [["L", "kappa", "n", "sweeps", "dt", "accept", "seconds", *_SHOWN]]
-    for level in summary["levels"]:
-        made = [number(level["dt"], ".3f"), number(level["acceptance"], ".2f")]
-        rows.append([level["L"], number(level["kappa"], ".7g"), level["n"], level["sweeps"], *made])
-        rows[-1].append(number(level["seconds"], ".1f"))
+    levels: Sequence[Any] = summary["levels"]
+    oblong = any(x.get("T", x["L"]) != x["L"] for x in levels)
+    own = ["T"] * oblong + list(running({k: x for level in levels for k, x in level.items()}))
+    rows: list[list[Any]] = [["L", *own, "n", "sweeps", "dt", "accept", "seconds", *_SHOWN]]
+    for level in levels:
+        rows.append([level["L"], *(number(level.get(name), ".7g") for name in own), level["n"]])
+        rows[-1] += [level["sweeps"], number(level["dt"], ".3f")]
+        rows[-1] += [number(level["acceptance"], ".2f"), number(level["seconds"], ".1f")]
         rows[-1] += [with_error(level["observables"].get(name)) for name in _SHOWN]
     if ladder := summary.get("ladder"):
-        ising = ISING[summary["dim"]]
-        critical = with_error(ladder["kappa_critical"])
-        rows.append(["Ising", critical, *[""] * 8, ising.U4, ising.xi_over_L])
+        last: dict[str, Any] = {"L": "critical", "kappa": with_error(ladder["kappa_critical"])}
+        if scales(summary["dim"]) and not oblong:
+            last |= {"L": "Ising"} | ISING[summary["dim"]]._asdict()
+        rows.append([last.get(name, "") for name in rows[0]])
     return table(rows)
 
 

@@ -12,10 +12,11 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from phi4rg.analysis.estimates import tau_int
+from phi4rg.analysis.estimates import pooled_tau_int, tau_int
 from phi4rg.drivers.blocks import Block, cut, filled, gather, in_groups
 from phi4rg.drivers.devices import Devices
 from phi4rg.drivers.walkers import STRETCH, Chains, Lattice
+from phi4rg.lattice.classical import check_bounded, phases
 from phi4rg.lattice.noise import keys_for
 from phi4rg.lattice.theory import Action
 from phi4rg.samplers.sampler import Factory, Sampler, as_sampler
@@ -93,6 +94,28 @@ def plan_chains(
     return ChainPlan(dt, burn_in, thin, length or min(enough, LONGEST), tau, settled)
 
 
+def _burn_in(chains: Chains, plan: ChainPlan) -> None:
+    gentle = min(16, plan.burn_in // 2)
+    chains.advance(plan.dt / 2, gentle, warm_up=gentle)
+    chains.advance(plan.dt, plan.burn_in - gentle, warm_up=(plan.burn_in - gentle) // 4)
+
+
+def hysteresis(key: PRNGKeyArray, lattice: Lattice, plan: ChainPlan, devices: Devices) -> float:
+    """The largest gap, in errors, between the run's chains and those that start in other phases."""
+    count, found = 2 * chains_per_device(lattice, devices), []
+    for index, value in enumerate([None, *phases(lattice.theory, lattice.dim)]):
+        keys = keys_for(jax.random.fold_in(key, 16 + index), lattice.size, np.arange(count))
+        start = None if value is None else np.full((count, *lattice.shape), value, np.float32)
+        chains = Chains(keys, lattice, devices.at_most(2), start)
+        _burn_in(chains, plan)
+        columns = chains.walk(plan.dt, SHORTEST, plan.thin)[1]
+        series = np.array([columns[name] for name in ("phi2", "action_density")], float)
+        taus = np.array([pooled_tau_int(x) for x in series])
+        found.append((series.mean((1, 2)), 2 * taus * series.var((1, 2)) / series[0].size))
+    (own, variance), *others = found
+    return max(float(np.max(np.abs(x - own) / np.sqrt(v + variance + 1e-12))) for x, v in others)
+
+
 def draw(
     key: PRNGKeyArray,
     lattice: Lattice,
@@ -123,9 +146,7 @@ def draw(
         keys = keys_for(jax.random.fold_in(key, 0), lattice.size, chains)
         if any(field is None for field in previous):
             first, walkers = 0, Chains(keys, lattice, devices)
-            gentle = min(16, plan.burn_in // 2)
-            walkers.advance(plan.dt / 2, gentle, warm_up=gentle)
-            walkers.advance(plan.dt, plan.burn_in - gentle, warm_up=(plan.burn_in - gentle) // 4)
+            _burn_in(walkers, plan)
         else:
             walkers = Chains(keys, lattice, devices, np.array(previous))
         # A block is always whole, up to the end of the run.
@@ -156,8 +177,10 @@ def sample(
     n: int,
     dim: int = 2,
     sampler: Sampler | str | Factory = Sampler("wolff"),
+    T: int | None = None,
 ) -> np.ndarray:
-    """`n` thermalized, nearly independent configurations, in memory."""
-    lattice, devices = Lattice(size, dim, theory, as_sampler(sampler)), Devices()
+    """`n` thermalized, nearly independent configurations of size^(dim - 1) x T, in memory."""
+    check_bounded(theory, dim)
+    lattice, devices = Lattice(size, dim, theory, as_sampler(sampler), T), Devices()
     plan = plan_chains(key, lattice, devices)
     return gather(draw(key, lattice, plan, devices, np.ones(n, bool)), n).fields

@@ -12,9 +12,10 @@ from jaxtyping import PRNGKeyArray
 from phi4rg.cascade import Level, propose, rise
 from phi4rg.drivers.blocks import Block, cut, gather, in_groups, map_blocks
 from phi4rg.drivers.devices import Devices
-from phi4rg.drivers.walkers import Lattice, Walkers
+from phi4rg.drivers.walkers import Lattice, Walkers, zero_mode_time
 from phi4rg.flow.upscaler import Model
 from phi4rg.lattice.geometry import Fields, neighbour_sum
+from phi4rg.lattice.ising import scales
 from phi4rg.lattice.measure import measure_batch
 from phi4rg.lattice.noise import keys_for
 from phi4rg.lattice.theory import Action
@@ -24,6 +25,7 @@ LARGEST_PILOTED = 2**20  # sites of a lattice; a larger level takes the settings
 _PILOT_SITES = 2**22
 MOST_SWEEPS = 2000
 _MARGIN = 3
+_ZERO_MODE_TAUS = 5
 _FORGOTTEN = 0.2
 _DIFFUSION = 3.0  # long waves need this many sweeps over the squared length of a trajectory
 
@@ -36,11 +38,23 @@ class Pilot(NamedTuple):
     relaxation_time: float | None = None
     offset: float | None = None
     settled: bool = True
+    zero_mode_time: float | None = None
+
+    def for_double(self) -> "Pilot":
+        """The settings of the next level, unmeasured: local times stay, and that of m^2 grows."""
+        if self.zero_mode_time is None:
+            return self
+        return self._replace(zero_mode_time=4 * self.zero_mode_time)
+
+    def forgetting(self) -> "Pilot":
+        """With the sweeps in which the longest waves relax too, as far as those are allowed."""
+        sweeps = 4 * math.ceil(_ZERO_MODE_TAUS * (self.zero_mode_time or 0) / 4)
+        return self._replace(sweeps=max(self.sweeps, min(sweeps, MOST_SWEEPS)))
 
 
-def pilot_count(size: int, dim: int) -> int:
-    """Configurations in the pilot batch of this level."""
-    return max(1, min(1024, _PILOT_SITES // size**dim))
+def pilot_count(sites: int) -> int:
+    """Configurations in the pilot batch of a level with this many sites."""
+    return max(1, min(1024, _PILOT_SITES // sites))
 
 
 def _link_memory(then: Fields, now: Fields) -> jax.Array:
@@ -139,7 +153,7 @@ def pilot_level(
 
     `dt` adapts to the acceptance `adapt_to` and `sweeps` is measured, unless told otherwise.
     """
-    count = pilot_count(lattice.size, lattice.dim)
+    count = pilot_count(lattice.volume)
     batch = proposals(key, coarse, count, model, below, lattice, devices)
     if adapt_to is not None:
         dt = adapted_step_size(batch[0], dt, adapt_to, min(count, devices.rows(lattice.shape)))
@@ -147,6 +161,9 @@ def pilot_level(
     if sweeps is not None:
         for walkers in batch:
             walkers.advance(dt, min(sweeps, 8), warm_up=8)
+    if not scales(lattice.dim):
+        some = batch[: max(1, len(batch) // 4)]
+        pilot = pilot._replace(zero_mode_time=zero_mode_time(some, dt, count, 64))
     blocks = [Block(i, np.asarray(walkers.fields), {}) for i, walkers in enumerate(batch)]
     return pilot, gather(blocks, count).fields
 

@@ -1,5 +1,7 @@
 """The small-lattice runs that locate a theory's critical point and match its couplings."""
 
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,21 +12,90 @@ from jaxtyping import PRNGKeyArray
 from phi4rg.drivers.blocks import columns_of
 from phi4rg.drivers.chains import SHORTEST, ChainPlan, chains_per_device, draw, plan_chains
 from phi4rg.drivers.devices import Devices
-from phi4rg.drivers.walkers import Lattice
+from phi4rg.drivers.walkers import Chains, Lattice, zero_mode_time
+from phi4rg.lattice.classical import check_bounded, largest_kappa, mean_field_kappa
 from phi4rg.lattice.ising import ISING
 from phi4rg.lattice.measure import link_mean
+from phi4rg.lattice.noise import keys_for
 from phi4rg.lattice.theory import Action, as_action
-from phi4rg.rg.ladder import Ladder
+from phi4rg.rg.ladder import Ladder, Slowing
 from phi4rg.rg.matching import Curve, Run, match
+from phi4rg.samplers import BUILT_IN
 from phi4rg.samplers.sampler import Sampler
 
-# The smaller lattice, and the largest |kappa / kappa_cr - 1| of the runs on the larger one.
-_SMALL_SIZE = {2: 32, 3: 8}
-_FINE_SPAN = {2: 0.032, 3: 0.02}
-_BISECTIONS, _SIDE_RUNS = 7, 4
+_FIRST_SIZE = {2: 16, 3: 8, 4: 4}
+# The distance between runs, over that which reweighting spans.
+_SPACING = {2: 0.85, 3: 0.45, 4: 0.3}
+_BISECTIONS, _SIDE_RUNS, _SAMPLERS = 12, 4, ("wolff", "ddhmc")
 # The runs on each lattice, in steps from the critical point.
 _COARSE_STEPS, _FINE_STEPS = np.arange(-_SIDE_RUNS - 1, 3), np.arange(-_SIDE_RUNS, 2)
-RUNS = _BISECTIONS + len(_COARSE_STEPS) + len(_FINE_STEPS)
+# Site updates between two measurements, in sweeps: what buys larger lattices, and the limit.
+_CHEAP, _DEAREST = 64**2 * 72, 64**2 * 100
+# A run on the larger lattice is most of the time, and counts for this many others.
+_HEAVY = 8
+RUNS = _BISECTIONS + 2 * len(_SAMPLERS) + len(_COARSE_STEPS) + _HEAVY * (len(_FINE_STEPS) + 4)
+
+
+@dataclasses.dataclass
+class _Scan:
+    """Each of its runs takes a new key."""
+
+    key: PRNGKeyArray
+    theory: Action
+    dim: int
+    tick: Callable[[int], Any]
+    devices: Devices = dataclasses.field(default_factory=Devices)
+
+    def lattice(self, size: int, kappa: float, sampler: str) -> Lattice:
+        return Lattice(size, self.dim, self.theory.replace(kappa=float(kappa)), Sampler(sampler))
+
+    def next_key(self) -> PRNGKeyArray:
+        self.key, own = jax.random.split(self.key)
+        return own
+
+    def step_size(self, lattice: Lattice) -> float:
+        return plan_chains(self.next_key(), lattice, self.devices, burn_in=0, thin=1).dt
+
+    def run(self, lattice: Lattice, count: int, dt: float, tau: float = 4) -> Run:
+        chains = 2 * chains_per_device(lattice, self.devices)
+        length = SHORTEST * -(-count // (chains * SHORTEST))
+        most = _DEAREST / lattice.volume / BUILT_IN[lattice.sampler.name].cost
+        thin, wanted = max(4, round(min(tau, most))), np.ones(chains * length, bool)
+        plan = ChainPlan(dt, max(128, round(12 * tau)), thin, length)
+        rows = columns_of(draw(self.next_key(), lattice, plan, self.devices, wanted), len(wanted))
+        links = link_mean(rows, self.theory)
+        return Run(float(lattice.theory.kappa), links, rows["m"] ** 2, rows["G_pmin"])
+
+    def bisect(self, size: int) -> tuple[float, float]:
+        """Roughly where xi / L has its Ising value, and the relative reach of reweighting there."""
+        guess = mean_field_kappa(self.theory, self.dim)
+        low, high = guess / 2, min(6 * guess, 0.999 * largest_kappa(self.theory, self.dim))
+        for done in range(1, _BISECTIONS + 1):
+            middle = math.sqrt(low * high)
+            lattice = self.lattice(size, middle, "wolff")
+            run = self.run(lattice, 1, self.step_size(lattice))
+            below = Curve(size, self.dim, [run])(middle) < ISING[self.dim].xi_over_L
+            low, high = (middle, high) if below else (low, middle)
+            width = 1 / (2 * self.dim * lattice.volume * middle * float(run.G10.std()) + 1)
+            self.tick(1)
+            if high / low - 1 < width / 8:
+                self.tick(_BISECTIONS - done)
+                break
+        return math.sqrt(low * high), width
+
+    def slowing(self, size: int, kappa: float, sampler: str) -> Slowing:
+        """From tau_int at `size` and twice that."""
+        taus = []
+        for each in (size, 2 * size):
+            lattice = self.lattice(each, kappa, sampler)
+            count = 2 * chains_per_device(lattice, self.devices)
+            keys = keys_for(self.next_key(), each, np.arange(count))
+            chains = Chains(keys, lattice, self.devices.at_most(2))
+            taus.append(zero_mode_time([chains], self.step_size(lattice), count, 384))
+            self.tick(1)
+        return Slowing(
+            sampler, 2 * size, taus[1], float(np.clip(np.log2(taus[1] / taus[0]), 0, 2.2))
+        )
 
 
 def find_ladder(
@@ -34,46 +105,33 @@ def find_ladder(
     n: int = 4000,
     anchor: float | None = None,
     tick: Callable[[int], Any] = lambda runs: None,
+    size: int | None = None,
 ) -> Ladder:
     """Locate kappa_cr and match the couplings around it, with `n` measurements at each kappa.
 
-    `lam` is that of the standard action, or any action, whose kappa does not matter.
+    `lam` is that of the standard action, or any action, whose kappa and h do not matter. The
+    lattices are `size` and twice that; by default as large as the theory's tau_int allows.
     """
-    theory = as_action(lam)
-    devices, small_size, target = Devices(), _SMALL_SIZE[dim], ISING[dim].xi_over_L
+    theory, first = as_action(lam).replace(kappa=0.0, h=0), _FIRST_SIZE[dim]
+    check_bounded(theory, dim)
+    scan, growth = _Scan(key, theory, dim, tick), 2 ** (1 / ISING[dim].nu)
+    centre, width = scan.bisect(first)
+    slowing = tuple(scan.slowing(first, centre, sampler) for sampler in _SAMPLERS)
+    cheap = min(x.cost_at(4 * first) for x in slowing) * (4 * first) ** dim <= _CHEAP
+    small_size = size or (2 * first if cheap and dim == 2 else first)
 
-    def run(size: int, kappa: float, count: int, dt: float) -> Run:
-        nonlocal key
-        key, own = jax.random.split(key)
-        lattice = Lattice(size, dim, theory.replace(kappa=float(kappa)), Sampler("wolff"))
-        chains = 2 * chains_per_device(lattice, devices)
-        length = SHORTEST * -(-count // (chains * SHORTEST))
-        plan = ChainPlan(dt, burn_in=128, thin=4, length=length)
-        wanted = np.ones(chains * length, bool)
-        rows = columns_of(draw(own, lattice, plan, devices, wanted), len(wanted))
-        tick(1)
-        return Run(float(kappa), link_mean(rows, theory), rows["m"] ** 2, rows["G_pmin"])
-
-    def step_size(kappa: float) -> float:
-        lattice = Lattice(small_size, dim, theory.replace(kappa=kappa), Sampler("wolff"))
-        return plan_chains(key, lattice, devices, burn_in=0, thin=1).dt
-
-    # Between the Ising limit in three dimensions and the largest kappa_cr in two.
-    low, high = 0.32 / dim, 0.72 / dim
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        dt = step_size(middle)
-        value = Curve(small_size, dim, [run(small_size, middle, 1, dt)])(middle)
-        low, high = (middle, high) if value < target else (low, middle)
-
-    def scan(size: int, centre: float, distances: np.ndarray) -> Curve:
-        centre_weight = 2 if anchor else 5
-        counts = [n * (centre_weight if t == 0 else 1) for t in distances]
-        runs = [run(size, centre * (1 + t), c, dt) for t, c in zip(distances, counts, strict=True)]
+    def curve(size: int, centre: float, steps: np.ndarray, weight: int) -> Curve:
+        best = min(slowing, key=lambda x: x.cost_at(size))
+        spacing = _SPACING[dim] * width / growth ** math.log2(size / first)
+        dt, runs = scan.step_size(scan.lattice(size, centre, best.sampler)), []
+        for step in steps:
+            lattice = scan.lattice(size, centre * (1 + spacing * step), best.sampler)
+            share = 1 if step else 2 if anchor else 5
+            runs.append(scan.run(lattice, n * share, dt, best.tau_at(size)))
+            tick(weight * (5 if step == 0 and weight > 1 else 1))
         return Curve(size, dim, runs)
 
-    spacing = _FINE_SPAN[dim] / _SIDE_RUNS
-    small = scan(small_size, (low + high) / 2, 2 ** (1 / ISING[dim].nu) * spacing * _COARSE_STEPS)
-    centre = float(np.nan_to_num(small.solve(np.array([target]))[0], nan=low))
-    large = scan(2 * small_size, centre, spacing * _FINE_STEPS)
-    return match(small, large, theory, anchor)
+    small = curve(small_size, centre, _COARSE_STEPS, 1)
+    centre = float(np.nan_to_num(small.solve(np.array([ISING[dim].xi_over_L]))[0], nan=centre))
+    large = curve(2 * small_size, centre, _FINE_STEPS, _HEAVY)
+    return dataclasses.replace(match(small, large, theory, anchor), slowing=slowing)

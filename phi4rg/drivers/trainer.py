@@ -97,7 +97,7 @@ def judge(
     """log w, the action density and m of the raw proposal from each root, and the root's m."""
 
     def run(indices: np.ndarray, coarse: np.ndarray) -> tuple[np.ndarray, dict[str, Array]]:
-        keys = keys_for(key, 2 * coarse.shape[-1], indices)
+        keys = keys_for(key, 2 * coarse.shape[1], indices)
         return coarse, devices(_judge, (keys, coarse), model, below, theory)
 
     return columns_of(map_blocks(run, roots, devices), n)

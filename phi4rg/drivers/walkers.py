@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,34 +11,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from phi4rg.analysis.estimates import pooled_tau_int
 from phi4rg.drivers.blocks import Columns
 from phi4rg.drivers.devices import Devices
-from phi4rg.lattice.geometry import Fields, Shape
-from phi4rg.lattice.measure import MEASURED, measure_batch
+from phi4rg.lattice.geometry import Fields, Shape, shape_of
+from phi4rg.lattice.measure import measure_batch, measured_names
 from phi4rg.lattice.noise import fold_each
 from phi4rg.lattice.theory import Action
 from phi4rg.samplers.adapt import adapt_step_size, first_step_size, ordered_start
-from phi4rg.samplers.domains import default_domain
+from phi4rg.samplers.domains import domain_shape
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.samplers.trajectory import Info
 
-COLUMNS = (*MEASURED, *Info._fields)
 STRETCH = 32  # positions of a chain in one call
+_LONGEST_STRIDE = 256
+
+
+def chain_columns(theory: Action) -> tuple[str, ...]:
+    """What is recorded of each field in a chain."""
+    return (*measured_names(theory), *Info._fields)
 
 
 @dataclasses.dataclass(frozen=True)
 class Lattice:
-    """What to sample, and with what."""
+    """What to sample, and with what. `T` is the extent of the last axis, if that is not `size`."""
 
     size: int
     dim: int
     theory: Action
     sampler: Sampler
+    T: int | None = None
 
     @property
     def shape(self) -> Shape:
         """That of one field."""
-        return (self.size,) * self.dim
+        return shape_of(self.size, self.dim, self.T)
 
     @property
     def volume(self) -> int:
@@ -50,7 +57,7 @@ class Lattice:
         """The sites that one accept/reject step decides on."""
         if not self.sampler.tiled:
             return self.volume
-        return (self.sampler.domain or default_domain(self.size, self.dim)) ** self.dim
+        return math.prod(domain_shape(self.shape, self.sampler.domain, self.theory.reach))
 
     @property
     def first_step_size(self) -> float:
@@ -78,6 +85,14 @@ class Walkers:
         """The measurements of every field."""
         return jax.device_get(self.devices(measure_batch, (self.fields,), self.lattice.theory))
 
+    def magnetizations(self, dt: float, positions: int, stride: int) -> np.ndarray:
+        """m of each field after every `stride` further updates, as (field, position)."""
+        history = []
+        for _ in range(positions):
+            self.advance(dt, stride)
+            history.append(np.asarray(self.fields).reshape(len(self.fields), -1).mean(1))
+        return np.stack(history, 1)
+
     def adapt(self, dt: float, target: float, count: int) -> float:
         """The step size for this acceptance, judged on the first `count` fields."""
         trajectories = count * self.lattice.volume / self.lattice.moving_sites
@@ -100,9 +115,17 @@ def _starter(shape: tuple[int, ...]) -> Callable[..., Fields]:
     return start
 
 
-def _random_signs(keys: PRNGKeyArray, phis: Fields) -> Fields:
-    """phi -> -phi is an exact symmetry, which no local update samples on a large lattice."""
-    flip = jax.vmap(jax.random.bernoulli)(fold_each(keys, 2**31))
+def _random_signs(keys: PRNGKeyArray, phis: Fields, theory: Action) -> Fields:
+    """phi -> -phi, which no local update samples on a large lattice.
+
+    It is a symmetry of an even action. In any other it is a heat-bath step like the rest.
+    """
+    keys = fold_each(keys, 2**31)
+    if theory.even:
+        flip = jax.vmap(jax.random.bernoulli)(keys)
+    else:
+        costs = theory.flip_cost(phis).reshape(len(phis), -1).sum(1)
+        flip = jax.vmap(jax.random.bernoulli)(keys, jax.nn.sigmoid(-costs))
     return jnp.where(flip.reshape(-1, *(1,) * (phis.ndim - 1)), -phis, phis)
 
 
@@ -116,18 +139,18 @@ class _Stretch:
     def __call__(
         self, keys: PRNGKeyArray, phis: Fields, theory: Action, dt: Array, counts: tuple
     ) -> tuple[Fields, Array, Array]:
-        positions, updates, first_leg, warm_up = counts
+        (positions, updates, first_leg, warm_up), names = counts, chain_columns(theory)
 
         def step(index: Array, state: tuple[Fields, Array, Array]) -> tuple[Fields, Array, Array]:
             (phis, fields, table), leg = state, first_leg + index
             phis, info = self.sampler(keys, phis, theory, dt, updates, leg, warm_up)
-            phis = _random_signs(fold_each(keys, leg), phis) if theory.even else phis
+            phis = _random_signs(fold_each(keys, leg), phis, theory)
             values = measure_batch(phis, theory) | info._asdict()
-            row = jnp.stack([values[name] for name in COLUMNS], 1)
+            row = jnp.stack([values[name] for name in names], 1)
             return phis, fields.at[:, index].set(phis), table.at[:, index].set(row)
 
         rows = (len(phis), self.length)
-        empty = (jnp.zeros((*rows, *tail), phis.dtype) for tail in (phis.shape[1:], [len(COLUMNS)]))
+        empty = (jnp.zeros((*rows, *tail), phis.dtype) for tail in (phis.shape[1:], [len(names)]))
         return jax.lax.fori_loop(0, positions, step, (phis, *empty))
 
 
@@ -152,7 +175,11 @@ class Chains(Walkers):
         return kept
 
     def advance(self, dt: float, updates: int, warm_up: int = 0) -> Any:
-        return np.asarray(self._run(dt, 1, updates, warm_up)[1])[:, 0, COLUMNS.index("acceptance")]
+        column = chain_columns(self.lattice.theory).index("acceptance")
+        return np.asarray(self._run(dt, 1, updates, warm_up)[1])[:, 0, column]
+
+    def magnetizations(self, dt: float, positions: int, stride: int) -> np.ndarray:
+        return self.walk(dt, positions, stride)[1]["m"]
 
     def walk(self, dt: float, positions: int, thin: int) -> tuple[np.ndarray, Columns]:
         """The next fields of each chain, `thin` updates apart, as (chain, position, ...)."""
@@ -161,4 +188,17 @@ class Chains(Walkers):
             for done in range(0, positions, self.stretch)
         ]
         fields, table = (np.concatenate(x, 1)[:, :positions] for x in zip(*stretches, strict=True))
-        return fields, dict(zip(COLUMNS, np.moveaxis(table, -1, 0), strict=True))
+        names = chain_columns(self.lattice.theory)
+        return fields, dict(zip(names, np.moveaxis(table, -1, 0), strict=True))
+
+
+def zero_mode_time(batch: Sequence[Walkers], dt: float, count: int, positions: int) -> float:
+    """tau_int of m^2 in updates, on the first `count` fields, from ever longer strides."""
+    stride = 1
+    while True:
+        m = np.concatenate([walkers.magnetizations(dt, positions, stride) for walkers in batch])
+        # The first quarter is left to forget the start.
+        tau = pooled_tau_int(m[:count, positions // 4 :] ** 2)
+        if tau <= min(4, positions / 16) or stride >= _LONGEST_STRIDE:
+            return round(stride * tau, 2)
+        stride *= 4 if tau > 8 else 2

@@ -73,12 +73,12 @@ def _couple(
 ) -> tuple[Cells, Float[Array, " n"]]:
     """One coupling, a few rows of cells at a time."""
     dim, across, n = cells.ndim - 2, cells.shape[1] - 2 * halo, cells.shape[-1]
-    row = (across,) * (dim - 1) + (n,)
+    row = (*(size - 2 * halo for size in cells.shape[2:-1]), n)
     most = min(across, max(1, chunk_sites // (len(targets) * math.prod(row))))
     rows = next(r for r in range(most, 0, -1) if across % r == 0)
     # The batch is folded into the last lattice axis, to make the slices long.
     flat = cells.reshape(*cells.shape[:-2], -1)
-    window = (1, rows, *row[:-2], across * n)
+    window = (1, rows, *row[:-2], row[-2] * n)
     own = jnp.concatenate([targets[:, None], jnp.full((len(targets), dim), halo)], 1)
     corners = jnp.concatenate([own[None], taps.swapaxes(0, 1)]).at[..., -1].multiply(n)
     numbers = jax.lax.GatherDimensionNumbers(tuple(range(2, 2 + dim)), (0,), tuple(range(1 + dim)))

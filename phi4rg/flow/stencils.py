@@ -36,7 +36,8 @@ def stencils(order: tuple[str, ...], taps: int) -> Stencils:
     """
     dim = len(order[0])
     cell = list(itertools.product(range(CELL), repeat=dim))
-    box = itertools.product(range(-12, 13), repeat=dim)
+    farthest = 12 if dim < 4 else 4
+    box = itertools.product(range(-farthest, farthest + 1), repeat=dim)
     by_distance = np.array(sorted(box, key=lambda r: sum(c * c for c in r)))
     known = np.array([not any(c % 2 for c in site) for site in cell])
     targets, tables = [], []
@@ -65,10 +66,11 @@ def _cell_order(dim: int) -> list[int]:
 
 def to_cells(fields: Fields) -> Cells:
     """Fields as channels on the lattice of cells, with the batch last."""
-    n, size, dim = len(fields), fields.shape[-1], fields.ndim - 1
-    if size % CELL:
+    (n, *shape), dim = fields.shape, fields.ndim - 1
+    for size in (size for size in shape if size % CELL):
         raise ValueError(f"the flow needs a fine L that is a multiple of {CELL}, not L={size}")
-    cut = fields.reshape(n, *(size // CELL, CELL) * dim).transpose(_cell_order(dim))
+    cut = fields.reshape(n, *(k for size in shape for k in (size // CELL, CELL)))
+    cut = cut.transpose(_cell_order(dim))
     return cut.reshape(CELL**dim, *cut.shape[dim:])
 
 
@@ -76,7 +78,7 @@ def from_cells(cells: Cells) -> Fields:
     """The inverse of `to_cells`."""
     dim = cells.ndim - 2
     cut = cells.reshape(*(CELL,) * dim, *cells.shape[1:]).transpose(np.argsort(_cell_order(dim)))
-    return cut.reshape(len(cut), *(CELL * cells.shape[1],) * dim)
+    return cut.reshape(len(cut), *(CELL * across for across in cells.shape[1:-1]))
 
 
 def wrap(cells: Cells, halo: int) -> Cells:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -55,14 +56,14 @@ def start_training(model: Model, recipe: Recipe) -> TrainState:
 
 
 def random_symmetry(key: PRNGKeyArray, phi: Field) -> Field:
-    """phi after a random translation, reflection and permutation of the axes."""
+    """phi after a random translation, reflection and permutation of the equal axes."""
     shift_key, flip_key, order_key = jax.random.split(key, 3)
-    size = phi.shape[0]
-    shifts = jax.random.randint(shift_key, (phi.ndim,), 0, size)
+    shifts = jax.random.randint(shift_key, (phi.ndim,), 0, jnp.array(phi.shape))
     steps = jax.random.rademacher(flip_key, (phi.ndim,))
-    for axis in range(phi.ndim):
+    for axis, size in enumerate(phi.shape):
         phi = jnp.take(phi, (shifts[axis] + steps[axis] * jnp.arange(size)) % size, axis)
-    images = jnp.stack([phi.transpose(p) for p in itertools.permutations(range(phi.ndim))])
+    turned = (phi.transpose(p) for p in itertools.permutations(range(phi.ndim)))
+    images = jnp.stack([image for image in turned if image.shape == phi.shape])
     return images[jax.random.randint(order_key, (), 0, len(images))]
 
 
@@ -74,7 +75,9 @@ def negative_log_likelihood(
     Z_c does not depend on the model, so this is the exact likelihood of kernel and flow together.
     With both the kernel and the coarse sites fixed, S_c is a constant and it is the paper's NLL.
     """
-    return (actions(coarse, coarse_theory) - log_q) / (2 * coarse.shape[-1]) ** (coarse.ndim - 1)
+    return (actions(coarse, coarse_theory) - log_q) / math.prod(
+        2 * size for size in coarse.shape[1:]
+    )
 
 
 def normalization_error(fine: Fields, coarse: Fields, rescaling: Array) -> Array:

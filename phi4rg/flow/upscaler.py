@@ -42,7 +42,7 @@ def _log_prior(model: Model, latent: Fields) -> PerField:
     """The density of the noise, with the kernel's Jacobian."""
     log_noise = distrax.Normal(np.float32(0), np.float32(NOISE_WIDTH)).log_prob(latent)
     log_noise = jnp.where(_is_coarse(latent.shape[1:]), 0, log_noise)
-    return _per_field(log_noise) + log_determinant(model.kernel, latent.shape[-1])
+    return _per_field(log_noise) + log_determinant(model.kernel, latent.shape[1:])
 
 
 def fill_in(keys: PRNGKeyArray, model: Model, coarse: Fields) -> tuple[Fields, PerField]:

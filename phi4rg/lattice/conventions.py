@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.theory import Theory
+from phi4rg.lattice.theory import Action, Theory
 
 
 class MassCouplings(NamedTuple):
@@ -22,9 +22,9 @@ class MassCouplings(NamedTuple):
     field_scale: float
 
 
-def to_mass(theory: Theory, dim: int, *, half: bool) -> MassCouplings:
+def to_mass(theory: Action, dim: int, *, half: bool) -> MassCouplings:
     """(kappa, lam) in a mass convention."""
-    kappa, lam = float(theory.kappa), float(theory.lam)
+    kappa, lam = float(theory.kappa), float(theory.couplings["lam"])
     if not kappa > 0:
         raise UserError(f"kappa={kappa} has no mass convention; give a kappa above 0")
     scale2 = 2 * kappa if half else kappa

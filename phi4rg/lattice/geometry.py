@@ -1,6 +1,8 @@
 """Shifts and the orbits of the hypercubic group."""
 
 import itertools
+from collections.abc import Mapping
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -10,6 +12,12 @@ Fields = Float[Array, "n *lattice"]
 Scalar = Float[Array, ""] | float
 Offset = tuple[int, ...]
 Shape = tuple[int, ...]
+DIMENSIONS = (2, 3, 4)
+
+
+def shape_of(size: int | Shape, dim: int, T: int | None = None) -> Shape:
+    """That of one field: L^(dim - 1) x T, where T is L unless it is given."""
+    return tuple(size) if isinstance(size, tuple | list) else (*(size,) * (dim - 1), T or size)
 
 
 def shift(phi: Field, r: Offset) -> Field:
@@ -39,3 +47,8 @@ def orbit_representatives(dim: int, radius: int) -> list[Offset]:
     """One offset with descending components for each orbit in the box |r_mu| <= radius."""
     rising = itertools.combinations_with_replacement(range(radius + 1), dim)
     return sorted(r[::-1] for r in rising)
+
+
+def level_shape(level: Mapping[str, Any], dim: int) -> Shape:
+    """That of the fields which a summary's level describes. Format 1 has no T."""
+    return shape_of(level["L"], dim, level.get("T"))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from phi4rg.lattice.geometry import Field, Offset, orbit
+from phi4rg.lattice.potentials import Potential
 from phi4rg.lattice.theory import Action, Theory
 
 Measurement = dict[str, Float[Array, "..."]]
@@ -54,10 +55,14 @@ class Terms:
         return _mean(self.phi * self._shifted_sum(half)) / len(half)
 
     def action(self, weight: Callable[[int], int] = lambda degree: 1) -> Any:
-        """S / V from the means of its terms, each weighted by its degree in phi."""
+        """S / V less the user's term, from the means of its terms, each weighted by its degree."""
         site = sum(weight(k) * c * self.moment(k) for k, c in self.theory.polynomial.items())
         links = sum(c * self.correlator(r) for r, c in self.theory.hops.items())
         return site - weight(2) * 2 * self.phi.ndim * links
+
+    def own(self, part: Callable[[Potential, Field], Field]) -> Any:
+        """The mean of `part(term, phi)` for the user's term; 0 without one."""
+        return _mean(part(self.theory.own_term, self.phi)) if self.theory.own_term else 0
 
     @functools.cached_property
     def gradient(self) -> Field:
@@ -66,10 +71,11 @@ class Terms:
 
 
 def g_pmin(phi: Field) -> Float[Array, ""]:
-    """G(p) = |sum_x exp(i p x) phi_x|^2 / V at |p| = 2 pi / L, averaged over the directions."""
+    """G(p) = |sum_x exp(i p x) phi_x|^2 / V at |p| = 2 pi / L, averaged over the axes of L."""
     size = phi.shape[0]
     wave = np.exp(2j * np.pi * np.arange(size) / size)
-    planes = jnp.stack([phi.sum(tuple(np.delete(range(phi.ndim), a))) for a in range(phi.ndim)])
+    axes = [axis for axis, extent in enumerate(phi.shape) if extent == size]
+    planes = jnp.stack([phi.sum(tuple(np.delete(range(phi.ndim), axis))) for axis in axes])
     real, imaginary = ((planes * w.astype(phi.dtype)).sum(1) for w in (wave.real, wave.imag))
     return jnp.mean(real**2 + imaginary**2) / phi.size
 
@@ -90,12 +96,21 @@ MEASUREMENTS: dict[str, Callable[[Terms], Array]] = {
     "phi4": lambda f: f.moment(4),
     "phi6": lambda f: f.moment(6),
     **{name: _correlator(name) for name in CORRELATORS},
-    "action_density": lambda f: f.action(),
+    "action_density": lambda f: f.action() + f.own(lambda u, phi: u(phi)),
     "m": lambda f: f.moment(1),
     "G_pmin": lambda f: g_pmin(f.phi),
-    "sd_phi": lambda f: f.action(lambda degree: degree) - 1,
+    "sd_phi": lambda f: f.action(lambda degree: degree) + f.own(lambda u, x: x * u.slope(x)) - 1,
     "sd_phi3": lambda f: _mean(f.phi**3 * f.gradient) - 3 * f.moment(2),
     "sd_link": lambda f: _mean(f.neighbours(1) * f.gradient) / (2 * f.phi.ndim),
+}
+# The same for the actions that need them: the identity of f = 1, which tests the odd terms, and the
+# user's term's share of `sd_phi_variance`.
+OCCASIONAL: dict[str, tuple[Callable[[Action], object], Callable[[Terms], Array]]] = {
+    "sd_one": (lambda theory: not theory.even, lambda f: _mean(f.gradient)),
+    "own_variance": (
+        lambda theory: theory.own_term,
+        lambda f: f.own(lambda u, x: x * (x * u.curvature(x) - u.slope(x))),
+    ),
 }
 # Functions of the ensemble means (of those, `abs_m`, `m2` and `m4`) and of the lattice's shape.
 DERIVED: dict[str, Callable[[Mapping[str, Any], tuple[int, ...]], Any]] = {
@@ -108,10 +123,19 @@ MEASURED = tuple(MEASUREMENTS)
 IDENTITIES = tuple(name for name in MEASURED if name.startswith("sd_"))
 
 
+def _measurements(theory: Action) -> dict[str, Callable[[Terms], Array]]:
+    return MEASUREMENTS | {k: x for k, (needed, x) in OCCASIONAL.items() if needed(theory)}
+
+
+def measured_names(theory: Action) -> tuple[str, ...]:
+    """The names of what `measure` returns."""
+    return tuple(_measurements(theory))
+
+
 def measure(phi: Field, theory: Action) -> Measurement:
-    """Everything in `MEASURED`, for one field of two or more dimensions."""
+    """Everything in `MEASURED`, and what else this action needs, for one field."""
     terms = Terms(phi, theory)
-    return {name: function(terms) for name, function in MEASUREMENTS.items()}
+    return {name: function(terms) for name, function in _measurements(theory).items()}
 
 
 def measure_batch(phis: Float[Array, "n *lattice"], theory: Action) -> Measurement:
@@ -133,4 +157,5 @@ def link_mean(measured: Mapping[str, Any], theory: Action) -> Any:
 def sd_phi_variance(means: Mapping[str, float], theory: Action) -> float:
     """V times the variance of `sd_phi`, which integrating by parts once more gives exactly."""
     terms = ((k, c) for k, c in theory.polynomial.items() if k not in (0, 2))
-    return float(2 + sum(k * (k - 2) * c * means["m" if k == 1 else f"phi{k}"] for k, c in terms))
+    moments = sum(k * (k - 2) * c * means["m" if k == 1 else f"phi{k}"] for k, c in terms)
+    return float(2 + moments + means.get("own_variance", 0))

@@ -10,13 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import COUPLINGS, STANDARD, stated
+from phi4rg.lattice.couplings import COUPLINGS, NAMES, POTENTIAL, STANDARD, stated
 from phi4rg.lattice.geometry import Field, Scalar, neighbour_sum
+from phi4rg.lattice.potentials import GRID, Potential, as_potential
 
 _KAPPA, _LAM = (COUPLINGS[name].default for name in STANDARD)
 _UNREACHABLE_ACTION = 30.0  # of one site
-# Field values up to 100, closest where fields usually lie.
-GRID = np.sinh(np.linspace(-5.3, 5.3, 4001)).astype(np.float32)
 
 
 @functools.cache
@@ -30,28 +29,32 @@ class Action:
     """S = sum_x [potential(phi_x) - sum_{r,mu} 2 hops[r] phi_x phi_{x + r mu}].
 
     A pytree: new values of its couplings do not recompile a jitted function, and a coupling that
-    is 0 costs nothing. With kappa and lam alone, it is a `Theory`.
+    is 0 costs nothing. With kappa and lam alone, it is a `Theory`. The further couplings are
+    `hop2`, `lam6` and `h`; and `potential`, an elementwise function or SOURCE:NAME, joins each
+    site's action.
     """
 
     _couplings: dict[str, Any]
 
     def __new__(cls, kappa: Scalar = _KAPPA, lam: Scalar = _LAM, **further: Any) -> "Action":
-        if unknown := further.keys() - COUPLINGS.keys():
-            raise UserError(f"there is no coupling {min(unknown)}; use {', '.join(COUPLINGS)}")
+        if unknown := further.keys() - NAMES:
+            raise UserError(f"there is no coupling {min(unknown)}; use {', '.join(NAMES)}")
         couplings = stated({"kappa": kappa, "lam": lam} | further)
         if len(couplings) == len(STANDARD):
             return Theory(kappa, lam)
-        return cls.tree_unflatten(tuple(couplings), couplings.values())
+        own = as_potential(couplings.pop(POTENTIAL)) if POTENTIAL in couplings else None
+        return cls.tree_unflatten((tuple(couplings), own), couplings.values())
 
-    def tree_flatten(self) -> tuple[Any, tuple[str, ...]]:
-        """The values are traced, and the names are static."""
-        return tuple(self._couplings.values()), tuple(self._couplings)
+    def tree_flatten(self) -> tuple[Any, Any]:
+        """The values are traced; their names and the user's term are static."""
+        numbers = {name: x for name, x in self._couplings.items() if name != POTENTIAL}
+        return tuple(numbers.values()), (tuple(numbers), self.own_term)
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], values: Any) -> "Action":
+    def tree_unflatten(cls, static: Any, values: Any) -> "Action":
         """The inverse of `tree_flatten`."""
-        made = object.__new__(cls)
-        made._couplings = dict(zip(names, values, strict=True))
+        made, (names, own) = object.__new__(cls), static
+        made._couplings = dict(zip(names, values, strict=True)) | ({POTENTIAL: own} if own else {})
         return made
 
     def __reduce__(self) -> Any:
@@ -68,7 +71,7 @@ class Action:
 
     @property
     def couplings(self) -> dict[str, Any]:
-        """kappa, lam, and every other coupling that is not 0."""
+        """kappa, lam, every other coupling that is not 0, and the `potential` if there is one."""
         return dict(self._couplings)
 
     @property
@@ -76,17 +79,22 @@ class Action:
         """The coupling that is tuned to the critical point."""
         return self._couplings["kappa"]
 
+    @property
+    def own_term(self) -> Potential | None:
+        """The user's `potential`."""
+        return self.couplings.get(POTENTIAL)
+
     def replace(self, **couplings: Any) -> "Action":
         """The same action with other values of these couplings."""
         return Action(**self.couplings | couplings)
 
     def _terms(self, kind: str) -> list[tuple[Any, Scalar]]:
-        terms = ((getattr(COUPLINGS[name], kind), x) for name, x in self.couplings.items())
+        terms = ((getattr(COUPLINGS.get(k), kind, None), x) for k, x in self.couplings.items())
         return [(term, value) for term, value in terms if term]
 
     @property
     def polynomial(self) -> dict[int, Scalar]:
-        """The coefficient of each power of phi in `potential`."""
+        """The coefficient of each power of phi in `potential`, less the user's term."""
         total: dict[int, Scalar] = {2: 1.0}
         for site, value in self._terms("site"):
             for power, c in _expanded(site).items():
@@ -96,17 +104,25 @@ class Action:
     @property
     def even(self) -> bool:
         """Whether phi -> -phi is a symmetry."""
-        return not any(power % 2 for power in self.polynomial)
+        own = self.own_term
+        return not any(power % 2 for power in self.polynomial) and (not own or own["even"])
 
     @property
     def free(self) -> bool:
         """Whether the action is quadratic; for couplings that are plain numbers."""
-        return not any(c for power, c in self.polynomial.items() if power > 2)
+        return not (self.own_term or any(c for power, c in self.polynomial.items() if power > 2))
 
     def potential(self, phi: Field) -> Field:
         """The part of the action that belongs to each site alone."""
         square = phi * phi
-        return sum((value * site(phi, square) for site, value in self._terms("site")), square)
+        total = sum((value * site(phi, square) for site, value in self._terms("site")), square)
+        return total + self.own_term(phi) if self.own_term else total
+
+    def flip_cost(self, phi: Field) -> Field:
+        """potential(-phi) - potential(phi), from the odd terms alone, so that nothing cancels."""
+        odd = (-2 * c * phi**power for power, c in self.polynomial.items() if power % 2)
+        own = self.own_term
+        return sum(odd, own(-phi) - own(phi) if own and not own["even"] else jnp.zeros_like(phi))
 
     def slope(self, phi: Field) -> Field:
         """The derivative of `potential`, by Horner's rule."""
@@ -114,12 +130,17 @@ class Action:
         total: Any = max(polynomial) * polynomial[max(polynomial)]
         for power in range(max(polynomial) - 1, 0, -1):
             total = total * phi + power * polynomial[power] if power in polynomial else total * phi
-        return total
+        return total + self.own_term.slope(phi) if self.own_term else total
 
     @property
     def hops(self) -> dict[int, Scalar]:
         """The hopping stencil: half the strength of the links of each length."""
         return {1: self.kappa} | {r: self.kappa * weight for r, weight in self._terms("hop")}
+
+    @property
+    def reach(self) -> int:
+        """The length of the longest link."""
+        return max([1, *(r for r, _ in self._terms("hop"))])
 
     def around(self, sum_at: Callable[[int], Field]) -> Field:
         """What each site feels over kappa, from `sum_at(r)`, the sum of the sites r steps away."""
@@ -133,17 +154,20 @@ class Action:
         """-dS/dphi at sites with these surroundings."""
         return 2 * self.kappa * around - self.slope(phi)
 
+    def uniform(self, phi: Field, dim: int) -> Field:
+        """The action density of constant fields with these values."""
+        return self.potential(phi) - 2 * dim * sum(self.hops.values()) * phi**2
+
     def well(self, dim: int) -> tuple[Array, Array]:
         """The classical minimum of a constant field, and the curvature that one site feels."""
         grid = jnp.asarray(GRID[::-1])
-        constant = self.potential(grid) - 2 * dim * sum(self.hops.values()) * grid**2
-        minimum = grid[jnp.nanargmin(constant)]
+        minimum = grid[jnp.nanargmin(self.uniform(grid, dim))]
         return minimum, jax.grad(self.slope)(minimum)
 
-    def field_range(self) -> tuple[Array, Array]:
+    def field_range(self, dim: int = 2) -> tuple[Array, Array]:
         """Values beyond which no field in equilibrium lies."""
         grid = jnp.asarray(GRID)
-        heights = self.potential(grid)
+        heights = self.uniform(grid, dim)
         reached = jnp.where(heights < jnp.nanmin(heights) + _UNREACHABLE_ACTION, grid, jnp.nan)
         return jnp.nanmin(reached), jnp.nanmax(reached)
 
@@ -168,7 +192,7 @@ class Theory(_Pair, Action):
         square = jnp.where(pull > 0, pull / (2 * jnp.maximum(self.lam, 1e-12)), 0)
         return jnp.sqrt(square), 2 + self.lam * (12 * square - 4)
 
-    def field_range(self) -> tuple[Array, Array]:
+    def field_range(self, dim: int = 2) -> tuple[Array, Array]:
         limit = jnp.sqrt(1 + jnp.sqrt(_UNREACHABLE_ACTION / jnp.asarray(self.lam)))
         return -limit, limit
 

@@ -18,7 +18,7 @@ HELD_OUT = ("m4", "kurtosis", "action_density", "G_pmin")
 
 _CHUNK_SITES = 2**19
 _BIN = 8  # configurations in a bin, so that the covariance includes mild autocorrelation
-_LARGEST_CONDITION = {2: 2.8, 3: 4.7}
+_LARGEST_CONDITION = {2: 2.8, 3: 4.7, 4: 8.0}
 FEWEST_CONFIGURATIONS = 2 * _BIN * len(FITTED)
 
 
@@ -53,7 +53,7 @@ def _regularizers(kernel: Kernel, locality: float) -> Array:
     Eleven operators barely fix nine coefficients, and without these the fit drifts along flat
     directions to kernels whose inverse reaches far.
     """
-    size = 16
+    size = 16 if kernel.dim < 4 else 8
     values = spectrum(kernel, size) / kernel.total
     inverse = jnp.fft.irfftn(1 / jnp.maximum(values, 0.02), (size,) * kernel.dim)
     distance = np.minimum(np.arange(size), size - np.arange(size))

@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from phi4rg.lattice.geometry import Field, Offset, Scalar, orbit, orbit_representatives
+from phi4rg.lattice.geometry import (
+    Field,
+    Offset,
+    Scalar,
+    Shape,
+    orbit,
+    orbit_representatives,
+    shape_of,
+)
 
 # Table I of Hasenfratz, Neil, Parato and Schwartz, in the order of `orbit_representatives`.
 _PAPER_TABLE = (
@@ -67,17 +75,17 @@ def paper_kernel() -> Kernel:
     return Kernel(np.array(_PAPER_TABLE, np.float32), 2, 3)
 
 
-def spectrum(kernel: Kernel, size: int) -> Float[Array, "*momenta"]:
+def spectrum(kernel: Kernel, size: int | Shape) -> Float[Array, "*momenta"]:
     """K(p) at the momenta of `rfftn`. A kernel wider than the lattice wraps around and adds up."""
     reach = np.arange(kernel.radius + 1)
     index = np.zeros((len(reach),) * kernel.dim, int)
     for r in np.ndindex(index.shape):
         index[r] = kernel.offsets.index(tuple(sorted(r, reverse=True)))
-    waves = np.cos(2 * np.pi * np.outer(reach, np.arange(size)) / size)
-    waves[1:] *= 2
     values: Any = kernel.coefficients[index]
-    for axis in range(kernel.dim):
-        factor = waves[:, : size // 2 + 1] if axis == kernel.dim - 1 else waves
+    for axis, extent in enumerate(shape_of(size, kernel.dim)):
+        waves = np.cos(2 * np.pi * np.outer(reach, np.arange(extent)) / extent)
+        waves[1:] *= 2
+        factor = waves[:, : extent // 2 + 1] if axis == kernel.dim - 1 else waves
         terms = [values[r][..., None] * factor[r].astype(values.dtype) for r in reach]
         values = sum(terms[1:], terms[0])
     return values
@@ -86,14 +94,15 @@ def spectrum(kernel: Kernel, size: int) -> Float[Array, "*momenta"]:
 def spectrum_range(kernel: Kernel) -> tuple[float, float]:
     """min and max of K(p) over the Brillouin zone; their ratio is the condition number."""
     on_host = jax.tree.map(lambda c: np.asarray(c, np.float64), kernel)
-    values = spectrum(on_host, 512 if kernel.dim <= 2 else 64)
+    values = spectrum(on_host, {3: 64, 4: 24}.get(kernel.dim, 512))
     return float(values.min()), float(values.max())
 
 
-def log_determinant(kernel: Kernel, size: int) -> Float[Array, ""]:
-    """log |det K| on a lattice of this size."""
-    half = np.arange(size // 2 + 1)
-    images = np.where((half == 0) | (2 * half == size), 1, 2).astype(np.float32)
+def log_determinant(kernel: Kernel, size: int | Shape) -> Float[Array, ""]:
+    """log |det K| on a lattice of this size or shape."""
+    last = shape_of(size, kernel.dim)[-1]
+    half = np.arange(last // 2 + 1)
+    images = np.where((half == 0) | (2 * half == last), 1, 2).astype(np.float32)
     return jnp.sum(images * jnp.log(jnp.abs(spectrum(kernel, size))))
 
 
@@ -105,12 +114,12 @@ def _filter(field: Field, factor: Array) -> Field:
 
 def smooth(kernel: Kernel, phi: Field) -> Field:
     """psi(x) = sum_r K(r) phi(x + r). Leading batch axes are allowed."""
-    return _filter(phi, spectrum(kernel, phi.shape[-1]))
+    return _filter(phi, spectrum(kernel, phi.shape[-kernel.dim :]))
 
 
 def invert(kernel: Kernel, psi: Field) -> Field:
     """phi = K^-1 psi. Leading batch axes are allowed."""
-    return _filter(psi, 1 / spectrum(kernel, psi.shape[-1]))
+    return _filter(psi, 1 / spectrum(kernel, psi.shape[-kernel.dim :]))
 
 
 def decimate(psi: Field, dim: int) -> Field:

@@ -6,10 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phi4rg.lattice.couplings import same
-from phi4rg.lattice.ising import ISING
+from phi4rg.lattice.ising import ISING, field_dimension
+from phi4rg.samplers import BUILT_IN
 
 # At equal |t|, xi is shorter in the broken phase; this factor in t makes up for it in 2D and 3D.
 _BROKEN_PHASE = 3
+# In the normalization (d chi)^2 / 2, a field that would be this after two more blockings leaves xi
+# at a few sites.
+_STRONGEST_FIELD = 0.16
 
 
 class Rung(NamedTuple):
@@ -17,6 +21,36 @@ class Rung(NamedTuple):
 
     kappa: float
     error: float = 0.0
+
+
+class Binder(NamedTuple):
+    """U4 on a lattice of this size, where its xi / L is that of the Ising class."""
+
+    size: int
+    value: float
+    error: float
+
+
+class Slowing(NamedTuple):
+    """At the critical point this sampler's tau_int of m^2 is `tau` at `size`, and grows as L^z."""
+
+    sampler: str
+    size: int
+    tau: float
+    z: float
+
+    def tau_at(self, size: int) -> float:
+        """In updates."""
+        return self.tau * (size / self.size) ** self.z
+
+    def cost_at(self, size: int) -> float:
+        """In DD-HMC sweeps. No clock enters, so that a seed gives the same run on any machine."""
+        return self.tau_at(size) * BUILT_IN[self.sampler].cost
+
+
+def coarser_field(h: float, dim: int) -> float:
+    """h_c = 2^(dim - Delta) h keeps h V m, since a doubling rescales m by 2^-Delta."""
+    return 2 ** (dim - field_dimension(dim)) * h
 
 
 def coarser_distance(t: float, bend: float, dim: int) -> float:
@@ -42,6 +76,8 @@ class Ladder:
     reach: float
     measured: Rung
     further: tuple[tuple[str, Any], ...] = ()
+    binder: Binder | None = dataclasses.field(default=None, repr=False)
+    slowing: tuple[Slowing, ...] = dataclasses.field(default=(), repr=False)
 
     @property
     def family(self) -> dict[str, Any]:
@@ -52,6 +88,21 @@ class Ladder:
     def critical(self) -> Rung:
         """kappa_cr as the ladder uses it."""
         return Rung(self.kappa_critical, self.covariance[0][0] ** 0.5)
+
+    def cheapest(self, size: int) -> tuple[float, str]:
+        """tau_int in sweeps at this size, and the sampler that has it; (0, wolff) if unmeasured."""
+        return min(((x.cost_at(size), x.sampler) for x in self.slowing), default=(0.0, "wolff"))
+
+    def fields(self, h: float, most: int) -> list[float]:
+        """`h`, then up to `most` coarser ones: as many as leave xi several sites long."""
+        found = [h]
+        strongest = _STRONGEST_FIELD * (2 * self.kappa_critical) ** 0.5
+        while len(found) <= most:
+            coarser = coarser_field(found[-1], self.dim)
+            if abs(coarser) * coarser_field(1, self.dim) ** 2 > strongest:
+                break
+            found.append(coarser)
+        return found
 
     def _descend(self, kappa: float, parameters: np.ndarray, count: int) -> np.ndarray:
         t = [kappa / parameters[0] - 1]

@@ -6,14 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from phi4rg.errors import UserError
+from phi4rg.lattice.classical import may_jump
 from phi4rg.lattice.couplings import family, spell
-from phi4rg.lattice.ising import ISING
+from phi4rg.lattice.ising import CORRECTION_EXPONENT, ISING, distance_from_ising, scales
 from phi4rg.lattice.measure import xi_over_size
-from phi4rg.lattice.theory import Action
-from phi4rg.rg.ladder import Ladder, Rung
+from phi4rg.lattice.theory import Action, as_action
+from phi4rg.rg.ladder import Binder, Ladder, Rung
 
 JACKKNIFE_BINS = 16
-SHORTEST_XI = 2.5
+SHORTEST_XI = {2: 5.0, 3: 2.5}
+# Without scaling the sweeps do all the work, and the ladder only has to give them a start.
+_REACH_WITHOUT_SCALING = 0.45
+_NOT_ISING = 5.0  # of `distance_from_ising`
 
 
 class Run(NamedTuple):
@@ -38,20 +42,25 @@ class Curve:
     dim: int
     runs: list[Run]
 
-    def reweighted(self, run: Run, kappa: float) -> float:
-        """xi / L at `kappa` from one run: dS/dkappa = -2 dim V G10."""
+    def reweighted(self, run: Run, kappa: float) -> tuple[float, float]:
+        """xi / L and U4 at `kappa` from one run: dS/dkappa = -2 dim V G10."""
         volume = self.size**self.dim
         exponent = 2 * self.dim * volume * (kappa - run.kappa) * run.G10.astype(np.float64)
         weight = np.exp(exponent - exponent.max())
-        chi, g_pmin = volume * (weight @ run.m2), weight @ run.G_pmin
-        return float(xi_over_size(max(chi, 1.0001 * g_pmin), g_pmin, self.size))
+        m2, m4, g_pmin = (weight @ x / weight.sum() for x in (run.m2, run.m2**2, run.G_pmin))
+        xi = xi_over_size(max(volume * m2, 1.0001 * g_pmin), g_pmin, self.size)
+        return float(xi), float(1 - m4 / (3 * m2**2))
 
-    def __call__(self, kappa: float) -> float:
-        """xi / L, blending the two nearest runs."""
+    def invariants(self, kappa: float) -> np.ndarray:
+        """xi / L and U4, blending the two nearest runs."""
         centres = [run.kappa for run in self.runs]
         shares = [np.interp(kappa, centres, row) for row in np.eye(len(centres))]
         pairs = zip(shares, self.runs, strict=True)
-        return sum(share * self.reweighted(run, kappa) for share, run in pairs if share)
+        return np.sum([x * np.array(self.reweighted(run, kappa)) for x, run in pairs if x], 0)
+
+    def __call__(self, kappa: float) -> float:
+        """xi / L."""
+        return float(self.invariants(kappa)[0])
 
     def solve(self, targets: np.ndarray) -> np.ndarray:
         """The kappa at which xi / L takes each value; NaN outside the runs."""
@@ -72,8 +81,8 @@ def _jackknife_covariance(samples: np.ndarray) -> np.ndarray:
 def match(small: Curve, large: Curve, lam: Action | float, anchor: float | None = None) -> Ladder:
     """Fit the ladder to the pairs with xi/L (small, kappa_c) = xi/L (large, kappa_f).
 
-    The critical point is where the large lattice has the Ising xi / L, and a third of its distance
-    from the small lattice's is added to the error. An `anchor` replaces it, and counts as exact.
+    The critical point is where each lattice has the Ising xi / L, extrapolated in L; that step is
+    added to the error. An `anchor` replaces it, and counts as exact.
 
     The last run, in the broken phase, only brackets the critical point. There G(p_min) is small,
     and its analytic background makes xi / L differ by percents between truly matched lattices.
@@ -86,14 +95,27 @@ def match(small: Curve, large: Curve, lam: Action | float, anchor: float | None 
     def solved(s: Curve, g: Curve) -> np.ndarray:
         return np.append(g.solve(universal), s.solve(np.append(universal, [g(k) for k in fine])))
 
-    samples = [solved(small.without_bin(i), large.without_bin(i)) for i in range(JACKKNIFE_BINS)]
-    table = np.array([solved(small, large), *samples])
+    samples = [(small.without_bin(i), large.without_bin(i)) for i in range(JACKKNIFE_BINS)]
+    samples.insert(0, (small, large))
+    table = np.array([solved(*pair) for pair in samples])
     matched = np.isfinite(table[:, 2:]).all(0)
     if not np.isfinite(table[:, :2]).all() or matched.sum() < 3:
         raise UserError(
-            f"no critical point could be matched for {spell(shared)}, dim={dim}; raise "
-            "matching.n, or use stage=sample, which needs none"
+            f"no critical point could be matched for {spell(shared)}, dim={dim}: there may "
+            "be none, or a first-order transition; raise matching.n, or use stage=sample with a "
+            "number for kappa"
         )
+    u4 = np.array([[g.invariants(k)[1]] for (_, g), k in zip(samples, table[:, 0], strict=True)])
+    binder = Binder(large.size, float(u4[0, 0]), float(_jackknife_covariance(u4[1:])[0, 0] ** 0.5))
+    if may_jump(as_action(lam)) and distance_from_ising(*binder[1:], dim) > _NOT_ISING:
+        raise UserError(
+            f"{spell(shared)} has no Ising critical point in dim={dim}: near kappa="
+            f"{table[0, 0]:.4g}, U4 at L={large.size} is {binder.value:.3f}, not "
+            f"{ISING[dim].U4:.3f}, as at a first-order or tricritical transition; use stage=sample "
+            "with a number for kappa"
+        )
+    step = (table[:, 0] - table[:, 1]) / (2 ** (1 / ISING[dim].nu + CORRECTION_EXPONENT[dim]) - 1)
+    table[:, 0] += step
     fine, coarse = fine[matched], table[:, 2:][:, matched]
     weights = 1 / (coarse[1:].std(0) + 1e-9)
 
@@ -106,21 +128,24 @@ def match(small: Curve, large: Curve, lam: Action | float, anchor: float | None 
 
     fits = np.array([fitted(anchor or k, c) for k, c in zip(table[:, 0], coarse, strict=True)])
     covariance = _jackknife_covariance(fits[1:])
-    finite_size = ((table[0, 0] - table[0, 1]) / 3) ** 2
-    error = (_jackknife_covariance(table[1:, :1])[0, 0] + finite_size) ** 0.5
+    error = (_jackknife_covariance(table[1:, :1])[0, 0] + step[0] ** 2) ** 0.5
     covariance[0, 0] = error**2
     if anchor:
         covariance[0, :] = covariance[:, 0] = 0
     measured = Rung(round(float(table[0, 0]), 7), float(error))
     critical = anchor or measured.kappa
-    shortest = np.nan_to_num(small.solve(np.array([SHORTEST_XI / small.size]))[0])
+    reach = _REACH_WITHOUT_SCALING
+    if scales(dim):
+        shortest = np.nan_to_num(small.solve(np.array([SHORTEST_XI[dim] / small.size]))[0])
+        reach = float(1 - max(shortest, coarse[0].min()) / critical)
     return Ladder(
         dim=dim,
         lam=shared.pop("lam"),
         kappa_critical=critical,
-        bend=float(fits[0, 1]),
+        bend=float(fits[0, 1]) if scales(dim) else 0.0,
         covariance=tuple(map(tuple, covariance.tolist())),
-        reach=float(1 - max(shortest, coarse[0].min()) / critical),
+        reach=reach,
         measured=measured,
         further=tuple(shared.items()),
+        binder=binder,
     )

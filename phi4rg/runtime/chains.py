@@ -4,15 +4,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from phi4rg.drivers.blocks import Block
-from phi4rg.drivers.chains import ChainPlan, draw, plan_chains
-from phi4rg.drivers.walkers import COLUMNS, Lattice
+from phi4rg.drivers.chains import ChainPlan, draw, hysteresis, plan_chains
+from phi4rg.drivers.walkers import Lattice, chain_columns
+from phi4rg.lattice.classical import may_jump
 from phi4rg.runtime.recording import Recorder
 
 
 class Sampled:
     """Chains with the `sample` keys, and those left at auto measured on a pilot."""
-
-    columns: tuple[str, ...] = COLUMNS
 
     def __init__(self, recorder: Recorder, lattice: Lattice, **trajectory: Any) -> None:
         job, own = recorder.job, recorder.job.settings.sample
@@ -28,9 +27,18 @@ class Sampled:
                     job.key, lattice, job.devices, tick=bar.update, **given
                 )._asdict()
 
-        self.recorder, self.lattice = recorder, lattice
+        def compare_starts() -> float:
+            job.say(
+                "This action may have a metastable phase; comparing chains from several starts."
+            )
+            return hysteresis(job.key, lattice, self.plan, job.devices)
+
+        self.recorder, self.lattice, self.columns = recorder, lattice, chain_columns(lattice.theory)
         with recorder.stopwatch.at(lattice.size):
             self.plan = ChainPlan(**job.decide("chains", measure))
+            self._starts = {}
+            if may_jump(lattice.theory):
+                self._starts["hysteresis"] = job.decide("hysteresis", compare_starts)
 
     def blocks(self) -> Iterator[Block]:
         """What the run still needs of this level, which must be open."""
@@ -42,4 +50,8 @@ class Sampled:
     def described(self) -> dict[str, Any]:
         """What the summary says of how the level was made."""
         chain = {name: value for name, value in self.plan._asdict().items() if name != "dt"}
-        return {"dt": self.plan.dt, "sampler": self.lattice.sampler.name, "chain": chain}
+        return {
+            "dt": self.plan.dt,
+            "sampler": self.lattice.sampler.name,
+            "chain": chain | self._starts,
+        }

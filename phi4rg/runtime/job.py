@@ -51,7 +51,7 @@ class Job:
 
     def lattice(self, size: int, theory: Action, sampler: Sampler) -> Lattice:
         """The run's level of this size."""
-        return Lattice(size, self.settings.dim, theory, sampler)
+        return Lattice(size, self.settings.dim, theory, sampler, self.request.shape(size)[-1])
 
     def measured(self, fields: Ensemble, theory: Action, wanted: np.ndarray) -> Iterator[Block]:
         """The blocks of a file that hold a `wanted` field, with their measurements."""

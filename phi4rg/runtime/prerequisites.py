@@ -10,13 +10,17 @@ from phi4rg import __version__
 from phi4rg.backend import cache_folder
 from phi4rg.drivers.scan import RUNS, find_ladder
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import spell
+from phi4rg.lattice.couplings import POTENTIAL, spell
+from phi4rg.lattice.ising import scales
 from phi4rg.lattice.theory import Action
-from phi4rg.rg.ladder import Ladder
+from phi4rg.rg.ladder import Ladder, coarser_field
 from phi4rg.runtime.job import Job
+from phi4rg.settings.inputs import SMALL_L
 from phi4rg.settings.request import digest
+from phi4rg.settings.schema import SETTINGS
 from phi4rg.store.cards import CARD
 from phi4rg.store.ensembles import Ensemble, open_ensemble
+from phi4rg.store.files import FORMAT
 from phi4rg.store.folder import locked
 from phi4rg.store.ladders import (
     SHIPPED_STATISTICS,
@@ -28,16 +32,22 @@ from phi4rg.store.ladders import (
 )
 
 _MACHINE = ("devices", "cache", "progress")
+_WARM_STARTS = {2: "joint-2d", 3: "joint-3d"}
+_FLOW_KEYS = ("joint", "order", "taps", "width", "depth", "bins")
 
 
 def _family(job: Job) -> dict[str, Any]:
-    """Rounded, so that the noise of a conversion does not make a new theory of it."""
-    return {name: float(f"{value:.12g}") for name, value in job.request.family.items()}
+    """The theory as the cache knows it: by its values, less the noise of a conversion."""
+    r = job.request
+    shared = {k: float(f"{x:.12g}") for k, x in r.family.items() if k != POTENTIAL}
+    return shared | ({POTENTIAL: r.potential.by_values()} if r.potential else {})
 
 
 def _cached(job: Job, kind: str, settings: dict[str, Any]) -> Path:
-    s, theory = job.settings, "-".join(f"{k}{x}" for k, x in _family(job).items())
-    folder = cache_folder(s.cache) / f"{kind}-{s.dim}d-{theory}-{digest([settings, __version__])}"
+    names = {k: x.table if k == POTENTIAL else x for k, x in _family(job).items()}
+    s, theory = job.settings, "-".join(f"{k}{x}" for k, x in names.items())
+    version = digest([settings, __version__, FORMAT])
+    folder = cache_folder(s.cache) / f"{kind}-{s.dim}d-{theory}-{version}"
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -57,7 +67,13 @@ def _shipped(job: Job) -> Ladder | None:
 
 
 def _model_settings(job: Job) -> dict[str, Any]:
-    return job.request.passed_on("train", "matching", "dim") | _family(job)
+    """Those of the training. A flow of the usual shape starts from a shipped one."""
+    r, s = job.request, job.settings
+    settings = r.passed_on("train", "matching", "dim")
+    usual = all(settings[f"train.{k}"] == SETTINGS[f"train.{k}"].default for k in _FLOW_KEYS)
+    if usual and r.kernel is None and s.dim in _WARM_STARTS:
+        return settings | {"model": _WARM_STARTS[s.dim], "train.steps": -(-s.train.steps // 2)}
+    return settings | ({} if scales(s.dim) else {"train.steps": -(-s.train.steps // 6)})
 
 
 def _model_folder(job: Job) -> Path:
@@ -70,7 +86,7 @@ def announce(job: Job) -> None:
     if not _shipped(job) and not _ladder_file(job).exists():
         missing.append("locate the critical point and match the couplings")
     if r.card is None and len(r.sizes) > 1 and not (_model_folder(job) / "model" / CARD).exists():
-        missing.append("train a flow" if r.kernel else "tune a kernel and train a flow with it")
+        missing.append("train a flow" if r.kernel else "train a kernel and a flow")
     if missing:
         job.say(
             f"For {spell(r.family)} in dim={s.dim} this run first has to "
@@ -109,15 +125,16 @@ def theory(job: Job) -> Action:
 
 def coarse_theory(job: Job) -> Action:
     """The action at `coarse.kappa`: by default the one that halves xi."""
+    h = coarser_field(job.request["h"], job.settings.dim)
     if (given := job.settings.coarse.kappa) is not None:
-        return job.request.theory(given)
+        return job.request.theory(given, h=h)
     kappa = float(theory(job).kappa)
     if not (coarser := ladder(job).rungs(kappa, 1)[1:]):
         raise UserError(
             f"kappa={kappa} is too far from kappa_cr={ladder(job).kappa_critical} for a "
             "coarse coupling to be matched; give kappa=critical, or a coarse.kappa of your own"
         )
-    return job.request.theory(coarser[0].kappa)
+    return job.request.theory(coarser[0].kappa, h=h)
 
 
 def model(job: Job) -> Path:
@@ -127,7 +144,8 @@ def model(job: Job) -> Path:
         return r.card.path
 
     def build() -> bool:
-        own = {"stage": "train", "kappa": "critical", "out": _model_folder(job)}
+        own: dict[str, Any] = {"stage": "train", "kappa": "critical", "out": _model_folder(job)}
+        own |= {"sampler": ladder(job).cheapest(SMALL_L[job.settings.dim])[1]} | _family(job)
         built = job.subsidiary(_model_settings(job) | r.passed_on("kernel", *_MACHINE) | own)
         shutil.copytree(built / "model", job.out / "model", dirs_exist_ok=True)
         return True
@@ -139,7 +157,7 @@ def model(job: Job) -> Path:
 def stage_within(job: Job, name: str, settings: dict[str, Any]) -> Path:
     """Run another stage in a folder of this run, with a seed of its own."""
     r = job.request
-    shared = r.passed_on(*r.family, "dim", "sampler", "sample", "hmc", "block_sites", *_MACHINE)
+    shared = r.family | r.passed_on("dim", "sampler", "sample", "hmc", "block_sites", *_MACHINE)
     own = {"seed": int(digest([job.settings.seed, name]), 16) % 2**32, "out": job.out / name}
     return job.subsidiary(shared | own | settings)
 
@@ -149,5 +167,6 @@ def ensemble(job: Job, key: str, size: int, theory: Action, n: int) -> Ensemble:
     if key in job.request.inputs:
         return job.request.inputs[key]
     job.say(f"Sampling {n} configurations at L={size}, kappa={theory.kappa}.")
-    settings = {"stage": "sample", "L": size, "n": n, "plots": False} | theory.couplings
+    settings = {"stage": "sample", "L": size, "T": job.request.shape(size)[-1], "n": n}
+    settings |= {"plots": False} | theory.couplings
     return open_ensemble(stage_within(job, "fine" if key == "input" else "coarse", settings))

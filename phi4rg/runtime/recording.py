@@ -1,6 +1,7 @@
 """Writing the levels of a run as their blocks stream past, and knowing what is left to do."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,6 +11,7 @@ import numpy as np
 
 from phi4rg.analysis.summaries import level_entry
 from phi4rg.drivers.blocks import Block, Columns
+from phi4rg.lattice.couplings import running
 from phi4rg.lattice.geometry import Shape
 from phi4rg.lattice.theory import Action
 from phi4rg.records import LevelEntry
@@ -64,6 +66,7 @@ class Recorder:
         self.writers: dict[int, LevelWriter] = {}
         self.todo: dict[int, np.ndarray] = {}
         self._theories: dict[int, Action] = {}
+        self._shapes: dict[int, Shape] = {}
         self._wrote: Callable[[int, Block], None] = lambda size, block: None
 
     def open(self, shape: Shape, n: int, columns: Sequence[str], theory: Action) -> None:
@@ -75,6 +78,7 @@ class Recorder:
             lambda: create_level(folder, (n, *shape), rows, columns, described, keep_fields=keep)
         )
         self.writers[size], self._theories[size] = LevelWriter(folder), theory
+        self._shapes[size] = shape
         self.todo[size] = ~self.writers[size].done & job.team.share(n, rows)
 
     def wanted(self, size: int) -> np.ndarray:
@@ -105,9 +109,9 @@ class Recorder:
                 writer.finish()
 
     def _drain(self, blocks: Iterable[Block]) -> None:
-        job, dim = self.job, self.job.settings.dim
-        left = sum(int(todo.sum()) * size**dim for size, todo in self.todo.items())
-        done = sum(int(writer.done.sum()) * size**dim for size, writer in self.writers.items())
+        job, sites = self.job, {size: math.prod(shape) for size, shape in self._shapes.items()}
+        left = sum(int(todo.sum()) * sites[size] for size, todo in self.todo.items())
+        done = sum(int(writer.done.sum()) * sites[size] for size, writer in self.writers.items())
         done //= job.team.count
         pending: list[Future] = []
         with (
@@ -121,7 +125,7 @@ class Recorder:
                     pending.pop(0).result()
                 pending.append(background.submit(self.writers[size].write, *block))
                 rows = self.todo[size][block.start : block.start + len(block.fields)].sum()
-                bar.update(int(rows) * size**dim)
+                bar.update(int(rows) * sites[size])
 
             self._wrote = write
             for _ in blocks:
@@ -134,5 +138,5 @@ class Recorder:
         columns, theory = read_columns(level_folder(self.job.out, size)), self._theories[size]
         # The leader's wall time at this level, with its pilot and compilation.
         made["seconds"] = round(self.stopwatch.seconds.get(str(size), 0.0), 3)
-        dim = self.job.settings.dim
-        return level_entry(columns, size, dim, float(theory.kappa), **made), columns
+        shape = self._shapes[size]
+        return level_entry(columns, shape, len(shape), **running(theory.couplings), **made), columns

@@ -68,7 +68,8 @@ def opened(
 def close(job: Job, body: Summary) -> None:
     """Write the summary, with what every run states of itself."""
     r, s = job.request, job.settings
-    head: Any = {"stage": s.stage, "dim": s.dim, **r.family, "seed": s.seed}
+    head: Any = {"stage": s.stage, "dim": s.dim, **r.couplings, "seed": s.seed}
+    del head["kappa"]  # it may be `critical`; each level has its own
     head |= {"versions": versions(), "warnings": []}
     if r.code:
         head["code"] = {key: {"name": x.name, "checksum": x.checksum} for key, x in r.code.items()}

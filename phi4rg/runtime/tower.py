@@ -21,7 +21,8 @@ from phi4rg.drivers.levels import (
 )
 from phi4rg.drivers.walkers import Lattice
 from phi4rg.flow.upscaler import Model
-from phi4rg.lattice.measure import MEASURED
+from phi4rg.lattice.ising import scales
+from phi4rg.lattice.measure import measured_names
 from phi4rg.lattice.theory import Action
 from phi4rg.records import LevelEntry
 from phi4rg.runtime.chains import Sampled
@@ -44,18 +45,21 @@ class Tower:
         samplers = itertools.chain([r.root_sampler], itertools.repeat(r.sampler))
         self.root, *above = map(job.lattice, self.sizes, theories, samplers)
         self.steps = list(itertools.pairwise([self.root, *above]))
+        if "input" in r.inputs:
+            r.normalize(r.inputs["input"], self.root.theory)
         self.chains = None if "input" in r.inputs else Sampled(self.recorder, self.root)
         pilots = job.decide("pilots", self._run_pilots)
         self.pilots = {int(size): Pilot(**pilot) for size, pilot in pilots.items()}
 
-        clustered = [f"cluster_{name}" for name in MEASURED if job.settings.cascade.cluster_sweeps]
-        own = self.chains.columns if self.chains else MEASURED
+        measured = measured_names(self.root.theory)
+        clustered = [f"cluster_{name}" for name in measured if job.settings.cascade.cluster_sweeps]
+        own = self.chains.columns if self.chains else measured
         for lattice in (self.root, *above):
-            columns = own if lattice is self.root else (*RECORDED, *clustered)
+            columns = own if lattice is self.root else (*measured, *RECORDED, *clustered)
             self.recorder.open(lattice.shape, r.count_at(lattice.size), columns, lattice.theory)
 
     def _pilot_roots(self, key: jax.Array) -> np.ndarray:
-        count = pilot_count(2 * self.root.size, self.root.dim)
+        count = pilot_count(self.root.volume << self.root.dim)
         if self.chains is None:
             return self.job.request.inputs["input"][:count]
         plan, wanted = self.chains.plan._replace(length=SHORTEST), np.ones(count, bool)
@@ -64,7 +68,7 @@ class Tower:
     def _run_pilots(self) -> dict[int, dict[str, Any]]:
         job, s = self.job, self.job.settings
         dt, sweeps = s.hmc.dt, s.cascade.sweeps
-        if dt is not None and sweeps is not None:
+        if dt is not None and sweeps is not None and scales(s.dim):
             return {lattice.size: Pilot(dt, sweeps)._asdict() for _, lattice in self.steps}
         if not self.steps:
             return {}
@@ -75,7 +79,7 @@ class Tower:
         for below, lattice in self.steps:
             # A domain does not know the volume, and here a pilot costs more than a cascade.
             if pilots and lattice.volume > LARGEST_PILOTED and lattice.sampler.tiled:
-                pilots[lattice.size] = pilots[below.size]
+                pilots[lattice.size] = pilots[below.size].for_double()
                 continue
             with self.recorder.stopwatch.at(lattice.size):
                 pilots[lattice.size], fields = pilot_level(
@@ -90,7 +94,7 @@ class Tower:
                     sweeps=sweeps,
                     tolerance=s.cascade.tolerance,
                 )
-        return {size: pilot._asdict() for size, pilot in pilots.items()}
+        return {k: (x.forgetting() if sweeps is None else x)._asdict() for k, x in pilots.items()}
 
     def roots(self) -> Iterator[Block]:
         """The first level's blocks, sampled or read, and recorded."""
@@ -120,7 +124,7 @@ class Tower:
             made = self.pilots[lattice.size]._asdict() | {"sampler": lattice.sampler.name}
             entry, columns = self.recorder.level(lattice.size, **made)
             if own.cluster_sweeps:
-                shape = lattice.size, lattice.dim
+                shape = lattice.shape, lattice.dim
                 entry["cluster"] = cluster_entry(columns, *shape, own.cluster_sweeps, own.cluster_n)
             levels.append((entry, columns))
         return levels

@@ -18,6 +18,7 @@ from phi4rg.runtime import prerequisites
 from phi4rg.runtime.job import Job
 from phi4rg.runtime.learning import Data
 from phi4rg.settings.learning import architecture_of, first_kernel_shape
+from phi4rg.settings.schema import MASS
 from phi4rg.store.kernels import LARGEST_CONDITION_NUMBER, load_kernel
 from phi4rg.store.models import load_checkpoint, load_model, save_checkpoint
 
@@ -34,7 +35,7 @@ def _first_kernel(job: Job, fine: Data, coarse: Data) -> Kernel:
         return point_kernel(s.dim, *first_kernel_shape(r))
     inputs = {"input": fine.fields.path, "coarse.input": coarse.fields.path, "n": fine.n}
     couplings = {"kappa": fine.theory.kappa, "coarse.kappa": coarse.theory.kappa}
-    own = {"stage": "tune"} | r.passed_on("L", "plots", "input_key", "tune")
+    own = {"stage": "tune"} | r.passed_on("L", "T", "h", "plots", "input_key", "tune", *MASS)
     return load_kernel(prerequisites.stage_within(job, "tune", inputs | couplings | own))
 
 

@@ -9,15 +9,17 @@ from typing import NamedTuple
 class BuiltIn(NamedTuple):
     """`module` holds the factory of that name, and may hold `batched`, a faster way for a batch.
 
-    A `tiled` sampler works on red and black domains.
+    A `tiled` sampler works on red and black domains. `cost` is that of an update on a CPU, in
+    DD-HMC sweeps.
     """
 
     module: str
     tiled: bool = False
+    cost: float = 1.0
 
 
 BUILT_IN = {
     "hmc": BuiltIn("phi4rg.samplers.hmc"),
     "ddhmc": BuiltIn("phi4rg.samplers.ddhmc", tiled=True),
-    "wolff": BuiltIn("phi4rg.samplers.cluster", tiled=True),
+    "wolff": BuiltIn("phi4rg.samplers.cluster", tiled=True, cost=9.0),
 }

@@ -1,5 +1,7 @@
 """Swendsen-Wang on the embedded spins sign(phi) (Brower and Tamayo, PRL 62 (1989) 1087)."""
 
+from collections.abc import Iterable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
@@ -13,20 +15,29 @@ from phi4rg.samplers.trajectory import Count, Dynamics, Info, Options, Step, rep
 Labels = Int[Array, "*lattice"]
 
 
-def label_clusters(bonds: Bool[Array, "dim *lattice"]) -> Labels:
-    """The lowest site index in each site's cluster; bonds[mu] joins x to x + mu.
+def _links(dim: int, lengths: Iterable[int]) -> list[tuple[int, int]]:
+    return [(r, axis) for r in lengths for axis in range(dim)]
+
+
+def label_clusters(bonds: Bool[Array, "link *lattice"], lengths: Iterable[int] = (1,)) -> Labels:
+    """The lowest site index in each site's cluster.
+
+    For each length r in turn, and within that for each axis mu, `bonds` joins x to x + r mu.
 
     Trees hook onto their lowest neighbouring tree and are then flattened by pointer jumping
     (Shiloach and Vishkin), so the number of passes grows only as log L.
     """
     shape = bonds.shape[1:]
-    backward = [jnp.roll(bond, 1, axis) for axis, bond in enumerate(bonds)]
+    joins = [
+        (own, step, axis)
+        for bond, (r, axis) in zip(bonds, _links(len(shape), lengths), strict=True)
+        for own, step in ((bond, -r), (jnp.roll(bond, r, axis), r))
+    ]
 
     def lowest_neighbour(labels: Labels) -> Labels:
         lowest = labels
-        for axis in range(len(shape)):
-            for bond, step in ((bonds[axis], -1), (backward[axis], 1)):
-                lowest = jnp.minimum(lowest, jnp.where(bond, jnp.roll(labels, step, axis), labels))
+        for bond, step, axis in joins:
+            lowest = jnp.minimum(lowest, jnp.where(bond, jnp.roll(labels, step, axis), labels))
         return lowest
 
     def jump(parent: Array) -> Array:
@@ -46,11 +57,18 @@ def label_clusters(bonds: Bool[Array, "dim *lattice"]) -> Labels:
 
 
 def flip_clusters(key: PRNGKeyArray, phi: Field, theory: Action) -> Field:
-    """Bond aligned neighbours with probability 1 - exp(-4 kappa phi phi'); flip clusters."""
-    links = jnp.stack([phi * jnp.roll(phi, -1, axis) for axis in range(phi.ndim)])
-    bonds = noise.uniform(key, 0, links.shape) > jnp.exp(-4 * theory.hops[1] * links)
-    coins = noise.bits(noise.key_words(key), 1, label_clusters(bonds).astype(jnp.uint32))
-    return jnp.where(coins >> 31 == 1, -phi, phi)
+    """Bond each satisfied link with probability 1 - exp(-4 hop phi phi'), and flip the clusters.
+
+    Each flips by heat bath in the odd terms of the potential: without any, on a fair coin.
+    """
+    hops, pairs = theory.hops, _links(phi.ndim, theory.hops)
+    gains = jnp.stack([4 * hops[r] * (phi * jnp.roll(phi, -r, axis)) for r, axis in pairs])
+    labels = label_clusters(noise.uniform(key, 0, gains.shape) > jnp.exp(-gains), hops)
+    coins = noise.bits(noise.key_words(key), 1, labels.astype(jnp.uint32))
+    if theory.even:
+        return jnp.where(coins >> 31 == 1, -phi, phi)
+    costs = jax.ops.segment_sum(theory.flip_cost(phi).ravel(), labels.ravel(), phi.size)[labels]
+    return jnp.where(noise.to_uniform(coins) < jax.nn.sigmoid(-costs), -phi, phi)
 
 
 def wolff(

@@ -42,14 +42,17 @@ def ddhmc_sweeps(
     `chunk_sites` sites are worked on at a time: by default what fits a CPU's cache, and
     everything on an accelerator. It does not change any random number.
     """
-    size, dim = phis.shape[-1], phis.ndim - 1
-    side = domain or domains.default_domain(size, dim)
+    shape, reach = phis.shape[1:], theory.reach
+    sides = domains.domain_shape(shape, domain, reach)
     if chunk_sites is None:
         chunk_sites = CPU_CHUNK_SITES if jax.default_backend() == "cpu" else phis.size
-    tiling = Tiling(len(phis), size, dim, side, chunk_sites)
-    sites = side**dim
+    tiling = Tiling(len(phis), shape, len(shape), sides, chunk_sites)
+    sites = math.prod(sides)
     low, high = (tiling.per_column(word) for word in noise.key_words(keys))
     first_counter = tiling.domain_index() * (sites + 2)
+
+    def inside(x: Chunk) -> Chunk:
+        return theory.around(domains.inner_neighbours(x, reach))
 
     def half_sweep(turn: Array, moving: Colour, frozen: Colour) -> tuple[Colour, Info]:
         def draw(words: tuple[Array, Array], counter: Array) -> Array:
@@ -57,12 +60,10 @@ def ddhmc_sweeps(
 
         def update(chunk: tuple) -> tuple[Chunk, Info]:
             phi, faces, words, counter, step_size, coin = chunk
-            random = draw(words, counter + noise.counters((side,) * dim + (1,)))
+            random = draw(words, counter + noise.counters((*sides, 1)))
             momentum = noise.to_normal(random).astype(phi.dtype)
-            outside = domains.spread_faces(faces, side)
-            end, dH = propose(
-                phi, momentum, domains.inner_neighbours, outside, theory, step_size, dynamics
-            )
+            outside = theory.around(lambda r: domains.spread_faces(faces, sides, r))
+            end, dH = propose(phi, momentum, inside, outside, theory, step_size, dynamics)
             accept, info = metropolis(domains.sum_over_domain(dH), coin)
             return jnp.where(accept, end, phi), info
 
@@ -70,7 +71,7 @@ def ddhmc_sweeps(
             noise.to_uniform(draw((low, high), first_counter + sites + extra)).astype(phis.dtype)
             for extra in (0, 1)
         )
-        faces = tiling.facing(frozen, turn % 2)
+        faces = tiling.facing(frozen, turn % 2, reach)
         return jax.lax.map(
             update, (moving, faces, (low, high), first_counter, jittered(dt, jitter), coin)
         )

@@ -6,35 +6,52 @@ the column last, a stencil inside the domains is a few contiguous vector operati
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from phi4rg.lattice.geometry import Fields
+from phi4rg.lattice.geometry import Fields, Shape, shape_of
 
 Colour = Float[Array, "chunk *domain column"]
 Chunk = Float[Array, "*domain column"]
 
 
-def default_domain(size: int, dim: int) -> int:
-    """The largest side, up to 8 (4 above two dimensions), that tiles an even `size`."""
+def default_domain(size: int, dim: int, reach: int = 1) -> int:
+    """The largest side, up to 8 (4 above two dimensions), that tiles an even `size`.
+
+    No link may cross a whole domain, so a side is at least `reach`, and larger if it has to be.
+    """
     if size % 2:
         raise ValueError(f"red and black domains cannot tile L={size}; use an even L, or hmc")
-    return max(side for side in range(1, 9 if dim <= 2 else 5) if size % (2 * side) == 0)
+    sides = [side for side in range(reach, size // 2 + 1) if size % (2 * side) == 0] or [1]
+    return max((side for side in sides if side <= (8 if dim <= 2 else 4)), default=sides[0])
 
 
-def inner_neighbours(x: Chunk) -> Chunk:
-    """The sum over the neighbours that lie in the same domain."""
+def domain_shape(shape: Shape, domain: int | None, reach: int) -> Shape:
+    """The sides of a domain: `domain`, or each axis's default."""
+    sides = tuple(domain or default_domain(extent, len(shape), reach) for extent in shape)
+    if min(sides) < reach:
+        raise ValueError(f"links of length {reach} need domains at least that wide, not {sides}")
+    return sides
+
+
+def inner_neighbours(x: Chunk, reach: int = 1) -> Callable[[int], Chunk]:
+    """For each r up to `reach`, the sum over the sites r steps away in the same domain."""
     dim = x.ndim - 1
     # One padded copy keeps the stencil free of branches, which XLA would not vectorize.
-    padded = jnp.pad(x, [(1, 1)] * dim + [(0, 0)])
-    terms = [
-        padded[tuple(moved if a == axis else slice(1, -1) for a in range(dim))]
-        for axis in range(dim)
-        for moved in (slice(2, None), slice(None, -2))
-    ]
-    return sum(terms[1:], terms[0])
+    padded = jnp.pad(x, [(reach, reach)] * dim + [(0, 0)])
+
+    def moved(axis: int, step: int) -> Chunk:
+        starts = (reach + step * (a == axis) for a in range(dim))
+        return padded[tuple(slice(at, at + n) for at, n in zip(starts, x.shape, strict=False))]
+
+    def sum_at(r: int) -> Chunk:
+        terms = [moved(axis, step) for axis in range(dim) for step in (r, -r)]
+        return sum(terms[1:], terms[0])
+
+    return sum_at
 
 
 def sum_over_domain(x: Chunk) -> Float[Array, " column"]:
@@ -43,46 +60,57 @@ def sum_over_domain(x: Chunk) -> Float[Array, " column"]:
     return jnp.dot(jnp.ones(len(rows), x.dtype), rows, precision="highest")
 
 
-def spread_faces(faces: list[Float[Array, "..."]], side: int) -> Chunk:
-    """The sum over the neighbours in other domains, from one chunk of `Tiling.facing`."""
+def spread_faces(faces: list[Float[Array, "..."]], sides: Shape, r: int) -> Chunk:
+    """The sum over the sites r steps away in other domains, from one chunk of `Tiling.facing`."""
     terms = []
     for index, face in enumerate(faces):
         axis, upper = divmod(index, 2)
-        padding = [(0, 0)] * (face.ndim + 1)
-        padding[axis] = (side - 1, 0) if upper else (0, side - 1)
-        terms.append(jnp.pad(jnp.expand_dims(face, axis), padding))
+        padding = [(0, 0)] * face.ndim
+        padding[axis] = (sides[axis] - r, 0) if upper else (0, sides[axis] - r)
+        first = 0 if upper else face.shape[axis] - r
+        terms.append(jnp.pad(jax.lax.slice_in_dim(face, first, first + r, axis=axis), padding))
     return sum(terms[1:], terms[0])
 
 
 @dataclasses.dataclass(frozen=True)
 class Tiling:
-    """`batch` lattices of `size`^`dim` sites, cut into domains of `side`^`dim`."""
+    """`batch` lattices cut into domains. `size` and `side` are shapes, or the sides of cubes."""
 
     batch: int
-    size: int
+    size: int | Shape
     dim: int
-    side: int
+    side: int | Shape
     chunk_sites: int
 
     def __post_init__(self) -> None:
-        if self.size % (2 * self.side):
-            raise ValueError(
-                f"domains of side {self.side} need L to be a multiple of {2 * self.side}, or two "
-                f"of one colour would touch; L={self.size} takes side "
-                f"{default_domain(self.size, self.dim)}"
-            )
+        for extent, side in zip(self.shape, self.sides, strict=True):
+            if extent % (2 * side):
+                raise ValueError(
+                    f"domains of side {side} need L to be a multiple of {2 * side}, or two of one "
+                    f"colour would touch; L={extent} takes side {default_domain(extent, self.dim)}"
+                )
+
+    @property
+    def shape(self) -> Shape:
+        """That of a lattice."""
+        return shape_of(self.size, self.dim)
+
+    @property
+    def sides(self) -> Shape:
+        """That of a domain."""
+        return shape_of(self.side, self.dim)
 
     @property
     def grid(self) -> tuple[int, ...]:
         """The domains of one colour. Each row along the last axis holds every other one."""
-        across = self.size // self.side
-        return (self.batch, *(across,) * (self.dim - 1), across // 2)
+        *across, last = (n // side for n, side in zip(self.shape, self.sides, strict=True))
+        return (self.batch, *across, last // 2)
 
     @property
     def chunks(self) -> tuple[int, int]:
         """(chunks, columns in each)."""
         total = math.prod(self.grid)
-        most = min(total, max(1, self.chunk_sites // self.side**self.dim))
+        most = min(total, max(1, self.chunk_sites // math.prod(self.sides)))
         columns = next(c for c in range(most, 0, -1) if total % c == 0)
         return total // columns, columns
 
@@ -106,8 +134,8 @@ class Tiling:
 
     def split(self, phis: Fields) -> tuple[Colour, Colour]:
         """The red and the black domains."""
-        outer = [n for across in self.grid[1:-1] for n in (across, self.side)]
-        cut = phis.reshape(self.batch, *outer, self.grid[-1], 2, self.side)
+        outer = [n for pair in zip(self.grid[1:-1], self.sides, strict=False) for n in pair]
+        cut = phis.reshape(self.batch, *outer, self.grid[-1], 2, self.sides[-1])
         first, second = cut.transpose(self._to_domain_first)
         odd = self._odd_row()
         red, black = jnp.where(odd, second, first), jnp.where(odd, first, second)
@@ -119,15 +147,15 @@ class Tiling:
         pair = jnp.stack([jnp.where(odd, black, red), jnp.where(odd, red, black)])
         order = self._to_domain_first
         cut = pair.transpose([order.index(axis) for axis in range(len(order))])
-        return cut.reshape(self.batch, *(self.size,) * self.dim)
+        return cut.reshape(self.batch, *self.shape)
 
-    def facing(self, other: Colour, colour: Int[Array, ""]) -> list[Float[Array, "..."]]:
-        """The frozen sites below and above each domain of `colour` (0 is red), axis by axis."""
+    def facing(self, other: Colour, colour: Int[Array, ""], depth: int) -> list[Array]:
+        """The `depth` frozen layers below and above each domain of `colour` (0 is red), by axis."""
         second_of_pair = self._odd_row() ^ (colour == 1)
         faces = []
-        for axis in range(self.dim):
-            for step, edge in ((1, self.side - 1), (-1, 0)):
-                face = self._gridded(jax.lax.index_in_dim(other, edge, axis + 1, keepdims=False))
+        for axis, side in enumerate(self.sides):
+            for step, edge in ((1, side - depth), (-1, 0)):
+                face = self._gridded(jax.lax.slice_in_dim(other, edge, edge + depth, axis=axis + 1))
                 moved = jnp.roll(face, step, axis - self.dim)
                 if axis == self.dim - 1:
                     moved = jnp.where(second_of_pair == (step == 1), face, moved)

@@ -1,13 +1,21 @@
 """The settings of stage=analyze."""
 
 from pathlib import Path
+from typing import Any
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import COUPLINGS, differing, same
-from phi4rg.settings.inputs import open_input, take_input
+from phi4rg.lattice.couplings import completed, differing, spell
+from phi4rg.settings.inputs import adopt, open_input, take_input
 from phi4rg.settings.request import Request
 from phi4rg.store.folder import STATE, SUMMARY
 from phi4rg.store.runs import Run, runs_beneath
+
+
+def _theory_of(run: Run) -> dict[str, Any]:
+    """What the jobs of a sweep must share."""
+    couplings, shape = run.couplings(), run.shape()
+    del couplings["kappa"]
+    return couplings | {"dim": run.dim, "T/L": shape[-1] / shape[0]}
 
 
 def _read_subject(r: Request, key: str) -> None:
@@ -21,27 +29,38 @@ def _read_subject(r: Request, key: str) -> None:
                 raise UserError(
                     f"{key}={r[key]} holds no measured ensemble; give a sample or a cascade"
                 )
-            if names := differing(*(x.family | {"dim": x.dim} for x in (run, runs[0]))):
+            if names := differing(_theory_of(run), _theory_of(runs[0])):
                 raise UserError(
                     f"{key}={r[key]} mixes several {' and '.join(names)}; "
                     "give a sweep of one theory"
                 )
     elif key == "input":
         take_input(r)
+        if not r.has_code:
+            raise UserError(
+                f"{r[key]} was made with potential={r.potential}, and no file is trusted to import "
+                "code; give that potential yourself"
+            )
     else:
-        open_input(r, key, r.settings.L if "input" in r.inputs else None)
+        size = r.settings.L if "input" in r.inputs else None
+        open_input(r, key, size, T=lambda size: r.shape(size)[-1])
 
 
 def _adopt(r: Request, run: Run) -> None:
     """Take the theory from the run that is analysed."""
-    theirs = dict.fromkeys(COUPLINGS, 0.0) | run.couplings() | {"dim": run.dim}
-    for name, value in theirs.items():
-        if name in r.given and not same(r[name], value):
+    s, shape = r.settings, run.shape()
+    theirs = completed(run.couplings()) | {"dim": run.dim}
+    ours = r.couplings | {"dim": s.dim}
+    for name in differing(theirs, ours):
+        if name in r.given and (name != "potential" or r.potential):
             raise UserError(
-                f"{r.settings.input} was made with {name}={value}, not {name}={r[name]}; "
+                f"{s.input} was made with {spell(theirs, [name])}, not {spell(ours, [name])}; "
                 "leave it out"
             )
-    vars(r.settings).update(theirs)
+    r.given = set(r.given) - {"potential"}
+    adopt(r, theirs, s.input)
+    if shape[-1] != shape[0] or s.T:
+        s.L, s.T = shape[0], shape[-1]
 
 
 def resolve_analyze(r: Request) -> None:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import family
+from phi4rg.lattice.couplings import POTENTIAL, RUNNING, Couplings, differing, spell
+from phi4rg.lattice.potentials import Potential
 from phi4rg.plugins import load_code
 from phi4rg.samplers import BUILT_IN
 from phi4rg.samplers.sampler import Sampler, built_in_name
@@ -13,29 +14,57 @@ from phi4rg.settings.rungs import check_coupling
 from phi4rg.store.cards import ModelCard, read_card
 from phi4rg.store.ensembles import Ensemble, open_ensemble
 from phi4rg.store.kernels import load_kernel
+from phi4rg.store.layouts import Extent
 
-SMALL_L = {2: 32, 3: 16}  # the default L, except for a cascade
+SMALL_L = {2: 32, 3: 16, 4: 8}  # the default L, except for a cascade
 
 
-def open_input(r: Request, key: str, size: int | None, size_key: str = "L") -> Ensemble:
+def adopt(r: Request, theirs: Couplings, source: object) -> None:
+    """Take from an input the couplings that the user left out."""
+    left_out = {name: value for name, value in theirs.items() if name not in r.given}
+    if (record := left_out.pop(POTENTIAL, None)) and not r.potential:
+        r.potential = Potential(record)
+    if "dim" in left_out and left_out["dim"] != r.settings.dim and r.settings.half is not None:
+        raise UserError(f"mass2 depends on the dimension of {source}; give dim={left_out['dim']}")
+    vars(r.settings).update(left_out)
+    check_values(r.values)
+
+
+def open_input(
+    r: Request, key: str, size: int | None, size_key: str = "L", T: int | Extent | None = None
+) -> Ensemble:
     """Open an input. analyze and export take from it the couplings that the user left out."""
     s = r.settings
-    adopt = s.stage in ("analyze", "export") and key == "input"
-    dim = None if adopt and "dim" not in r.given else s.dim
-    ensemble = r.inputs[key] = open_ensemble(r[key], s.input_key, dim, size, size_key)
-    if adopt:
-        theirs = ensemble.couplings | {"dim": ensemble.dim}
-        vars(s).update({name: value for name, value in theirs.items() if name not in r.given})
-        check_values(r.values)
+    adopts = s.stage in ("analyze", "export") and key == "input"
+    dim = None if adopts and "dim" not in r.given else s.dim
+    ensemble = r.inputs[key] = open_ensemble(r[key], s.input_key, dim, size, size_key, T)
+    if adopts:
+        adopt(r, ensemble.known | {"dim": ensemble.dim}, ensemble.path)
     if key != "analyze.against":
-        for name in family(ensemble.couplings):
-            _check_stated(r, ensemble, name)
+        _check_stated(r, ensemble, *(name for name in ensemble.known if name not in RUNNING))
     return ensemble
 
 
-def _check_stated(r: Request, ensemble: Ensemble, name: str) -> None:
-    if name in ensemble.couplings and r[name] != "critical":
-        check_coupling(ensemble, name, r[name], f"give {name}={ensemble.couplings[name]:.7g}")
+def _check_stated(r: Request, ensemble: Ensemble, *names: str) -> None:
+    for name in names:
+        theirs, ours = ensemble.known.get(name), r.couplings.get(name, 0)
+        if name == POTENTIAL and differing({name: theirs}, {name: ours}):
+            made, asked = (spell({name: x}) for x in (theirs, ours))
+            raise UserError(
+                f"{ensemble.path} was made with {made}, whose values are not those of this run's "
+                f"{asked}; give the potential that it was made with"
+            )
+        if name != POTENTIAL and theirs is not None and ours != "critical":
+            check_coupling(ensemble, name, ours, f"give {name}={theirs:.7g}")
+
+
+def check_shape(r: Request, ensemble: Ensemble) -> None:
+    """Refuse fields whose T is not that of their level."""
+    if ensemble.shape != (needed := r.shape(ensemble.size)):
+        raise UserError(
+            f"{ensemble.path} has fields of shape {ensemble.shape}, but this run needs {needed} "
+            "there; correct T, or leave it out"
+        )
 
 
 def take_n(r: Request, ensemble: Ensemble) -> None:
@@ -47,9 +76,11 @@ def take_n(r: Request, ensemble: Ensemble) -> None:
 
 def take_input(r: Request) -> None:
     """Open `input` as the fields of size `L`."""
-    ensemble = open_input(r, "input", r.settings.L)
-    _check_stated(r, ensemble, "kappa")
-    r.settings.L = ensemble.size
+    s = r.settings
+    ensemble = open_input(r, "input", s.L, T=s.T)
+    _check_stated(r, ensemble, *RUNNING)
+    s.L, s.T = ensemble.size, s.T or ensemble.shape[-1]
+    check_shape(r, ensemble)
     take_n(r, ensemble)
 
 
@@ -86,13 +117,3 @@ def take_kernel_and_model(r: Request) -> None:
 def has_kernel(card: ModelCard, r: Request) -> bool:
     """Whether this model has the kernel that was asked for, if one was."""
     return r.kernel is None or np.array_equal(card.kernel.coefficients, r.kernel.coefficients)
-
-
-def check_interacting(r: Request) -> None:
-    """Refuse the free field where a critical point is needed."""
-    if r.theory(0).free:
-        raise UserError(
-            "lam=0 is the free field, which has no Ising critical point for "
-            f"stage={r.settings.stage} or kappa=critical to use; give lam above 0, or stage=sample "
-            "with a number for kappa"
-        )

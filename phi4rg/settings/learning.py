@@ -6,9 +6,10 @@ from phi4rg.errors import UserError
 from phi4rg.flow.architecture import Architecture, default_order, parse_order, spell_order
 from phi4rg.lattice.ising import ISING
 from phi4rg.rg.fit import FEWEST_CONFIGURATIONS
+from phi4rg.settings.declare import AUTO
 from phi4rg.settings.inputs import (
     SMALL_L,
-    check_interacting,
+    check_shape,
     open_input,
     take_input,
     take_kernel_and_model,
@@ -16,6 +17,7 @@ from phi4rg.settings.inputs import (
 )
 from phi4rg.settings.request import Request
 from phi4rg.settings.rungs import check_coupling
+from phi4rg.settings.theories import check_critical
 
 _SIZES = ("taps", "width", "depth", "bins")
 
@@ -23,17 +25,19 @@ _SIZES = ("taps", "width", "depth", "bins")
 def _fitting(r: Request, n: int, fewest: int, holdout: float) -> None:
     """What tune and train share: fine fields, and coarse ones of half the size."""
     s = r.settings
-    check_interacting(r)
+    check_critical(r)
     if s.input:
         take_input(r)
     s.L, s.n = s.L or SMALL_L[s.dim], s.n or n
-    if s.L % 4 or s.L < 8:
-        raise UserError(
-            f"L={s.L} cannot be blocked to an even lattice; use a multiple of 4, from 8"
-        )
+    for key, extent in {"L": s.L, "T": s.T or s.L}.items():
+        if extent % 4 or extent < 8:
+            raise UserError(
+                f"{key}={extent} cannot be blocked to an even lattice; use a multiple of 4, from 8"
+            )
     s.sampler = take_sampler(r, "sampler", s.sampler or "wolff", s.L)
     if s.coarse.input:
-        coarse = open_input(r, "coarse.input", s.L // 2, "L/2")
+        coarse = open_input(r, "coarse.input", s.L // 2, "L/2", r.shape(s.L // 2)[-1])
+        check_shape(r, coarse)
         if s.coarse.kappa is None:
             s.coarse.kappa = coarse.couplings.get("kappa")
         else:
@@ -82,7 +86,7 @@ def resolve_train(r: Request) -> None:
     if r.card:
         theirs = vars(r.card.architecture) | {"order": spell_order(r.card.architecture.order)}
         for name, value in theirs.items():
-            if (key := f"train.{name}") in r.given and r[key] != value:
+            if (key := f"train.{name}") in r.given and r[key] not in (value, AUTO):
                 raise UserError(
                     f"{key}={r[key]} differs from the starting model's {value}; leave it out"
                 )

@@ -8,14 +8,16 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from phi4rg.lattice.couplings import family, stated
-from phi4rg.lattice.geometry import Shape
+from phi4rg.lattice.conventions import to_mass
+from phi4rg.lattice.couplings import POTENTIAL, family, stated
+from phi4rg.lattice.geometry import Shape, shape_of
+from phi4rg.lattice.potentials import Potential
 from phi4rg.lattice.theory import Action
 from phi4rg.plugins import Code
 from phi4rg.rg.kernel import Kernel
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.samplers.trajectory import Dynamics
-from phi4rg.settings.declare import dotted
+from phi4rg.settings.declare import AUTO, dotted
 from phi4rg.settings.manual import shown
 from phi4rg.settings.schema import SETTINGS, Settings
 from phi4rg.store.cards import ModelCard
@@ -41,6 +43,8 @@ class Request:
     kernel: Kernel | None = None
     card: ModelCard | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
+    potential: Potential | None = None
+    by_cost: tuple[str, ...] = ()  # keys that stay `auto` until the theory's tau_int is known
 
     def __getitem__(self, key: str) -> Any:
         """For code that is handed a key; all other code reads `settings`."""
@@ -49,7 +53,8 @@ class Request:
     @property
     def values(self) -> dict[str, Any]:
         """The settings under dotted keys, with a user's function by its name."""
-        return dotted(self.settings) | {key: code.name for key, code in self.code.items()}
+        named = {key: code.name for key, code in self.code.items()}
+        return dotted(self.settings) | named | dict.fromkeys(self.by_cost, AUTO)
 
     def passed_on(self, *names: str) -> dict[str, Any]:
         """These keys and groups, for a stage within this one."""
@@ -58,24 +63,36 @@ class Request:
     @property
     def couplings(self) -> dict[str, Any]:
         """The theory by name. kappa may still be `critical`."""
-        return stated(self.values)
+        return stated(self.values | {POTENTIAL: self.potential})
 
     @property
     def family(self) -> dict[str, Any]:
         """The couplings that every level shares."""
         return family(self.couplings)
 
-    def theory(self, kappa: float) -> Action:
-        """The run's action, with this kappa."""
-        return Action(float(kappa), **self.family)
+    @property
+    def has_code(self) -> bool:
+        """False if the action has a user's term that only a file has told of."""
+        return self.potential is None or self.potential.function is not None
+
+    def theory(self, kappa: float, **others: float) -> Action:
+        """The last level's action, with this kappa."""
+        return Action(**self.couplings | {"kappa": float(kappa)} | others)
 
     def shape(self, size: int) -> Shape:
         """That of one field at this level."""
-        return (size,) * self.settings.dim
+        s = self.settings
+        return shape_of(size, s.dim, s.T and s.T * size // s.L)
+
+    def normalize(self, fields: Ensemble, theory: Action) -> None:
+        """Read as chi the fields of a file that is in the run's mass convention, not in ours."""
+        if (half := self.settings.half) is not None and "kappa" not in fields.known:
+            fields.scale = to_mass(theory, fields.dim, half=half).field_scale
 
     def _sampler(self, key: str, dynamics: Dynamics, domain: int | None) -> Sampler:
         factory = self.code[key].function if key in self.code else None
-        return Sampler(self[key], dynamics, domain, factory)
+        name = self.code[key].name if factory else dotted(self.settings)[key]
+        return Sampler(name, dynamics, domain, factory)
 
     @property
     def sampler(self) -> Sampler:

@@ -38,6 +38,8 @@ STAGES = {
     "export": "write fields as npz or HDF5",
 }
 _EVERY, _RANDOM = " ".join(STAGES), "sample cascade tune train"
+_OPTIONAL = {"decides": _EVERY, "opt_in": True}
+MASS = ("mass2", "quartic", "half")
 _SAMPLER = one_of(*BUILT_IN) | CODE
 _KAPPA = number(*COUPLINGS["kappa"].limits)
 
@@ -71,10 +73,14 @@ class Cascade:
     root_L: int = setting(
         AUTO,
         SIZE,
-        "size of the roots, which sets the infrared error. `auto` is 64 (16 in 3D); L / 2 if L is "
-        "that size, and L itself below it",
+        "size of the roots, which sets the infrared error. `auto` is 64 (16 in 3D, 8 in 4D); "
+        "half that if L is that size or the roots are slow; and L itself below it",
     )
-    root_sampler: Any = setting("wolff", _SAMPLER, "what samples the roots")
+    root_sampler: Any = setting(
+        AUTO,
+        _SAMPLER,
+        "what samples the roots; `auto` is `wolff`, or `ddhmc` where that is cheaper",
+    )
     sweeps: int | None = setting(
         AUTO, SWEEPS, "sweeps a level; 0 gives the raw proposal. `auto` goes up to 2000"
     )
@@ -133,8 +139,13 @@ class Train:
         "train the kernel too; `auto` does unless `kernel` is given. `false` without a `kernel` "
         "tunes one first",
     )
-    steps: int = setting(6000, COUNT, "Adam steps, with a warm-up and a cosine decay")
-    batch: int = setting(AUTO, whole(1, 2**16), "fields in a step; `auto` is 8 (4 in 3D)")
+    steps: int = setting(
+        6000,
+        COUNT,
+        "Adam steps, with a warm-up and a cosine decay. A cascade that builds its model takes half "
+        "if it can start from a shipped one, and a sixth in 4D",
+    )
+    batch: int = setting(AUTO, whole(1, 2**16), "fields in a step; `auto` is 8 (4 above 2D)")
     learning_rate: float = setting(0.01, number(1e-8, 1e9), "its peak")
     holdout: float = setting(0.1, number(0.01, 0.9), "share of the fields that picks the model")
     augment: bool = setting(True, FLAG, "random translations, rotations and reflections")
@@ -199,20 +210,35 @@ else:
 class Settings(_Couplings):
     """Main keys."""
 
+    potential: Any = setting(
+        None, CODE, "`NAME(phi)`, elementwise in JAX, is added to each site's action", **_OPTIONAL
+    )
+    mass2: float | None = setting(
+        None,
+        number(-1e6, 1e6),
+        "with `quartic` and `half`, instead of `kappa` and `lam`: S = sum [c (d chi)^2 + c mass2 "
+        "chi^2 + quartic chi^4]. Another code's fields are then read as chi",
+        **_OPTIONAL,
+    )
+    quartic: float | None = setting(None, number(0, 1e6), "coefficient of chi^4", **_OPTIONAL)
+    half: bool | None = setting(None, FLAG, "whether c is 1/2 or 1", **_OPTIONAL)
     stage: str = setting("cascade", one_of(*STAGES), "what to run", decides=_EVERY)
-    dim: int = setting(2, whole(2, 3), "dimensions", decides=_EVERY)
+    dim: int = setting(2, whole(2, 4), "dimensions", decides=_EVERY)
     L: int = setting(
         AUTO,
         SIZE,
-        "lattice size, up to 2^30 sites; for `tune` and `train`, the fine one. `auto` is 256 (32 "
-        "in 3D) in a cascade, else 32 (16)",
+        "lattice size, up to 2^30 sites; for `tune` and `train`, the fine one. `auto` in 2, 3 and "
+        "4 dimensions is 256, 32 and 16 in a cascade, else 32, 16 and 8",
         decides=_EVERY,
+    )
+    T: int | None = setting(
+        AUTO, SIZE, "extent of the last axis; `auto` is L, or follows an `input`", **_OPTIONAL
     )
     n: int = setting(
         AUTO,
         COUNT,
         "configurations. `auto` is all of an `input`, else: cascade 512, sample 1000, tune 25000 "
-        "(5000 in 3D), train 10000 (2500)",
+        "(5000 above 2D), train 10000 (2500)",
         decides="tune train analyze export",  # the other stages can be extended
     )
     seed: int = setting(0, whole(0, 2**32 - 1), "of every random number", decides=_RANDOM)

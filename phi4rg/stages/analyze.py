@@ -6,6 +6,7 @@ from phi4rg.analysis.checks.others import inherited
 from phi4rg.analysis.compare import compare
 from phi4rg.analysis.estimates import FEWEST, estimate, observables
 from phi4rg.analysis.scaling import binder_crossings, gamma_over_nu
+from phi4rg.lattice.couplings import running, spell
 from phi4rg.records import LevelEntry, Summary
 from phi4rg.runtime.job import Job
 from phi4rg.runtime.subjects import measure_input, measure_other, write_tables
@@ -24,16 +25,17 @@ def _one(job: Job, runs: list[Run]) -> Summary:
     r, dim = job.request, job.settings.dim
     levels, notes = measure_input(job)
     entries = [entry for entry, _ in levels]
-    values = {e["L"]: observables(c, e["L"], dim, r.ensemble_name) for e, c in levels}
+    values = {e["L"]: observables(c, r.shape(e["L"]), dim, r.ensemble_name) for e, c in levels}
     write_tables(job, entries, list(values.values()))
     summary = Summary(levels=entries)
-    same_kappa = len({entry["kappa"] for entry in entries}) == 1
+    same_kappa = len({spell(running(entry)) for entry in entries}) == 1
     if len(entries) > 1 and same_kappa and entries[-1]["n"] >= FEWEST:
         summary["gamma_over_nu"] = estimate(gamma_over_nu({k: x["chi"] for k, x in values.items()}))
     for entry, columns in levels:
         sets = {"input": columns}
         if other := measure_other(job, entry):
-            sets["against"], entry["comparison"] = other, compare(columns, other, entry["L"], dim)
+            sets["against"] = other
+            entry["comparison"] = compare(columns, other, r.shape(entry["L"]), dim)
         job.draw(f"histograms-L{entry['L']}", plots.histograms, sets, _SHOWN)
     own = [check for run in runs for check in inherited(run.summary)]
     return summary | verdict(levels, dim, r.theory(entries[-1]["kappa"]), further=own, notes=notes)

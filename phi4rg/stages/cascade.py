@@ -9,7 +9,7 @@ from phi4rg.records import Named, Summary
 from phi4rg.runtime import prerequisites
 from phi4rg.runtime.job import Job
 from phi4rg.runtime.tower import Tower
-from phi4rg.settings.rungs import choose_rungs
+from phi4rg.settings.rungs import choose_roots, choose_rungs
 from phi4rg.store.levels import level_folder, read_previews
 from phi4rg.store.models import load_model, model_checksum
 
@@ -19,11 +19,12 @@ def run(job: Job) -> Summary:
     r, s = job.request, job.settings
     prerequisites.announce(job)
     ladder, theory = prerequisites.ladder(job), prerequisites.theory(job)
-    rungs, notes = choose_rungs(s, float(theory.kappa), ladder, r.inputs.get("input"))
+    choose_roots(r, ladder)
+    rungs, theories, notes = choose_rungs(r, theory, ladder)
     job.say(*r.notes, *notes)
     model: Any = load_model(prerequisites.model(job)) if rungs[1:] else None
 
-    tower = Tower(job, [r.theory(rung.kappa) for rung in rungs], model)
+    tower = Tower(job, theories, model)
     blocks = tower.roots()
     for below, lattice in tower.steps:
         blocks = tower.rise(blocks, below, lattice)

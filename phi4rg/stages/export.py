@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from phi4rg.lattice.couplings import family
+from phi4rg.lattice.couplings import family, running
 from phi4rg.records import Summary
 from phi4rg.runtime.job import Job
 from phi4rg.store.exports import write_hdf5, write_npz
@@ -18,7 +18,9 @@ def run(job: Job) -> Summary:
     r, s = job.request, job.settings
     fields, (name, write) = r.inputs["input"], _FORMATS[s.export.format]
     given = {key: x for key, x in r.couplings.items() if key in r.given and x != "critical"}
-    couplings = given | fields.couplings
+    couplings = given | fields.known
+    if r.settings.half is not None:
+        r.normalize(fields, r.theory(s.kappa))
 
     def pieces() -> Iterator[np.ndarray]:
         with job.progress("export", s.n) as bar:
@@ -27,7 +29,8 @@ def run(job: Job) -> Summary:
                 bar.update(len(piece))
 
     write(job.out / name, pieces(), (s.n, *fields.shape), couplings)
-    level: Any = {"L": fields.size, "kappa": couplings.get("kappa"), "n": s.n, "observables": {}}
+    level: Any = {"L": fields.size, "T": fields.shape[-1], "kappa": None} | running(couplings)
+    level |= {"n": s.n, "observables": {}}
     level |= dict.fromkeys(("sweeps", "dt", "acceptance", "seconds"))
     summary: Any = dict.fromkeys(r.family) | family(couplings) | {"levels": [level], "file": name}
     return summary

@@ -35,7 +35,7 @@ def run(job: Job) -> Summary:
     unseen = fine.blocks(job, fine_fitted, fine.n)
     blocked = blocked_columns(unseen, fine.n - fine_fitted, kernel, coarse.theory, job.devices)
     direct = {name: values[coarse_fitted:] for name, values in coarse.columns.items()}
-    rows = compare(blocked, direct, s.L // 2, s.dim)
+    rows = compare(blocked, direct, coarse.fields.shape, s.dim)
     low, high = spectrum_range(kernel)
     report = TuneEntry(
         chi2=result["chi2"],

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import weakref
 import zlib
@@ -12,74 +13,46 @@ from typing import Any
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import STANDARD, stated
+from phi4rg.lattice.couplings import NAMES, STANDARD, completed, stated
+from phi4rg.lattice.geometry import DIMENSIONS
 from phi4rg.store.arrays import RowArray
 from phi4rg.store.files import entries_of
 from phi4rg.store.folder import read_summary
 from phi4rg.store.foreign import RawArray, open_foreign, reading
+from phi4rg.store.layouts import Extent, interpret, readings
 from phi4rg.store.levels import FIELDS, level_folder
 
-SMALLEST_L = 4
 LARGEST_FIELD = 1e4
 _PIECE_SITES = 2**22
 
 
-def _readings(shape: tuple[int, ...], dim: int) -> set[tuple[int, int]]:
-    """Every (n, L) that an array of this shape can be in `dim` dimensions."""
-    found = set()
-    if len(shape) >= 2:
-        size = shape[-1]
-        if shape == (size,) * dim:
-            found.add((1, size))
-        if shape[1:] in ((size,) * dim, (1, *(size,) * dim)):
-            found.add((shape[0], size))
-        side = round(size ** (1 / dim))
-        if len(shape) == 2 and side**dim == size:
-            found.add((shape[0], side))
-    return {(n, size) for n, size in found if n >= 1 and size >= SMALLEST_L}
-
-
-def _interpret(
-    path: Path, shape: tuple[int, ...], dim: int, size: int | None, size_key: str
-) -> tuple[int, int]:
-    readings = _readings(shape, dim)
-    if not readings:
-        fix = next((f"give dim={d}" for d in (2, 3) if _readings(shape, d)), None)
-        raise UserError(
-            f"{path} has shape {shape}, which is no ensemble in dim={dim}; "
-            + (fix or f"store (n, L, L), (n, 1, L, L), (n, L*L) or (L, L) with L >= {SMALLEST_L}")
-        )
-    fitting = sorted(reading for reading in readings if size in (None, reading[1]))
-    if len(fitting) != 1:
-        options = " or ".join(f"{size_key}={s} (n={n})" for n, s in sorted(readings))
-        fault = "is ambiguous" if fitting else f"does not fit {size_key}={size}"
-        raise UserError(f"{path} has shape {shape}, which {fault}; give {options}")
-    return fitting[0]
-
-
 class Ensemble:
-    """`n` fields of `size`^`dim` sites. `couplings` holds those that the file states.
+    """`n` fields of one `shape`, whose L is `size`. Slice it for float32 arrays: `ensemble[:100]`.
 
-    Slice it for float32 arrays: `ensemble[:100]`.
+    `known` holds all that the file says of its action, and `couplings` the terms that are on.
+    Values are divided by `scale` as they are read.
     """
 
     def __init__(
-        self, path: Path, raw: RawArray, dim: int, size: int | None, size_key: str
+        self, path: Path, raw: RawArray, dim: int, size: int | None, size_key: str, last: Extent
     ) -> None:
         if raw.dtype.kind != "f" or raw.dtype.itemsize not in (4, 8):
             raise UserError(
                 f"{path} holds {raw.dtype} values; store the fields as float32 or float64"
             )
         named = raw.scalars.get("L")
-        if named is not None and named not in [s for _, s in _readings(raw.shape, dim)] + [size]:
-            _interpret(path, raw.shape, dim, None, size_key)
+        if named is not None and named not in [s for _, s in readings(raw.shape, dim, last)] + [
+            size
+        ]:
+            interpret(path, raw.shape, dim, None, size_key, last)
             raise UserError(f"{path} states L={named:g} but has shape {raw.shape}; correct it")
-        self.path, self.dim, self._raw = path, dim, raw
-        self.n, self.size = _interpret(
-            path, raw.shape, dim, size or (int(named) if named else None), size_key
+        self.path, self.dim, self._raw, self.scale = path, dim, raw, 1.0
+        self.n, self.shape = interpret(
+            path, raw.shape, dim, size or (int(named) if named else None), size_key, last
         )
-        self.shape = (self.size,) * dim
-        self.couplings = stated(raw.scalars)
+        self.size = self.shape[0]
+        self.known = {name: raw.scalars[name] for name in NAMES if name in raw.scalars}
+        self.couplings = stated(self.known)
 
     def __repr__(self) -> str:
         return f"<{self.n} fields of shape {self.shape} in {self.path}>"
@@ -99,6 +72,10 @@ class Ensemble:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Configurations start to stop. Values that no sampler could have made are refused."""
+        fields = self._as_stored(start, stop)
+        return fields if self.scale == 1 else fields / np.float32(self.scale)
+
+    def _as_stored(self, start: int, stop: int) -> np.ndarray:
         per_field = self._raw.shape[0] // self.n
         with reading(self.path):
             rows = self._raw.rows(start * per_field, stop * per_field)
@@ -118,14 +95,17 @@ class Ensemble:
 
     def pieces(self, n: int | None = None) -> Iterator[np.ndarray]:
         """The first `n` configurations, or all, a few megabytes at a time."""
-        n, rows = n or self.n, math.ceil(_PIECE_SITES / math.prod(self.shape))
-        return (self.read(start, min(start + rows, n)) for start in range(0, n, rows))
+        return itertools.starmap(self.read, self._spans(n or self.n))
+
+    def _spans(self, n: int) -> Iterator[tuple[int, int]]:
+        rows = math.ceil(_PIECE_SITES / math.prod(self.shape))
+        return ((start, min(start + rows, n)) for start in range(0, n, rows))
 
     @functools.cached_property
     def fingerprint(self) -> str:
         """The size and a checksum of the values. Computing it verifies every configuration."""
         checksum = 0
-        for piece in self.pieces():
+        for piece in itertools.starmap(self._as_stored, self._spans(self.n)):
             checksum = zlib.crc32(np.ascontiguousarray(piece).data, checksum)
         return f"{self.n} fields of L={self.size} with checksum {checksum:08x}"
 
@@ -144,17 +124,28 @@ def _stored_fields(path: Path, size: int | None) -> Path:
     return level_folder(path, size if size and size in sizes else sizes[-1]) / FIELDS
 
 
+def _last_extent(raw: RawArray, dim: int, given: int | Extent | None) -> Extent:
+    """A file's own T counts only if its shape bears it out: it may be a temperature."""
+    own, size = raw.scalars.get("T"), raw.scalars.get("L")
+    if own and any(size in (None, x) for _, x in readings(raw.shape, dim, lambda _: own)):
+        flat = len(raw.shape) == 2 and raw.shape[1] != own
+        given = int(own) if size or not flat else given
+    return given if callable(given) else lambda size: given or size
+
+
 def open_ensemble(
     path: Path | str,
     key: str | None = None,
     dim: int | None = None,
     size: int | None = None,
     size_key: str = "L",
+    T: int | Extent | None = None,
 ) -> Ensemble:
     """A run's folder, a fields.zarr, or a .npy, .npz or HDF5 file.
 
     `key` names the array in a file of several; `dim` and `size` settle an ambiguous shape, and a
-    message about the size calls it `size_key`.
+    message about the size calls it `size_key`. `T`, a number or a function of L, admits a last axis
+    that is not L long, where the file does not state so itself.
     """
     path = Path(path)
     if not (path.is_dir() or path.is_file()):
@@ -164,15 +155,15 @@ def open_ensemble(
             array = RowArray(_stored_fields(path, size))
             with entries_of(array.path, "an array of fields"):
                 scalars = {k: float(array.attributes[k]) for k in (*STANDARD, "L", "dim")}
-                scalars = stated(array.attributes) | scalars
+                scalars = completed(stated(array.attributes)) | scalars | {"T": array.shape[-1]}
             raw = RawArray(array.shape, np.dtype(np.float32), array.read, scalars)
         else:
             raw = open_foreign(path, key, files)
         named = int(raw.scalars.get("dim", dim or 2))
-        if named not in (2, 3) or dim not in (None, named):
+        if named not in DIMENSIONS or dim not in (None, named):
             raise UserError(
                 f"{path} has dim={named}, not dim={dim or 2}; give that, or other fields"
             )
-        ensemble = Ensemble(path, raw, named, size, size_key)
+        ensemble = Ensemble(path, raw, named, size, size_key, _last_extent(raw, named, T))
         weakref.finalize(ensemble, files.pop_all().close)
     return ensemble

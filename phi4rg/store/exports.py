@@ -11,17 +11,20 @@ from typing import Any
 
 import numpy as np
 
+from phi4rg.lattice.couplings import POTENTIAL, Couplings, formula
 from phi4rg.store.files import FORMAT, replacing, write_text
-from phi4rg.store.levels import ACTION
 
 
-def _scalars(shape: tuple[int, ...], couplings: dict[str, float]) -> dict[str, Any]:
+def _scalars(shape: tuple[int, ...], couplings: Couplings) -> dict[str, Any]:
     scalars = {"lambda" if name == "lam" else name: value for name, value in couplings.items()}
-    return scalars | {"L": shape[-1], "dim": len(shape) - 1, "action": ACTION, "format": FORMAT}
+    if POTENTIAL in scalars:
+        scalars[POTENTIAL] = json.dumps(scalars[POTENTIAL])
+    scalars |= {"L": shape[1], "T": shape[-1], "dim": len(shape) - 1}
+    return scalars | {"action": formula(couplings), "format": FORMAT}
 
 
 def write_npz(
-    path: Path, pieces: Iterable[np.ndarray], shape: tuple[int, ...], couplings: dict[str, float]
+    path: Path, pieces: Iterable[np.ndarray], shape: tuple[int, ...], couplings: Couplings
 ) -> None:
     """The layout of the paper's authors: `phi`, `kappa`, `lambda` and `L`. Written piecewise."""
     with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
@@ -36,7 +39,7 @@ def write_npz(
 
 
 def write_hdf5(
-    path: Path, pieces: Iterable[np.ndarray], shape: tuple[int, ...], couplings: dict[str, float]
+    path: Path, pieces: Iterable[np.ndarray], shape: tuple[int, ...], couplings: Couplings
 ) -> None:
     """A dataset `phi` with checksums, and the couplings as attributes of the file."""
     import h5py

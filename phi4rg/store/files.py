@@ -11,7 +11,7 @@ from typing import Any
 from phi4rg import __version__
 from phi4rg.errors import UserError
 
-FORMAT = 1
+FORMAT = 2
 _LARGEST_DOCUMENT = 2**26
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.geometry import orbit_representatives
+from phi4rg.lattice.geometry import DIMENSIONS, orbit_representatives
 from phi4rg.rg.kernel import Kernel, paper_kernel, spectrum_range
 from phi4rg.store.files import entries_of, read_document, write_document
 
@@ -31,8 +31,8 @@ def kernel_from_json(entries: dict[str, Any], path: Path) -> Kernel:
     """The inverse of `kernel_to_json`. A kernel that cannot be inverted is refused."""
     with entries_of(path, _WHAT):
         dim, radius, table = entries["dim"], entries["radius"], entries["coefficients"]
-        if type(dim) is not int or dim not in (2, 3):
-            raise ValueError(f"dim is {dim!r}, not 2 or 3")
+        if type(dim) is not int or dim not in DIMENSIONS:
+            raise ValueError(f"dim is {dim!r}, not 2, 3 or 4")
         if type(radius) is not int or not 0 <= radius <= LARGEST_RADIUS:
             raise ValueError(f"radius is {radius!r}, not 0 to {LARGEST_RADIUS}")
         names = [_name(r) for r in orbit_representatives(dim, radius)]

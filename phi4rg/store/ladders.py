@@ -1,6 +1,5 @@
 """Ladder files, and the ladders that ship with the package."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from phi4rg.lattice.couplings import Couplings, differing, family
 from phi4rg.lattice.theory import Action
 from phi4rg.rg import SHIPPED_STATISTICS as SHIPPED_STATISTICS
-from phi4rg.rg.ladder import Ladder, Rung
+from phi4rg.rg.ladder import Binder, Ladder, Rung, Slowing
 from phi4rg.store.files import entries_of, read_document, write_document
 
 PRETRAINED = Path(__file__).parent.parent / "pretrained"
@@ -28,9 +27,7 @@ def load_ladder(path: Path | str) -> Ladder:
 
 def ladder_to_json(ladder: Ladder) -> dict[str, Any]:
     """The entries of a ladder file, which has each coupling under its own name."""
-    entries = dataclasses.asdict(ladder)
-    del entries["further"]
-    return entries | ladder.family
+    return {k: x for k, x in vars(ladder).items() if k != "further"} | ladder.family
 
 
 def ladder_from_json(entries: dict[str, Any], path: Path) -> Ladder:
@@ -46,6 +43,8 @@ def ladder_from_json(entries: dict[str, Any], path: Path) -> Ladder:
             reach=float(entries["reach"]),
             measured=Rung(*map(float, entries["measured"])),
             further=tuple(x for x in family(entries).items() if x[0] != "lam"),
+            binder=Binder(*entries["binder"]) if entries.get("binder") else None,
+            slowing=tuple(Slowing(*x) for x in entries.get("slowing", ())),
         )
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from phi4rg.lattice.couplings import formula
 from phi4rg.store.arrays import RowArray
 from phi4rg.store.files import entries_of, replacing, versions
 
-ACTION = "S = -2 kappa sum_{x,mu} phi_x phi_{x+mu} + sum_x [phi_x^2 + lam (phi_x^2 - 1)^2]"
 FIELDS, MEASUREMENTS, PREVIEW = "fields.zarr", "measurements.zarr", "preview.npy"
 PREVIEWS, _PREVIEW_SIDE = 2, 512
 
@@ -35,9 +35,9 @@ def create_level(
     *,
     keep_fields: bool,
 ) -> None:
-    """Make or lengthen the arrays of a level of fields of `shape` (n, L, ..., L)."""
-    common = {"L": shape[-1], "dim": len(shape) - 1, **attributes}
-    common |= {"action": ACTION, "versions": versions()}
+    """Make or lengthen the arrays of a level of fields of `shape` (n, L, ..., T)."""
+    common = {"L": shape[1], "T": shape[-1], "dim": len(shape) - 1, **attributes}
+    common |= {"action": formula(attributes), "versions": versions()}
     if (folder / MEASUREMENTS / "zarr.json").exists():  # perhaps from a release with fewer columns
         columns = RowArray(folder / MEASUREMENTS, finished=False).attributes["columns"]
     table = common | {"columns": list(columns)}
@@ -83,7 +83,7 @@ class LevelWriter:
 
 def _picture(phi: np.ndarray) -> np.ndarray:
     """A plane of the field, thinned to a size that a figure can show."""
-    plane, step = phi[(0,) * (phi.ndim - 2)], -(-len(phi) // _PREVIEW_SIDE)
+    plane, step = phi[(0,) * (phi.ndim - 2)], -(-max(phi.shape) // _PREVIEW_SIDE)
     return plane[::step, ::step].astype(np.float16)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import family, stated
+from phi4rg.lattice.geometry import level_shape
 from phi4rg.records import LevelEntry, Summary
 from phi4rg.rg.kernel import Kernel
 from phi4rg.store.ensembles import Ensemble, open_ensemble
@@ -42,7 +43,7 @@ class Run:
 
     def shape(self, size: int | None = None) -> tuple[int, ...]:
         """That of one field of this level."""
-        return (self._size(size),) * self.dim
+        return level_shape(self.levels[self._size(size)], self.dim)
 
     def couplings(self, size: int | None = None) -> dict[str, Any]:
         """The action of this level, by name."""
@@ -69,7 +70,7 @@ class Run:
         """
         from phi4rg.analysis.estimates import observables
 
-        return observables(self.measurements(size), self._size(size), self.dim, ensemble)
+        return observables(self.measurements(size), self.shape(size), self.dim, ensemble)
 
     def kernel(self) -> Kernel:
         """The kernel that `tune` or `train` wrote."""

@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 
-from phi4rg.analysis.checks import equilibrium, infrared, sampling  # noqa: F401 (they register)
+from phi4rg.analysis.checks import equilibrium, infrared, sampling, universality  # noqa: F401 (they register)
 from phi4rg.analysis.checks.base import CHECKS, Level
 from phi4rg.analysis.estimates import FEWEST, Columns
-from phi4rg.lattice.theory import Action, as_action
+from phi4rg.lattice.couplings import family, running
+from phi4rg.lattice.geometry import level_shape
+from phi4rg.lattice.ising import scales
+from phi4rg.lattice.theory import Action
 from phi4rg.records import CheckEntry, LadderEntry, LevelEntry, Summary
 
 FALSE_ALARMS = 0.01  # the chance that any statistical test of a good run fails
@@ -40,18 +43,20 @@ def verdict(
 ) -> Summary:
     """Run every check at each level that it concerns. A cascade's levels come with its `ladder`.
 
-    `lam` is that of the standard action, or any action, whose kappa each level replaces.
+    `lam` is that of the standard action, or any action, whose kappa and h each level replaces.
     """
     tower: list[Level] = []
     for entry, columns in levels:
-        theory, own = as_action(lam).replace(kappa=entry["kappa"]), ladder if levels[1:] else None
-        tower.append(Level(entry, columns, theory, (entry["L"],) * dim, tower, own))
+        theory, own = Action(**family(lam) | running(entry)), ladder if levels[1:] else None
+        tower.append(Level(entry, columns, theory, level_shape(entry, dim), tower, own))
     outcomes = [(c.name, x.entry["L"], c.run(x)) for x in tower for c in CHECKS if c.applies(x)]
     # Bonferroni: each pull gets an equal part of the false alarms.
     threshold = FALSE_ALARMS / max(1, sum(len(outcome.pulls) for *_, outcome in outcomes))
     checks = [outcome.entry(name, size, threshold) for name, size, outcome in outcomes]
 
-    remarks = [BLIND_SPOT] if tower[-1].is_top and "cluster" not in tower[-1].entry else []
+    remarks = universality.assumptions(tower[-1])
+    if tower[-1].is_top and "cluster" not in tower[-1].entry and scales(dim):
+        remarks.append(BLIND_SPOT)
     if few := [f"L={entry['L']}" for entry, _ in levels if entry["n"] < FEWEST]:
         remarks.append(
             f"With under {FEWEST} configurations, {', '.join(few)} get no errors and few checks."

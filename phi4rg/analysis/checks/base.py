@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import scipy.special
 
 from phi4rg.analysis.estimates import FEWEST, Columns
+from phi4rg.lattice.ising import scales
 from phi4rg.lattice.theory import Action
 from phi4rg.records import CheckEntry, Estimate, LadderEntry, LevelEntry
 
@@ -26,6 +27,11 @@ class Level:
     def upscaled(self) -> bool:
         """Whether a doubling made these fields."""
         return "log_w" in self.columns
+
+    @property
+    def inherits(self) -> bool:
+        """Whether it is part of a cascade that takes its longest waves from the roots."""
+        return self.ladder is not None and scales(len(self.shape))
 
     @property
     def is_root(self) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from phi4rg.analysis.checks.base import Level, Outcome, check, fails_if, pulls, skipped, vanish
 from phi4rg.analysis.estimates import FEWEST, estimate, mean_of
-from phi4rg.lattice.measure import IDENTITIES, sd_phi_variance
+from phi4rg.lattice.measure import sd_phi_variance
 from phi4rg.records import Estimate
 
 
@@ -34,7 +34,8 @@ def pilot_relaxed(level: Level) -> Outcome:
 def identities(level: Level) -> Outcome:
     """Each averages to exactly zero in equilibrium."""
     n, columns, what = level.entry["n"], level.columns, "the Schwinger-Dyson identity"
-    found = pulls({f"{what} {x}": estimate(mean_of(columns[x])) for x in IDENTITIES}, n)
+    names = [name for name in columns if name.startswith("sd_")]
+    found = pulls({f"{what} {x}": estimate(mean_of(columns[x])) for x in names}, n)
     if n < 2 * FEWEST:
         means = {name: float(np.mean(values)) for name, values in columns.items()}
         variance = sd_phi_variance(means, level.theory) / (n * math.prod(level.shape))
@@ -45,7 +46,7 @@ def identities(level: Level) -> Outcome:
     else:
         fix = (
             f"these fields do not follow this action at kappa={level.entry['kappa']}: check their "
-            "kappa, lam, convention, normalization and thermalization"
+            "couplings, convention, normalization and thermalization"
         )
     return vanish(found, fix)
 

@@ -18,7 +18,7 @@ _NOT_CRITICAL = skipped("the run is not at the critical point")
 
 
 def _is_critical(level: Level) -> bool:
-    ladder = level.ladder
+    ladder = level.ladder if level.theory.even else None
     return ladder is not None and same(level.entry["kappa"], ladder["kappa_critical"]["value"])
 
 
@@ -38,11 +38,13 @@ def _tall(level: Level) -> list[Level]:
     return [x for x in level.levels[2:] if x.entry["n"] >= _FEWEST_FOR_INVARIANTS]
 
 
-@check("Ising invariants", at=lambda x: x.ladder and x is (_tall(x) or x.levels)[-1])
+@check("Ising invariants", at=lambda x: x.inherits and x is (_tall(x) or x.levels)[-1])
 def ising_invariants(level: Level) -> Outcome:
     """Well above its roots, a critical lattice has the universal U4 and xi / L."""
     if not _is_critical(level):
         return _NOT_CRITICAL
+    if len(set(level.shape)) > 1:
+        return skipped("they are known only for T = L")
     if not _tall(level):
         return skipped(f"it needs {_FEWEST_FOR_INVARIANTS} cascades of two doublings")
     results = {}
@@ -55,7 +57,7 @@ def ising_invariants(level: Level) -> Outcome:
     return vanish(pulls(results, level.entry["n"] // 4), fix)
 
 
-@check("precision of the ladder", at=lambda level: level.is_root)
+@check("precision of the ladder", at=lambda level: level.inherits and level.is_root)
 def ladder_precision(root: Level) -> Outcome:
     """The uncertainty of the roots' kappa does not outweigh the statistical error of chi."""
     chi = root.levels[-1].entry["observables"]["chi"]
@@ -72,7 +74,7 @@ def ladder_precision(root: Level) -> Outcome:
     )
 
 
-@check("scaling of chi", at=lambda level: level.is_top)
+@check("scaling of chi", at=lambda level: level.inherits and level.is_top)
 def scaling(top: Level) -> Outcome:
     """chi has not drifted from critical scaling by more than its statistical error."""
     large = [level for level in top.levels if math.prod(level.shape) >= _SCALING_SITES]

@@ -57,5 +57,6 @@ def open_npz(path: Path, key: str | None, files: contextlib.ExitStack) -> RawArr
         if info.filename.endswith(".npy")
     }
     chosen = arrays[choose(path, arrays, key)]
-    entries = [(k, a.rows(0, (a.shape or (1,))[0])) for k, a in arrays.items() if k in SCALARS]
+    beside = {k: a for k, a in arrays.items() if k in SCALARS and len(a.shape) < 3}
+    entries = [(k, a.rows(0, (a.shape or (1,))[0])) for k, a in beside.items()]
     return dataclasses.replace(chosen, scalars=scalars_among(path, entries))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import json
 import tokenize
 import zipfile
 import zlib
@@ -12,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import COUPLINGS
+from phi4rg.lattice.couplings import NAMES, POTENTIAL
 
 # The names under which files keep their couplings, and ours for each.
-SCALARS = {name: name for name in (*COUPLINGS, "L", "dim")} | {"lambda": "lam"}
+SCALARS = {name: name for name in (*NAMES, "L", "T", "dim")} | {"lambda": "lam"}
+_AMBIGUOUS = ("h", "T")  # other codes may keep a history or a temperature under these names
 _USUAL_KEY = "phi"
 _DAMAGE = (
     OSError, EOFError, ValueError, KeyError, RuntimeError, SyntaxError,
@@ -30,7 +32,7 @@ class RawArray:
     shape: tuple[int, ...]
     dtype: np.dtype
     rows: Callable[[int, int], np.ndarray]
-    scalars: dict[str, float] = dataclasses.field(default_factory=dict)
+    scalars: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 @contextlib.contextmanager
@@ -65,22 +67,31 @@ def choose(path: Path, arrays: dict[str, Any], key: str | None) -> str:
     return candidates[0]
 
 
-def scalars_among(path: Path, entries: list[tuple[str, Any]]) -> dict[str, float]:
+def _our_potential(entry: Any) -> dict[str, Any]:
+    """What an export says of a user's term; nothing, if this is something else of that name."""
+    with contextlib.suppress(ValueError, TypeError, KeyError, RecursionError):
+        record = json.loads(np.asarray(entry).item())
+        if record is None or (record["name"] and [float(x) for x in record["values"]]):
+            return {POTENTIAL: record}
+    return {}
+
+
+def scalars_among(path: Path, entries: list[tuple[str, Any]]) -> dict[str, Any]:
     """Our names for the couplings among `entries`, each of which must have a single value."""
-    found: dict[str, float] = {}
+    found: dict[str, Any] = {}
     for name, entry in entries:
+        if name == POTENTIAL:
+            found |= _our_potential(entry)
+            continue
         try:
             values = np.unique(np.asarray(entry).astype(str).astype(float))
         except ValueError:
             values = np.empty(0)
-        ours = SCALARS[name]
-        if (
-            len(values) != 1
-            or not np.isfinite(values[0])
-            or found.get(ours, values[0]) != values[0]
-        ):
+        ours, single = SCALARS[name], len(values) == 1 and np.isfinite(values[0])
+        if single and found.get(ours, values[0]) == values[0]:
+            found[ours] = float(values[0])
+        elif name not in _AMBIGUOUS:
             raise UserError(f"{path} has no single value of {name}; give a file of one ensemble")
-        found[ours] = float(values[0])
     return found
 
 

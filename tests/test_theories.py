@@ -1,0 +1,133 @@
+"""Whole runs of other actions and shapes, against general.c."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import phi4rg
+from phi4rg.analysis.checks import verdict
+from phi4rg.rg.matching import Curve, Run, match
+from phi4rg.settings.resolve import resolve
+from phi4rg.settings.rungs import choose_roots
+from tests.helpers import CRITICAL, DATA, GENERAL, pulls_against, run
+
+MIXED = {"L": 8, "T": 12, "kappa": 0.38, "lam": 0.8, "lam6": 0.05, "h": 0.01, "hop2": -0.1}
+# general 2 8 12 0.38 0.8 0.05 0.01 -0.1 1000000 2 1, with errors from 50 bins.
+EXACT = {
+    "m": (0.1202791, 0.0004),
+    "phi2": (0.6829642, 0.00012),
+    "phi4": (0.7874235, 0.0002),
+    "G10": (0.3616388, 0.00017),
+    "action_density": (0.5569713, 0.00015),
+    "abs_m": (0.3099727, 0.00037),
+    "chi": (13.01621, 0.027),
+    "U4": (0.2927054, 0.00086),
+}
+STORED = DATA / "format-2"
+
+
+def worst(result, reference):
+    return max(map(abs, pulls_against(result.levels[max(result.levels)], reference).values()))
+
+
+def row_of(**point):
+    (row,) = (x for x in GENERAL if x.items() >= point.items())
+    return row["observables"]
+
+
+@pytest.mark.parametrize("sampler", ["hmc", "ddhmc", "wolff"])
+def test_each_sampler_is_exact_with_every_coupling_on(tmp_path, sampler):
+    result = run("sample", tmp_path / "a", sampler=sampler, n=8192, **MIXED)
+    assert result.fields()[:].shape == (8192, 8, 12)
+    assert worst(result, EXACT) < 3.5
+    assert result.summary["warnings"] == []
+
+    # A sampler that took the action for even would make these fields.
+    signs = np.random.default_rng(0).choice(np.float32([-1, 1]), (8192, 1, 1))
+    np.save(tmp_path / "flipped.npy", signs * result.fields()[:])
+    assert worst(run("analyze", tmp_path / "b", input=tmp_path / "flipped.npy", **MIXED), EXACT) > 5
+
+
+def test_four_dimensions_agree_with_the_table(tmp_path):
+    result = run("sample", tmp_path, dim=4, L=8, kappa=0.134, n=256, store="none")
+    assert worst(result, row_of(dim=4, L=8)) < 3.5
+
+
+def test_a_cascade_in_a_field_agrees_with_the_table(tmp_path):
+    result = run("cascade", tmp_path, L=64, h=0.001, n=1024, store="none")
+    assert result.couplings(32)["h"] == pytest.approx(0.001 * 2 ** (15 / 8))
+    assert worst(result, row_of(h=0.001)) < 3.5
+    assert result.summary["warnings"] == []
+
+
+def test_an_oblong_cascade_of_the_improved_action_doubles_every_axis(tmp_path):
+    result = run("cascade", tmp_path, "improved", L=32, T=16, n=256, cascade={"root_L": 16})
+    assert [result.shape(size) for size in result.levels] == [(16, 8), (32, 16)]
+    assert result.summary["model"]["name"] == "improved-2d"
+    assert result.summary["warnings"] == []
+    assert "assume the exponents of the Ising class" in " ".join(result.summary["notes"])
+
+    levels = [(entry, result.measurements(size)) for size, entry in result.levels.items()]
+    theory, ladder = phi4rg.Action(**result.couplings()), result.summary["ladder"]
+    assert "Schwinger-Dyson" not in " ".join(verdict(levels, 2, theory, ladder)["warnings"])
+    ladder["U4"]["value"] = 0.59
+    assert "tricritical" in " ".join(verdict(levels, 2, theory, ladder)["warnings"])
+
+
+@pytest.mark.parametrize(("size", "root"), [(512, 32), (4096, 64)])
+def test_slow_roots_are_small_until_their_cost_is(size, root):
+    settings = {"hop2": -0.0625, "L": size}
+    request = resolve(settings, settings)
+    choose_roots(request, phi4rg.shipped_ladder(request.family))
+    assert (request.sizes[0], request.root_sampler.name) == (root, "wolff")
+    assert request.identity["cascade.root_L"] == "auto"
+
+
+def test_a_metastable_phase_is_flagged(tmp_path):
+    three_wells = {"kappa": 0.1, "lam": -4.0, "lam6": 0.5, "L": 8, "n": 64, "sampler": "ddhmc"}
+    result = run("sample", tmp_path, sample={"thin": 4, "burn_in": 64}, **three_wells)
+    assert "first-order transition" in " ".join(result.summary["warnings"])
+
+
+def test_a_jump_is_not_taken_for_a_critical_point():
+    def curve(size):
+        rng, runs = np.random.default_rng(size), []
+        for index, kappa in enumerate(np.linspace(0.1, 0.12, 8)):
+            # Two phases that coexist: ever more of the fields are ordered.
+            ordered = rng.random(4000) < 0.01 * 1.9**index
+            m2 = (ordered * 150 + rng.normal(size=4000) ** 2) / size**2
+            runs.append(Run(kappa, np.zeros(4000), m2, np.full(4000, 64 / size**2 / 400 * size**2)))
+        return Curve(size, 2, runs)
+
+    with pytest.raises(phi4rg.UserError, match="first-order"):
+        match(curve(16), curve(16), phi4rg.Action(lam=-4.0, lam6=0.5))
+
+
+def test_a_stored_potential_is_checked_and_never_imported(tmp_path):
+    result = run("analyze", tmp_path / "a", input=STORED / "run")
+    assert result.couplings() == phi4rg.load(STORED / "run").couplings()
+    assert "needs potential=" in " ".join(result.summary["notes"])
+    with pytest.raises(phi4rg.UserError, match="give that potential yourself"):
+        run("analyze", tmp_path / "b", input=STORED / "fields.npz")
+    with pytest.raises(phi4rg.UserError, match=r"made with potential=gone\.py:ripple"):
+        run("analyze", tmp_path / "b", input=STORED / "fields.npz", potential=jnp.cos)
+    with pytest.raises(phi4rg.UserError, match=r"made with hop2=-0\.1"):
+        run("train", tmp_path / "b", input=STORED / "run")
+
+    given = {"input": STORED / "fields.npz", "potential": lambda phi: jnp.cos(3 * phi) / 10}
+    again = run("analyze", tmp_path / "b", **given)
+    for name, values in result.measurements().items():
+        np.testing.assert_allclose(again.measurements()[name], values, atol=1e-5)
+
+
+@pytest.mark.parametrize("half", [True, False])
+def test_fields_are_read_in_their_own_mass_convention(tmp_path, ensemble, half):
+    mass2, quartic, scale = phi4rg.to_mass(CRITICAL, 2, half=half)
+    np.save(tmp_path / "theirs.npy", scale * ensemble.fields()[:])
+    theirs = {"mass2": mass2, "quartic": quartic, "half": half}
+    for name, source in {"theirs": tmp_path / "theirs.npy", "ours": ensemble.path / "L16"}.items():
+        result = run("analyze", tmp_path / name, input=source, **theirs)
+        assert result.couplings() == pytest.approx(CRITICAL.couplings)
+        phi2 = result.measurements()["phi2"]
+        np.testing.assert_allclose(phi2, ensemble.measurements()["phi2"], rtol=1e-5)
+        assert result.summary["warnings"] == []
