@@ -40,6 +40,7 @@ def test_action_force_and_identities_follow_the_formula(seed, shape, hop2, lam6,
     total, force, gradient, values = _pieces(phi, LOPSIDED.replace(hop2=-hop2, lam6=lam6, h=h))
     assert total == pytest.approx(expected, rel=1e-4)
     assert values["action_density"] == pytest.approx(expected / x.size, rel=1e-4)
+    gradient = np.asarray(gradient)
     np.testing.assert_allclose(force, -gradient, rtol=1e-4, atol=1e-4)
     assert values["sd_phi"] == pytest.approx(np.mean(x * gradient) - 1, rel=1e-4, abs=1e-4)
     assert values["sd_one"] == pytest.approx(np.mean(gradient), abs=1e-4)

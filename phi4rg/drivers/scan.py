@@ -17,7 +17,7 @@ from phi4rg.lattice.classical import check_bounded, largest_kappa, mean_field_ka
 from phi4rg.lattice.ising import ISING
 from phi4rg.lattice.measure import link_mean
 from phi4rg.lattice.noise import keys_for
-from phi4rg.lattice.theory import Action, as_action
+from phi4rg.lattice.theory import Action, Theory, as_action
 from phi4rg.rg.ladder import Ladder, Slowing
 from phi4rg.rg.matching import Curve, Run, match
 from phi4rg.samplers import BUILT_IN
@@ -31,6 +31,7 @@ _BISECTIONS, _SIDE_RUNS, _SAMPLERS = 12, 4, ("wolff", "ddhmc")
 _COARSE_STEPS, _FINE_STEPS = np.arange(-_SIDE_RUNS - 1, 3), np.arange(-_SIDE_RUNS, 2)
 # Site updates between two measurements, in sweeps: what buys larger lattices, and the limit.
 _CHEAP, _DEAREST = 64**2 * 72, 64**2 * 100
+_RESOLVING = 1000  # with fewer measurements, what larger lattices gain is lost in the noise
 # A run on the larger lattice is most of the time, and counts for this many others.
 _HEAVY = 8
 RUNS = _BISECTIONS + 2 * len(_SAMPLERS) + len(_COARSE_STEPS) + _HEAVY * (len(_FINE_STEPS) + 4)
@@ -116,9 +117,12 @@ def find_ladder(
     check_bounded(theory, dim)
     scan, growth = _Scan(key, theory, dim, tick), 2 ** (1 / ISING[dim].nu)
     centre, width = scan.bisect(first)
-    slowing = tuple(scan.slowing(first, centre, sampler) for sampler in _SAMPLERS)
+    # Only further couplings can make clusters slower than local updates.
+    samplers = _SAMPLERS[:1] if isinstance(theory, Theory) else _SAMPLERS
+    slowing = tuple(scan.slowing(first, centre, sampler) for sampler in samplers)
+    tick(2 * (len(_SAMPLERS) - len(samplers)))
     cheap = min(x.cost_at(4 * first) for x in slowing) * (4 * first) ** dim <= _CHEAP
-    small_size = size or (2 * first if cheap and dim == 2 else first)
+    small_size = size or (2 * first if cheap and dim == 2 and n >= _RESOLVING else first)
 
     def curve(size: int, centre: float, steps: np.ndarray, weight: int) -> Curve:
         best = min(slowing, key=lambda x: x.cost_at(size))

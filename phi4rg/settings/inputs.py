@@ -8,6 +8,7 @@ from phi4rg.lattice.potentials import Potential
 from phi4rg.plugins import load_code
 from phi4rg.samplers import BUILT_IN
 from phi4rg.samplers.sampler import Sampler, built_in_name
+from phi4rg.settings.declare import dotted
 from phi4rg.settings.request import Request
 from phi4rg.settings.rules import check_values
 from phi4rg.settings.rungs import check_coupling
@@ -27,7 +28,7 @@ def adopt(r: Request, theirs: Couplings, source: object) -> None:
     if "dim" in left_out and left_out["dim"] != r.settings.dim and r.settings.half is not None:
         raise UserError(f"mass2 depends on the dimension of {source}; give dim={left_out['dim']}")
     vars(r.settings).update(left_out)
-    check_values(r.values)
+    check_values(dotted(r.settings))
 
 
 def open_input(
