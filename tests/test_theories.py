@@ -83,6 +83,14 @@ def test_slow_roots_are_small_until_their_cost_is(size, root):
     assert request.identity["cascade.root_L"] == "auto"
 
 
+def test_rare_divergences_of_a_large_lattice_do_not_warn(ensemble):
+    def warns(size):
+        entry = ensemble.levels[16] | {"L": size, "T": size, "divergences": 30}
+        return "diverged" in str(verdict([(entry, ensemble.measurements())], 2, 1.0)["warnings"])
+
+    assert (warns(16), warns(512)) == (True, False)
+
+
 def test_a_metastable_phase_is_flagged(tmp_path):
     three_wells = {"kappa": 0.1, "lam": -4.0, "lam6": 0.5, "L": 8, "n": 64, "sampler": "ddhmc"}
     result = run("sample", tmp_path, sample={"thin": 4, "burn_in": 64}, **three_wells)

@@ -29,6 +29,7 @@ _SPACING = {2: 0.85, 3: 0.45, 4: 0.3}
 _BISECTIONS, _SIDE_RUNS, _SAMPLERS = 12, 4, ("wolff", "ddhmc")
 # The runs on each lattice, in steps from the critical point.
 _COARSE_STEPS, _FINE_STEPS = np.arange(-_SIDE_RUNS - 1, 3), np.arange(-_SIDE_RUNS, 2)
+_FURTHER_RUNS, _MARGIN = 8, 1.05  # until the Ising xi / L lies between the ends by this factor
 # Site updates between two measurements, in sweeps: what buys larger lattices, and the limit.
 _CHEAP, _DEAREST = 64**2 * 72, 64**2 * 100
 _RESOLVING = 1000  # with fewer measurements, what larger lattices gain is lost in the noise
@@ -127,13 +128,23 @@ def find_ladder(
     def curve(size: int, centre: float, steps: np.ndarray, weight: int) -> Curve:
         best = min(slowing, key=lambda x: x.cost_at(size))
         spacing = _SPACING[dim] * width / growth ** math.log2(size / first)
-        dt, runs = scan.step_size(scan.lattice(size, centre, best.sampler)), []
-        for step in steps:
+        dt, runs = scan.step_size(scan.lattice(size, centre, best.sampler)), {}
+
+        def add(step: int) -> None:
             lattice = scan.lattice(size, centre * (1 + spacing * step), best.sampler)
             share = 1 if step else 2 if anchor else 5
-            runs.append(scan.run(lattice, n * share, dt, best.tau_at(size)))
+            runs[step] = scan.run(lattice, n * share, dt, best.tau_at(size))
+
+        for step in steps.tolist():
+            add(step)
             tick(weight * (5 if step == 0 and weight > 1 else 1))
-        return Curve(size, dim, runs)
+        # Strong corrections to scaling move the critical point from one lattice to the next.
+        while True:
+            found = Curve(size, dim, [runs[step] for step in sorted(runs)])
+            low, high = (found(found.runs[end].kappa) / ISING[dim].xi_over_L for end in (0, -1))
+            if low * _MARGIN < 1 < high / _MARGIN or len(runs) >= len(steps) + _FURTHER_RUNS:
+                return found
+            add(max(runs) + 1 if high <= _MARGIN else min(runs) - 1)
 
     small = curve(small_size, centre, _COARSE_STEPS, 1)
     centre = float(np.nan_to_num(small.solve(np.array([ISING[dim].xi_over_L]))[0], nan=centre))

@@ -129,7 +129,9 @@ def resolve_cascade(r: Request) -> None:
     _check_levels(r)
     if own.root_sampler is None and _has_further_couplings(r):
         r.by_cost += ("cascade.root_sampler",)
-    s.sampler = take_sampler(r, "sampler", s.sampler or "ddhmc", s.L)
+    # Without scaling the longest waves have to relax too, which clusters do far sooner.
+    usual = "ddhmc" if scales(s.dim) else "wolff"
+    s.sampler = take_sampler(r, "sampler", s.sampler or usual, s.L)
     roots = own.root_sampler or "wolff"
     own.root_sampler = take_sampler(r, "cascade.root_sampler", roots, own.root_L)
     _check_tiling(r, r.root_sampler, own.root_L)

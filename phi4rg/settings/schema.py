@@ -245,7 +245,7 @@ class Settings(_Couplings):
     sampler: Any = setting(
         AUTO,
         _SAMPLER,
-        "`auto` is `ddhmc` in a cascade, else `wolff`; these two need an even L",
+        "`auto` is `ddhmc` in a cascade below 4D, else `wolff`; these two need an even L",
         decides=_RANDOM,
     )
     input: str | None = setting(

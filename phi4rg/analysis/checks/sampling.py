@@ -4,10 +4,13 @@ import math
 
 from phi4rg.analysis.checks.base import Level, Outcome, check, failed, fails_if, skipped
 from phi4rg.analysis.estimates import FEWEST, series
+from phi4rg.samplers import BUILT_IN
+from phi4rg.samplers.domains import domain_shape
 
 LOWEST_ACCEPTANCE = 0.25
 _TOLERATED_CORRELATION = 0.15  # between neighbours; automatic thinning leaves about 0.05
-_TOLERATED_DIVERGENCES = 1e-3  # for each configuration; rejecting them is exact
+# Rejecting them is exact, and a steep potential always has some.
+_DIVERGENCES_PER_FIELD, _DIVERGENCES_PER_DOMAIN = 1e-3, 1e-4
 _SHORTEST_IN_TAUS = 100
 _NO_UPDATES = skipped("this run did not update these fields")
 _NO_TAU = skipped(f"no pilot measured tau_int, and there are under {FEWEST} configurations")
@@ -27,8 +30,13 @@ def divergences(level: Level) -> Outcome:
     """Hardly any trajectory blows up."""
     if (count := level.entry.get("divergences")) is None:
         return _NO_UPDATES
+    entry, tolerated = level.entry, _DIVERGENCES_PER_FIELD
+    if (sampler := BUILT_IN.get(entry.get("sampler", ""))) and sampler.tiled:
+        updates = entry["chain"]["thin"] if "chain" in entry else entry["sweeps"]
+        domains = math.prod(level.shape) / math.prod(domain_shape(level.shape, None, 1))
+        tolerated = max(tolerated, _DIVERGENCES_PER_DOMAIN * domains * updates)
     reason = f"{count} trajectories diverged and were rejected; lower hmc.dt"
-    return fails_if(count > _TOLERATED_DIVERGENCES * level.entry["n"], reason)
+    return fails_if(count > tolerated * entry["n"], reason)
 
 
 def _correlation(level: Level) -> tuple[bool, float] | None:
