@@ -1,5 +1,6 @@
 import os
 
+import jax
 import pytest
 from hypothesis import settings
 
@@ -16,6 +17,7 @@ def _backend(tmp_path_factory):
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
     phi4rg.set_up_backend(2)
+    assert jax.device_count() == 2, "importing a test module must not start JAX"
 
 
 @pytest.fixture(scope="session")

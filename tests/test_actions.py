@@ -1,5 +1,7 @@
 """The wider family of actions, as functions."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +20,11 @@ def lopsided(phi):
     return jnp.sin(2 * phi + 1) / 3
 
 
-LOPSIDED = phi4rg.Action(0.3, 0.7, hop2=-0.1, lam6=0.05, h=0.2, potential=lopsided)
+@functools.cache
+def uneven():
+    return phi4rg.Action(0.3, 0.7, hop2=-0.1, lam6=0.05, h=0.2, potential=lopsided)
+
+
 small = st.floats(0.01, 0.25)
 
 
@@ -37,7 +43,7 @@ def test_action_force_and_identities_follow_the_formula(seed, shape, hop2, lam6,
     site = x**2 + 0.7 * (x**2 - 1) ** 2 + lam6 * x**6 - h * x + np.sin(2 * x + 1) / 3
     expected = np.sum(site - 0.6 * x * links)
 
-    total, force, gradient, values = _pieces(phi, LOPSIDED.replace(hop2=-hop2, lam6=lam6, h=h))
+    total, force, gradient, values = _pieces(phi, uneven().replace(hop2=-hop2, lam6=lam6, h=h))
     assert total == pytest.approx(expected, rel=1e-4)
     assert values["action_density"] == pytest.approx(expected / x.size, rel=1e-4)
     gradient = np.asarray(gradient)
@@ -49,13 +55,13 @@ def test_action_force_and_identities_follow_the_formula(seed, shape, hop2, lam6,
 def test_domains_conserve_the_whole_action():
     """With a tiny step dH vanishes only if each domain sees every link that leaves it."""
     keys, phis = jax.random.split(jax.random.key(0), 4), random_fields(0, 4, 4, 12)
-    moved, info = ddhmc_sweeps(keys, phis, LOPSIDED, 0.01, 1)
+    moved, info = ddhmc_sweeps(keys, phis, uneven(), 0.01, 1)
     assert np.mean(moved != phis) > 0.99
     np.testing.assert_allclose(info.exp_minus_dH, 1, atol=5e-3)
 
 
 def test_cluster_flips_have_the_exact_distribution_of_signs():
-    modulus, theory = np.abs(random_fields(3, 3, 3)), LOPSIDED.replace(hop2=-0.6, kappa=0.2)
+    modulus, theory = np.abs(random_fields(3, 3, 3)), uneven().replace(hop2=-0.6, kappa=0.2)
     signs = 1 - 2 * (np.arange(512)[:, None] >> np.arange(9) & 1).reshape(-1, 3, 3)
     weights = np.exp(-jax.vmap(phi4rg.action, (0, None))(signs * modulus, theory).astype(float))
 
