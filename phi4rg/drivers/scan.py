@@ -62,7 +62,8 @@ class _Scan:
         chains = 2 * chains_per_device(lattice, self.devices)
         length = SHORTEST * -(-count // (chains * SHORTEST))
         most = _DEAREST / lattice.volume / BUILT_IN[lattice.sampler.name].cost
-        thin, wanted = max(4, round(min(tau, most))), np.ones(chains * length, bool)
+        # A slow theory pays with precision too, and not with time alone.
+        thin, wanted = max(4, round(min(tau, 8 + tau / 3, most))), np.ones(chains * length, bool)
         plan = ChainPlan(dt, max(128, round(12 * tau)), thin, length)
         rows = columns_of(draw(self.next_key(), lattice, plan, self.devices, wanted), len(wanted))
         links = link_mean(rows, self.theory)
@@ -86,18 +87,17 @@ class _Scan:
         return math.sqrt(low * high), width
 
     def slowing(self, size: int, kappa: float, sampler: str) -> Slowing:
-        """From tau_int at `size` and twice that."""
-        taus = []
-        for each in (size, 2 * size):
+        """From tau_int at `size` and twice that. Local updates are known to diffuse."""
+        taus, local = [], sampler != "wolff"
+        for each in (size,) if local else (size, 2 * size):
             lattice = self.lattice(each, kappa, sampler)
             count = 2 * chains_per_device(lattice, self.devices)
             keys = keys_for(self.next_key(), each, np.arange(count))
             chains = Chains(keys, lattice, self.devices.at_most(2))
             taus.append(zero_mode_time([chains], self.step_size(lattice), count, 384))
-            self.tick(1)
-        return Slowing(
-            sampler, 2 * size, taus[1], float(np.clip(np.log2(taus[1] / taus[0]), 0, 2.2))
-        )
+        self.tick(2)
+        z = 2.0 if local else float(np.clip(np.log2(taus[1] / taus[0]), 0, 2.2))
+        return Slowing(sampler, each, taus[-1], z)
 
 
 def find_ladder(

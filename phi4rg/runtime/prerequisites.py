@@ -15,6 +15,7 @@ from phi4rg.lattice.ising import scales
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.ladder import Ladder, coarser_field
 from phi4rg.runtime.job import Job
+from phi4rg.samplers import BUILT_IN
 from phi4rg.settings.inputs import SMALL_L
 from phi4rg.settings.request import digest
 from phi4rg.settings.schema import SETTINGS
@@ -33,6 +34,7 @@ from phi4rg.store.ladders import (
 
 _MACHINE = ("devices", "cache", "progress")
 _WARM_STARTS = {2: "joint-2d", 3: "joint-3d"}
+_TRAINING_THIN = 12
 _FLOW_KEYS = ("joint", "order", "taps", "width", "depth", "bins")
 
 
@@ -145,7 +147,11 @@ def model(job: Job) -> Path:
 
     def build() -> bool:
         own: dict[str, Any] = {"stage": "train", "kappa": "critical", "out": _model_folder(job)}
-        own |= {"sampler": ladder(job).cheapest(SMALL_L[job.settings.dim])[1]} | _family(job)
+        cost, sampler = ladder(job).cheapest(SMALL_L[job.settings.dim])
+        own |= {"sampler": sampler} | _family(job)
+        # A flow learns short distances, which decorrelate long before a slow zero mode does.
+        if (tau := cost / BUILT_IN[sampler].cost) > _TRAINING_THIN:
+            own["sample.thin"] = max(_TRAINING_THIN, round(tau / 2))
         built = job.subsidiary(_model_settings(job) | r.passed_on("kernel", *_MACHINE) | own)
         shutil.copytree(built / "model", job.out / "model", dirs_exist_ok=True)
         return True
