@@ -62,11 +62,15 @@ def commands(work: Path, size: int, theory: Any, n: int, skip: int) -> list[list
     return on_every_core(work, "cluster", 2, size, *theory, n, skip)
 
 
-def _estimates(runs: list[list[str]], width: int, shape: Shape, names: Sequence[str]) -> Any:
+def columns_of(runs: list[list[str]], width: int) -> dict[str, np.ndarray]:
+    """The rows that these commands print, by name; m stands in for what they do not measure."""
     with ThreadPoolExecutor() as pool:
         rows = np.frombuffer(b"".join(pool.map(subprocess.check_output, runs))).reshape(-1, width)
-    columns = dict.fromkeys(MEASURED, rows[:, 0]) | dict(zip(_ROW, rows.T, strict=False))
-    results = phi4rg.estimates(columns, shape, len(shape))
+    return dict.fromkeys(MEASURED, rows[:, 0]) | dict(zip(_ROW, rows.T, strict=False))
+
+
+def _estimates(runs: list[list[str]], width: int, shape: Shape, names: Sequence[str]) -> Any:
+    results = phi4rg.estimates(columns_of(runs, width), shape, len(shape))
     return {name: results[name] for name in names}
 
 

@@ -8,12 +8,14 @@ from typing import Any
 import jax
 
 import phi4rg
+from phi4rg.rg.ladder import Rung
 from phi4rg.store.ladders import PRETRAINED, save_ladder
 
 # The anchors are the paper's critical point, and that of the reference table in three dimensions.
+# experiments.critical gives their errors.
 LADDERS: dict[str, dict[str, Any]] = {
-    "ladder-2d": {"lam": 1.0, "dim": 2, "n": 16000, "anchor": 0.340301},
-    "ladder-3d": {"lam": 1.1, "dim": 3, "n": 12000, "anchor": 0.1875483},
+    "ladder-2d": {"lam": 1.0, "dim": 2, "n": 16000, "anchor": Rung(0.340301, 7e-6)},
+    "ladder-3d": {"lam": 1.1, "dim": 3, "n": 12000, "anchor": Rung(0.1875483, 7e-6)},
     "ladder-improved-2d": {"lam": phi4rg.Action(hop2=-0.0625), "dim": 2, "n": 16000},
 }
 MODELS: dict[str, dict[str, Any]] = {

@@ -12,12 +12,13 @@ from phi4rg.lattice.measure import Measurement, measure_batch
 from phi4rg.lattice.noise import fold_each, keys_for
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.kernel import invert
+from phi4rg.samplers.outliers import stiffest, tame
 from phi4rg.samplers.sampler import Factory, Sampler, as_sampler
 from phi4rg.samplers.trajectory import Info
 
 DRIFTING = ("action_density", "phi2")
 # What a level records beside its measurements.
-RECORDED = (*(f"drift_{name}" for name in DRIFTING), *Info._fields, "log_w")
+RECORDED = (*(f"drift_{name}" for name in DRIFTING), *Info._fields, "log_w", "clipped")
 
 # `call(function, batched, *shared)` runs each piece; a driver spreads them over its devices.
 Call = Callable[..., Any]
@@ -70,10 +71,11 @@ def rise(
     call: Call = lambda function, batched, *shared: function(*batched, *shared),
 ) -> tuple[Fields, Measurement]:
     """One doubling of a batch of fields, and what was measured on the way."""
-    theory, _, sweeps = level
-    fine, log_w = call(propose, (keys, coarse), model, below, theory, sweeps > 0)
-    fine, record = rethermalize(keys, fine, level, as_sampler(sampler), call)
-    return fine, record | {"log_w": log_w}
+    (theory, dt, sweeps), sampler = level, as_sampler(sampler)
+    fine, log_w = call(propose, (keys, coarse), model, below, theory, False)
+    fine, clipped = call(tame, (fine,), theory, stiffest(sampler, dt), sweeps > 0)
+    fine, record = rethermalize(keys, fine, level, sampler, call)
+    return fine, record | {"log_w": log_w, "clipped": clipped}
 
 
 def run_cascade(

@@ -4,11 +4,12 @@ from typing import Any, Literal, NotRequired, TypedDict
 
 
 class Estimate(TypedDict):
-    """A mean. What cannot be estimated is None."""
+    """A mean. What cannot be estimated is None. A level's observables have a `systematic`."""
 
     value: float | None
     error: float | None
     tau_int: NotRequired[float]
+    systematic: NotRequired[float | None]
 
 
 class WeightQuality(TypedDict):
@@ -72,7 +73,10 @@ class LevelEntry(TypedDict, total=False):
     settled: bool
     log_w: WeightQuality
     cluster: ClusterEntry
+    systematics: dict[str, dict[str, float]]
+    clipped: int
     comparison: dict[str, Comparison]
+    compared_n: int
     job: str
 
 

@@ -110,7 +110,7 @@ def test_analyze_measures_compares_and_exports(tmp_path, ensemble):
     assert float(row["U4_error"]) == level["observables"]["U4"]["error"]
     stored = pyerrors.input.json.load_json(str(result.path / "observables"), verbose=False)
     (u4,) = (x for x in stored if x.tag == "L16/U4")
-    assert phi4rg.estimate(u4) == pytest.approx(level["observables"]["U4"])
+    assert phi4rg.estimate(u4) | {"systematic": 0} == pytest.approx(level["observables"]["U4"])
 
 
 def test_fields_of_another_normalization_warn(tmp_path, ensemble):

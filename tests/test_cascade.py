@@ -1,11 +1,14 @@
+import json
+
 import jax
 import numpy as np
 import pytest
 
 import phi4rg
+from experiments.reference import spectra
 from phi4rg.analysis.estimates import mean_of, pull
 from phi4rg.store.ladders import load_ladder
-from tests.helpers import CRITICAL, pulls, run, worst_pull
+from tests.helpers import CRITICAL, DATA, pulls, run, worst_pull
 
 pytestmark = pytest.mark.xdist_group("cascade")
 SMALL = {"L": 32, "n": 1024, "store": "none"}
@@ -15,11 +18,21 @@ def warnings_of(result):
     return " ".join(result.summary["warnings"])
 
 
+def worst_octave(result):
+    """The largest pull of G and E against the fields of `tuned 2 64 0.340301 1 50000 10 1`."""
+    ours = spectra.summarize(spectra.rows(result.fields().pieces(), 2, 64, *CRITICAL), 64**2)
+    exact = json.loads((DATA / "spectra-64.json").read_text())
+    return max(abs(ours[k][0] - x) / np.hypot(ours[k][1], error) for k, (x, error) in exact.items())
+
+
 def test_default_cascade_agrees_with_the_table(tmp_path):
     checked = {"root_L": 32, "cluster_sweeps": 20}
-    result = run("cascade", tmp_path, L=64, n=4096, cascade=checked, plots=True)
+    result = run("cascade", tmp_path, L=64, n=4096, cascade=checked, store="all", plots=True)
     level = result.levels[64]
     assert worst_pull(level) < 3
+    assert worst_octave(result) < 3.5
+    raw = {"input": result.path / "L32", "cascade": {"sweeps": 0}, "hmc": {"dt": 0.17}}
+    assert worst_octave(run("cascade", tmp_path / "raw", L=64, **raw)) > 5
     assert level["sweeps"] <= 24
     assert level["dt"] == pytest.approx(0.17, abs=0.01)
     assert level["cluster"]["n"] == 256

@@ -80,15 +80,10 @@ def pull(quantity: Any, expected: float = 0.0) -> float | None:
 
 
 def tau_int(chains: np.ndarray) -> float:
-    """The integrated autocorrelation time of independent chains (chain, position); 0.5 if none."""
-    names = [f"chain|{index}" for index in range(len(chains))]
-    return estimate(pyerrors.Obs(list(np.asarray(chains, np.float64)), names)).get("tau_int") or 0.5
+    """The integrated autocorrelation time of independent chains (chain, position); 0.5 if none.
 
-
-def pooled_tau_int(chains: np.ndarray) -> float:
-    """`tau_int` about the mean of all the chains, for those that are only a few of it long.
-
-    The window is the first that is five times the sum (Madras and Sokal), or half a chain.
+    It is taken about the mean of all the chains: each one's own would hide what is slow. The window
+    is the first that is five times the sum (Madras and Sokal), or half a chain.
     """
     x = np.asarray(chains, np.float64)
     x, length = x - x.mean(), x.shape[1]

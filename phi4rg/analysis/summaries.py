@@ -33,7 +33,10 @@ def level_entry(
         entry["divergences"] = int(columns["divergences"].sum(dtype=float))
     if "log_w" in columns:
         entry["log_w"] = weight_quality(columns["log_w"], math.prod(shape))
-    return entry | {"observables": estimates(columns, size, dim)}
+    if "clipped" in columns:
+        entry["clipped"] = int(columns["clipped"].sum(dtype=float))
+    exact = {"systematic": 0.0 if "chain" in entry else None}
+    return entry | {"observables": {k: x | exact for k, x in estimates(columns, size, dim).items()}}
 
 
 def cluster_entry(columns: Columns, size: Shape, dim: int, sweeps: int, most: int) -> ClusterEntry:
@@ -65,11 +68,12 @@ def ladder_entry(ladder: Ladder, sizes: Sequence[int], rungs: Sequence[Rung]) ->
 
 
 def flat_rows(entries: Sequence[LevelEntry]) -> list[dict[str, Any]]:
-    """Levels as the rows of a table: each observable, then its error."""
+    """Levels as the rows of a table: each observable, then its errors."""
     rows = []
     for entry in entries:
         row = {name: entry.get(name) for name in _SCALARS if name in entry}
         for name, result in entry["observables"].items():
             row |= {name: result["value"], f"{name}_error": result["error"]}
+            row[f"{name}_systematic"] = result.get("systematic")
         rows.append(row)
     return rows

@@ -20,9 +20,22 @@ def with_error(result: Mapping[str, Any] | None) -> str:
     value, error = result["value"], result["error"]
     if not error:
         return f"{value:.7g}"
-    places = max(0, 1 - math.floor(math.log10(float(f"{error:.2g}"))))
-    digits = f"{error:.1f}" if places == 1 else round(error * 10**places)
-    return f"{value:.{places}f}({digits})"
+    return f"{value:.{_places(error)}f}({_digits(error, _places(error))})"
+
+
+def _places(error: float) -> int:
+    return max(0, 1 - math.floor(math.log10(float(f"{error:.2g}"))))
+
+
+def _digits(error: float, places: int) -> str:
+    return f"{error:.1f}" if places == 1 else str(round(error * 10**places))
+
+
+def with_both_errors(result: Mapping[str, Any] | None) -> str:
+    """0.6107(12)[5]: any systematic error follows in brackets, in the same places."""
+    if not (result and result["error"] and result.get("systematic")):
+        return with_error(result)
+    return f"{with_error(result)}[{_digits(result['systematic'], _places(result['error']))}]"
 
 
 def number(value: float | None, form: str) -> str:
@@ -46,7 +59,7 @@ def _levels(summary: Summary) -> str:
         rows.append([level["L"], *(number(level.get(name), ".7g") for name in own), level["n"]])
         rows[-1] += [level["sweeps"], number(level["dt"], ".3f")]
         rows[-1] += [number(level["acceptance"], ".2f"), number(level["seconds"], ".1f")]
-        rows[-1] += [with_error(level["observables"].get(name)) for name in _SHOWN]
+        rows[-1] += [with_both_errors(level["observables"].get(name)) for name in _SHOWN]
     if ladder := summary.get("ladder"):
         last: dict[str, Any] = {"L": "critical", "kappa": with_error(ladder["kappa_critical"])}
         if scales(summary["dim"]) and not oblong:
@@ -83,6 +96,12 @@ def _weights(merit: WeightQuality) -> str:
 
 
 def _details(summary: Summary) -> Iterator[str]:
+    top = summary["levels"][-1]
+    if (parts := top.get("systematics", {}).get("chi")) and (
+        chi := top["observables"]["chi"]["value"]
+    ):
+        shares = ", ".join(f"{name} {x / chi:.2%}" for name, x in parts.items())
+        yield f"Errors are (statistical)[systematic]. In chi at L={top['L']}: {shares}"
     for level in summary["levels"]:
         if "comparison" in level:
             yield _comparison(level["comparison"], (f"L={level['L']}", "input", "against"))

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from phi4rg.analysis.estimates import pooled_tau_int, tau_int
+from phi4rg.analysis.estimates import tau_int
 from phi4rg.drivers.blocks import Block, cut, filled, gather, in_groups
-from phi4rg.drivers.devices import Devices
+from phi4rg.drivers.devices import CPU_BLOCK_SITES, Devices
 from phi4rg.drivers.walkers import STRETCH, Chains, Lattice
 from phi4rg.lattice.classical import check_bounded, phases
 from phi4rg.lattice.noise import keys_for
@@ -78,7 +78,8 @@ def plan_chains(
     """Measure on pilot chains whichever settings are not given."""
     tau, settled = None, True
     if dt is None or burn_in is None or thin is None:
-        # Two devices' worth of chains, however many devices there are.
+        # Two CPU blocks' worth of chains, whatever the devices are and however many.
+        devices = Devices(devices.count, min(devices.block_sites, CPU_BLOCK_SITES))
         count = 2 * chains_per_device(lattice, devices)
         pilot_keys = keys_for(jax.random.fold_in(key, 1), lattice.size, np.arange(count))
         walkers = Chains(pilot_keys, lattice, devices.at_most(2))
@@ -110,7 +111,7 @@ def hysteresis(key: PRNGKeyArray, lattice: Lattice, plan: ChainPlan, devices: De
         _burn_in(chains, plan)
         columns = chains.walk(plan.dt, SHORTEST, plan.thin)[1]
         series = np.array([columns[name] for name in ("phi2", "action_density")], float)
-        taus = np.array([pooled_tau_int(x) for x in series])
+        taus = np.array([tau_int(x) for x in series])
         found.append((series.mean((1, 2)), 2 * taus * series.var((1, 2)) / series[0].size))
     (own, variance), *others = found
     return max(float(np.max(np.abs(x - own) / np.sqrt(v + variance + 1e-12))) for x, v in others)

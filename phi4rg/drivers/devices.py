@@ -12,11 +12,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from phi4rg.lattice.geometry import Shape
 
 AXIS = "batch"
+CPU_BLOCK_SITES = 2**18
 
 
 def default_block_sites() -> int:
     """Sites in a block: enough to hide the cost of a call."""
-    return 2**18 if jax.default_backend() == "cpu" else 2**24
+    return CPU_BLOCK_SITES if jax.default_backend() == "cpu" else 2**24
 
 
 @functools.cache

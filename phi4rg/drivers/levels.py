@@ -19,6 +19,7 @@ from phi4rg.lattice.ising import scales
 from phi4rg.lattice.measure import measure_batch
 from phi4rg.lattice.noise import keys_for
 from phi4rg.lattice.theory import Action
+from phi4rg.samplers.outliers import stiffest, tame
 from phi4rg.samplers.sampler import Sampler
 
 LARGEST_PILOTED = 2**20  # sites of a lattice; a larger level takes the settings of the one below
@@ -124,7 +125,9 @@ def proposals(
     for start in range(0, count, step):
         indices = start + np.arange(step)
         keys, parents = keys_for(key, lattice.size, indices), coarse[indices % len(coarse)]
-        raw, _ = devices(propose, (keys, parents), model, below, lattice.theory, True)
+        raw, _ = devices(propose, (keys, parents), model, below, lattice.theory, False)
+        curvature = stiffest(lattice.sampler, lattice.first_step_size)
+        raw, _ = devices(tame, (raw,), lattice.theory, curvature, True)
         batch.append(Walkers(keys, lattice, devices, raw))
     return batch
 

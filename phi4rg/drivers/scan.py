@@ -18,7 +18,7 @@ from phi4rg.lattice.ising import ISING
 from phi4rg.lattice.measure import link_mean
 from phi4rg.lattice.noise import keys_for
 from phi4rg.lattice.theory import Action, Theory, as_action
-from phi4rg.rg.ladder import Ladder, Slowing
+from phi4rg.rg.ladder import Ladder, Rung, Slowing
 from phi4rg.rg.matching import Curve, Run, match
 from phi4rg.samplers import BUILT_IN
 from phi4rg.samplers.sampler import Sampler
@@ -105,7 +105,7 @@ def find_ladder(
     lam: Action | float,
     dim: int = 2,
     n: int = 4000,
-    anchor: float | None = None,
+    anchor: Rung | float | None = None,
     tick: Callable[[int], Any] = lambda runs: None,
     size: int | None = None,
 ) -> Ladder:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from phi4rg.analysis.estimates import pooled_tau_int
+from phi4rg.analysis.estimates import tau_int
 from phi4rg.drivers.blocks import Columns
 from phi4rg.drivers.devices import Devices
 from phi4rg.lattice.geometry import Fields, Shape, shape_of
@@ -198,7 +198,7 @@ def zero_mode_time(batch: Sequence[Walkers], dt: float, count: int, positions: i
     while True:
         m = np.concatenate([walkers.magnetizations(dt, positions, stride) for walkers in batch])
         # The first quarter is left to forget the start.
-        tau = pooled_tau_int(m[:count, positions // 4 :] ** 2)
+        tau = tau_int(m[:count, positions // 4 :] ** 2)
         if tau <= min(4, positions / 16) or stride >= _LONGEST_STRIDE:
             return round(stride * tau, 2)
         stride *= 4 if tau > 8 else 2

@@ -133,3 +133,11 @@ class Ladder:
         errors = np.sqrt(np.abs(np.einsum("il,ij,jl->l", slopes, self.covariance, slopes)))
         coarser = zip(kappas[1:], errors[1:], strict=True)
         return [Rung(kappa), *(Rung(round(float(k), 8), float(e)) for k, e in coarser)]
+
+    def root_errors(self, kappa: float, doublings: int) -> dict[str, float]:
+        """How far from matching `kappa` its roots may be, through kappa_cr and through the bend."""
+        parameters = np.array([self.kappa_critical, self.bend])
+        moved = parameters + np.diag(np.diag(self.covariance) ** 0.5)
+        own, *others = (self._descend(kappa, x, doublings)[-1] for x in (parameters, *moved))
+        critical, bend = (float(abs(x - own)) for x in others)
+        return {"kappa_critical": critical, "ladder": bend}

@@ -78,11 +78,13 @@ def _jackknife_covariance(samples: np.ndarray) -> np.ndarray:
     return np.atleast_2d(np.cov(samples.T, bias=True)) * (len(samples) - 1)
 
 
-def match(small: Curve, large: Curve, lam: Action | float, anchor: float | None = None) -> Ladder:
+def match(
+    small: Curve, large: Curve, lam: Action | float, anchor: Rung | float | None = None
+) -> Ladder:
     """Fit the ladder to the pairs with xi/L (small, kappa_c) = xi/L (large, kappa_f).
 
     The critical point is where each lattice has the Ising xi / L, extrapolated in L; that step is
-    added to the error. An `anchor` replaces it, and counts as exact.
+    added to the error. An `anchor` replaces it; a plain number counts as exact.
 
     The last run, in the broken phase, only brackets the critical point. There G(p_min) is small,
     and its analytic background makes xi / L differ by percents between truly matched lattices.
@@ -90,6 +92,7 @@ def match(small: Curve, large: Curve, lam: Action | float, anchor: float | None 
     """
     dim, universal = small.dim, np.array([ISING[small.dim].xi_over_L])
     shared = family(lam)
+    anchor, anchor_error = anchor if isinstance(anchor, Rung) else (anchor, 0.0)
     fine = np.array([run.kappa for run in large.runs[:-1]])
 
     def solved(s: Curve, g: Curve) -> np.ndarray:
@@ -132,6 +135,7 @@ def match(small: Curve, large: Curve, lam: Action | float, anchor: float | None 
     covariance[0, 0] = error**2
     if anchor:
         covariance[0, :] = covariance[:, 0] = 0
+        covariance[0, 0] = anchor_error**2
     measured = Rung(round(float(table[0, 0]), 7), float(error))
     critical = anchor or measured.kappa
     reach = _REACH_WITHOUT_SCALING

@@ -109,7 +109,7 @@ def ladder(job: Job) -> Ladder:
                     shipped_ladder(any_kappa, s.dim),
                     jax.random.key(0, impl="threefry2x32"),
                 )
-                anchor = known.kappa_critical if known else None
+                anchor = known.critical if known else None
                 with job.progress("locating kappa_cr", RUNS) as bar:
                     found = find_ladder(key, any_kappa, s.dim, s.matching.n, anchor, bar.update)
                 save_ladder(path, found)

@@ -11,10 +11,14 @@ from phi4rg.lattice.geometry import Field, Scalar
 
 
 class Integrator(NamedTuple):
-    """One step is kick, drift, kick, ..., kick, each by this fraction of dt."""
+    """One step is kick, drift, kick, ..., kick, each by this fraction of dt.
+
+    An oscillator stays bounded while its frequency times dt is under `stability`.
+    """
 
     kicks: tuple[float, ...]
     drifts: tuple[float, ...]
+    stability: float = 2.0
 
 
 # Omelyan, Mryglod and Folk, Comput. Phys. Commun. 151 (2003) 272.
@@ -22,7 +26,7 @@ _OMELYAN = 0.1931833275037836
 
 INTEGRATORS = {
     "leapfrog": Integrator((0.5, 0.5), (1.0,)),
-    "minimum_norm": Integrator((_OMELYAN, 1 - 2 * _OMELYAN, _OMELYAN), (0.5, 0.5)),
+    "minimum_norm": Integrator((_OMELYAN, 1 - 2 * _OMELYAN, _OMELYAN), (0.5, 0.5), 2.55),
 }
 
 

@@ -13,6 +13,10 @@ from phi4rg.runtime.subjects import measure_input, measure_other, write_tables
 from phi4rg.store.runs import Run
 
 _SHOWN = ("action_density", "phi2", "phi4", "G10", "m2", "G_pmin")
+_BUILT_IN = (
+    "gamma/nu is built in: each doubling of a cascade rescales m by the Ising exponent. It tests "
+    "the drift, and measures no exponent; for that, sweep L with stage=sample."
+)
 
 
 def run(job: Job) -> Summary:
@@ -21,21 +25,35 @@ def run(job: Job) -> Summary:
     return _sweep(job, runs) if len(runs) > 1 else _one(job, runs)
 
 
+def _keep_systematics(entries: list[LevelEntry], run: Run) -> None:
+    """Measuring fields again does not change what they may be off by."""
+    for entry in entries:
+        own = run.levels[entry["L"]]
+        if "systematics" in own:
+            entry["systematics"] = own["systematics"]
+        for name in entry["observables"].keys() & own["observables"].keys():
+            entry["observables"][name]["systematic"] = own["observables"][name].get("systematic")
+
+
 def _one(job: Job, runs: list[Run]) -> Summary:
     r, dim = job.request, job.settings.dim
     levels, notes = measure_input(job)
     entries = [entry for entry, _ in levels]
+    for run in runs:
+        _keep_systematics(entries, run)
     values = {e["L"]: observables(c, r.shape(e["L"]), dim, r.ensemble_name) for e, c in levels}
     write_tables(job, entries, list(values.values()))
     summary = Summary(levels=entries)
     same_kappa = len({spell(running(entry)) for entry in entries}) == 1
     if len(entries) > 1 and same_kappa and entries[-1]["n"] >= FEWEST:
         summary["gamma_over_nu"] = estimate(gamma_over_nu({k: x["chi"] for k, x in values.items()}))
+        notes.append(_BUILT_IN)
     for entry, columns in levels:
         sets = {"input": columns}
         if other := measure_other(job, entry):
             sets["against"] = other
             entry["comparison"] = compare(columns, other, r.shape(entry["L"]), dim)
+            entry["compared_n"] = len(other["m"])
         job.draw(f"histograms-L{entry['L']}", plots.histograms, sets, _SHOWN)
     own = [check for run in runs for check in inherited(run.summary)]
     return summary | verdict(levels, dim, r.theory(entries[-1]["kappa"]), further=own, notes=notes)

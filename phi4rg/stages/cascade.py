@@ -5,6 +5,7 @@ from typing import Any
 from phi4rg.analysis import plots
 from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.summaries import ladder_entry
+from phi4rg.analysis.systematics import quote_systematics
 from phi4rg.records import Named, Summary
 from phi4rg.runtime import prerequisites
 from phi4rg.runtime.job import Job
@@ -33,6 +34,7 @@ def run(job: Job) -> Summary:
         return {}
 
     levels, matching = tower.levels(), ladder_entry(ladder, tower.sizes, rungs)
+    quote_systematics(levels, theory, ladder)
     entries = [entry for entry, _ in levels]
     job.draw(
         "tower", plots.tower, {x: read_previews(level_folder(job.out, x)) for x in tower.sizes}

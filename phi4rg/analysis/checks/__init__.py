@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from phi4rg.analysis.checks import equilibrium, infrared, sampling, universality  # noqa: F401 (they register)
+from phi4rg.analysis.checks import comparison, equilibrium, infrared, sampling, universality  # noqa: F401 (they register)
 from phi4rg.analysis.checks.base import CHECKS, Level
 from phi4rg.analysis.estimates import FEWEST, Columns
 from phi4rg.lattice.couplings import family, running
@@ -16,7 +16,8 @@ FALSE_ALARMS = 0.01  # the chance that any statistical test of a good run fails
 BLIND_SPOT = (
     "The identities and the drift test short distances only. A wrong distribution of the longest "
     "waves, inherited from the roots or from their coupling, can pass them; "
-    "cascade.cluster_sweeps=50 tests for it."
+    "cascade.cluster_sweeps=50 tests for it. No check sees the action density's fluctuations over "
+    "long distances, and so the specific heat, which may be a few percent high."
 )
 
 
@@ -48,7 +49,8 @@ def verdict(
     tower: list[Level] = []
     for entry, columns in levels:
         theory, own = Action(**family(lam) | running(entry)), ladder if levels[1:] else None
-        tower.append(Level(entry, columns, theory, level_shape(entry, dim), tower, own))
+        shape = level_shape(entry, dim)
+        tower.append(Level(entry, columns, theory, shape, tower, own, ladder is not None))
     outcomes = [(c.name, x.entry["L"], c.run(x)) for x in tower for c in CHECKS if c.applies(x)]
     # Bonferroni: each pull gets an equal part of the false alarms.
     threshold = FALSE_ALARMS / max(1, sum(len(outcome.pulls) for *_, outcome in outcomes))
@@ -57,6 +59,7 @@ def verdict(
     remarks = universality.assumptions(tower[-1])
     if tower[-1].is_top and "cluster" not in tower[-1].entry and scales(dim):
         remarks.append(BLIND_SPOT)
+    remarks += infrared.dominant_systematic(tower[-1])
     if few := [f"L={entry['L']}" for entry, _ in levels if entry["n"] < FEWEST]:
         remarks.append(
             f"With under {FEWEST} configurations, {', '.join(few)} get no errors and few checks."

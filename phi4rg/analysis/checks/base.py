@@ -22,6 +22,7 @@ class Level:
     shape: tuple[int, ...]
     levels: Sequence["Level"] = dataclasses.field(repr=False)
     ladder: LadderEntry | None
+    in_cascade: bool = False
 
     @property
     def upscaled(self) -> bool:

@@ -5,9 +5,19 @@ import math
 import numpy as np
 
 from phi4rg.analysis.checks.base import Level, Outcome, check, fails_if, pulls, skipped, vanish
-from phi4rg.analysis.estimates import FEWEST, estimate, mean_of
+from phi4rg.analysis.estimates import estimate, mean_of
 from phi4rg.lattice.measure import sd_phi_variance
 from phi4rg.records import Estimate
+
+_TOLERATED_OUTLIERS = 1e-3
+_ENOUGH_FOR_A_VARIANCE = 200  # with fewer fields, the noise of an estimated one costs power
+
+
+def _inflation(x: np.ndarray) -> float:
+    """2 tau_int, from as much correlation between neighbours as noise cannot explain."""
+    x = x - x.mean()
+    excess = max(0.0, float(x[1:] @ x[:-1]) / (float(x @ x) or 1) - 2 / math.sqrt(len(x)))
+    return (1 + excess) / (1 - excess)
 
 
 @check("rethermalization", at=lambda level: level.upscaled)
@@ -30,15 +40,27 @@ def pilot_relaxed(level: Level) -> Outcome:
     )
 
 
+@check("outliers of the proposal", at=lambda level: "clipped" in level.entry)
+def outliers(level: Level) -> Outcome:
+    """Hardly any proposed value has to be replaced."""
+    share = level.entry["clipped"] / (level.entry["n"] * math.prod(level.shape))
+    return fails_if(
+        share > _TOLERATED_OUTLIERS,
+        f"{share:.1e} of the proposed values were too large for the sampler to move, and were "
+        "replaced; check the model and the roots",
+    )
+
+
 @check("Schwinger-Dyson identities")
 def identities(level: Level) -> Outcome:
     """Each averages to exactly zero in equilibrium."""
     n, columns, what = level.entry["n"], level.columns, "the Schwinger-Dyson identity"
     names = [name for name in columns if name.startswith("sd_")]
     found = pulls({f"{what} {x}": estimate(mean_of(columns[x])) for x in names}, n)
-    if n < 2 * FEWEST:
+    if n < _ENOUGH_FOR_A_VARIANCE:
         means = {name: float(np.mean(values)) for name, values in columns.items()}
         variance = sd_phi_variance(means, level.theory) / (n * math.prod(level.shape))
+        variance *= _inflation(np.asarray(columns["sd_phi"], float))
         exact = Estimate(value=means["sd_phi"], error=math.sqrt(max(variance, 0)))
         found += pulls({f"{what} sd_phi, with its exact variance,": exact}, 1000)
     if level.upscaled:

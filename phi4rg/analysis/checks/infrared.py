@@ -3,23 +3,33 @@
 import math
 from typing import Any
 
-import numpy as np
-
-from phi4rg.analysis.checks.base import Level, Outcome, check, fails_if, pulls, skipped, vanish
-from phi4rg.analysis.estimates import FEWEST, estimate, mean_of, series
-from phi4rg.lattice.couplings import same
+from phi4rg.analysis.checks.base import (
+    Level,
+    Outcome,
+    check,
+    failed,
+    fails_if,
+    pulls,
+    skipped,
+    vanish,
+)
+from phi4rg.analysis.estimates import FEWEST, estimate, mean_of, observables, series
+from phi4rg.analysis.systematics import (
+    FEWEST_PAIRS,
+    chi_drift,
+    finite_size_shift,
+    links,
+    response,
+)
+from phi4rg.analysis.tables import with_error
 from phi4rg.lattice.ising import ISING
-from phi4rg.lattice.measure import link_mean
+from phi4rg.records import Estimate
 from phi4rg.rg import SHIPPED_STATISTICS
 
-_FEWEST_FOR_INVARIANTS = 200
+_FEWEST_FOR_INVARIANTS, _FEWEST_FOR_SCALING = 200, 32
+_SMALLEST_ROOT = 8
 _SCALING_SITES = 1024  # smaller lattices have corrections to scaling of their own
-_NOT_CRITICAL = skipped("the run is not at the critical point")
-
-
-def _is_critical(level: Level) -> bool:
-    ladder = level.ladder if level.theory.even else None
-    return ladder is not None and same(level.entry["kappa"], ladder["kappa_critical"]["value"])
+_LINEAR = 0.2  # how far a first derivative in kappa holds, in units of what reweighting reaches
 
 
 @check("change under cluster updates", at=lambda level: level.upscaled)
@@ -35,26 +45,54 @@ def cluster_updates(level: Level) -> Outcome:
 
 
 def _tall(level: Level) -> list[Level]:
-    return [x for x in level.levels[2:] if x.entry["n"] >= _FEWEST_FOR_INVARIANTS]
+    return [x for x in level.levels[1:] if x.entry["n"] >= _FEWEST_FOR_INVARIANTS]
 
 
 @check("Ising invariants", at=lambda x: x.inherits and x is (_tall(x) or x.levels)[-1])
 def ising_invariants(level: Level) -> Outcome:
-    """Well above its roots, a critical lattice has the universal U4 and xi / L."""
-    if not _is_critical(level):
-        return _NOT_CRITICAL
-    if len(set(level.shape)) > 1:
-        return skipped("they are known only for T = L")
-    if not _tall(level):
-        return skipped(f"it needs {_FEWEST_FOR_INVARIANTS} cascades of two doublings")
-    results = {}
+    """Reweighted to the critical point, a lattice has the universal U4 and xi / L."""
+    if len(set(level.shape)) > 1 or not level.theory.even:
+        return skipped("they are known only for T = L, without h")
+    if not (level.ladder and _tall(level)):
+        return skipped(f"it needs {_FEWEST_FOR_INVARIANTS} cascades")
+    dim, conjugate = len(level.shape), links(level.columns, level.theory, level.shape)
+    distance = (level.ladder["kappa_critical"]["value"] or 0) - level.entry["kappa"]
+    if abs(distance) * conjugate.std() > _LINEAR:
+        return skipped("this level is too far from the critical point to be reweighted there")
+    means, results = observables(level.columns, level.shape, dim), {}
+    # Sweeps repair about half of the roots' corrections to scaling, so an exact lattice has twice.
+    own_size = 2 * finite_size_shift(conjugate, level.shape)
     for name in ("U4", "xi_over_L"):
-        result = level.entry["observables"][name].copy()
-        if result["value"] is not None:
-            result["value"] -= getattr(ISING[len(level.shape)], name)
-            results[f"the distance of {name} from the Ising value"] = result
+        if (x := level.entry["observables"][name])["value"] is not None and x["error"]:
+            slope = response(means[name], conjugate)
+            results[f"the distance of {name} from the Ising value"] = Estimate(
+                value=x["value"] + slope * distance - getattr(ISING[dim], name),
+                error=math.hypot(x["error"], slope * own_size),
+                tau_int=x.get("tau_int", 0.5),
+            )
     fix = "the error inherited from the roots shows at this precision: raise cascade.root_L"
     return vanish(pulls(results, level.entry["n"] // 4), fix)
+
+
+@check("size of the roots", at=lambda level: level.inherits and not level.is_root)
+def root_size(level: Level) -> Outcome:
+    """What is inherited from the roots' finite size does not outweigh the statistical errors."""
+    root = level.levels[0]
+    if min(root.shape) < _SMALLEST_ROOT and level.is_top:
+        return failed(
+            f"roots with a side of {min(root.shape)} are far from scaling (their U4 is "
+            f"{with_error(root.entry['observables']['U4'])}), and no systematic error holds for "
+            f"them; raise cascade.root_L, to a side of {_SMALLEST_ROOT} or more"
+        )
+    if not (parts := level.entry.get("systematics")):
+        return skipped(f"it needs {FEWEST_PAIRS} rethermalized cascades")
+    errors = {name: level.entry["observables"][name]["error"] for name in parts}
+    worst = max((parts[k]["root_size"] / x for k, x in errors.items() if x), default=0)
+    return fails_if(
+        worst > 2,
+        f"roots of L={root.entry['L']} leave an error of about {worst:.0f} times the "
+        "statistical one; raise cascade.root_L",
+    )
 
 
 @check("precision of the ladder", at=lambda level: level.inherits and level.is_root)
@@ -64,8 +102,8 @@ def ladder_precision(root: Level) -> Outcome:
     if not (root.ladder and chi["value"] and chi["error"] and root.entry["n"] >= 2 * FEWEST):
         return skipped(f"it needs {2 * FEWEST} roots, and an error for chi")
     m2, error = series(root.columns)["m2"], root.ladder["rungs"][0]["error"]
-    links = 2 * len(root.shape) * math.prod(root.shape) * link_mean(root.columns, root.theory)
-    shift = abs(np.cov(m2, links)[0, 1] / m2.mean()) * error
+    conjugate = links(root.columns, root.theory, root.shape)
+    shift = abs(response(mean_of(m2), conjugate) / m2.mean()) * error
     return fails_if(
         shift > 2 * chi["error"] / chi["value"],
         f"the roots' kappa is uncertain by {error:.1e}, which moves chi by {shift:.1%}, well "
@@ -74,26 +112,33 @@ def ladder_precision(root: Level) -> Outcome:
     )
 
 
-@check("scaling of chi", at=lambda level: level.inherits and level.is_top)
-def scaling(top: Level) -> Outcome:
+@check("scaling of chi", at=lambda level: level.inherits and not level.is_root)
+def scaling(level: Level) -> Outcome:
     """chi has not drifted from critical scaling by more than its statistical error."""
-    large = [level for level in top.levels if math.prod(level.shape) >= _SCALING_SITES]
-    n, dim = top.entry["n"], len(top.shape)
-    if not _is_critical(top):
-        return _NOT_CRITICAL
-    if len(large) < 2 or n < _FEWEST_FOR_INVARIANTS:
+    first = next((x for x in level.levels if math.prod(x.shape) >= _SCALING_SITES), level)
+    if first.entry["L"] >= level.entry["L"] or level.entry["n"] < _FEWEST_FOR_SCALING:
         return skipped(
-            f"it needs {_FEWEST_FOR_INVARIANTS} cascades, and two levels of {_SCALING_SITES} sites"
+            f"it needs {_FEWEST_FOR_SCALING} cascades, and a level of {_SCALING_SITES} sites below"
         )
-    first, last = (
-        mean_of(series(x.columns)["m2"][:n]) * x.entry["L"] ** (dim - 2 + ISING[dim].eta)
-        for x in (large[0], large[-1])
-    )
-    drift: Any = estimate(last / first - 1)
-    chi: Any = top.entry["observables"]["chi"]
+    ratio = level.entry["L"] // first.entry["L"]
+    drift: Any = estimate(chi_drift(first.columns, level.columns, ratio, len(level.shape)))
+    chi: Any = level.entry["observables"]["chi"]
+    # Away from the critical point the field's normalization changes, about as kappa does.
+    natural = abs(first.entry["kappa"] / level.entry["kappa"] - 1)
     return fails_if(
-        abs(drift["value"]) > max(4 * drift["error"], 2 * chi["error"] / chi["value"]),
+        abs(drift["value"]) - natural > max(4 * drift["error"], 2 * chi["error"] / chi["value"]),
         f"chi has drifted {drift['value']:+.1%} from critical scaling since "
-        f"L={large[0].entry['L']}, well beyond its quoted error; count that as a systematic "
-        "error, or raise cascade.root_L",
+        f"L={first.entry['L']}, well beyond its statistical error; quote its systematic too, or "
+        "raise cascade.root_L",
     )
+
+
+def dominant_systematic(top: Level) -> list[str]:
+    """A note where more configurations would gain nothing."""
+    chi = top.entry["observables"]["chi"]
+    if not ((parts := top.entry.get("systematics", {}).get("chi")) and chi["error"]):
+        return []
+    return [
+        f"At L={top.entry['L']} the systematic error of chi exceeds the statistical one, mostly "
+        f"through {max(parts, key=lambda name: parts[name])}: a larger n would gain little."
+    ] * ((chi.get("systematic") or 0) > chi["error"])

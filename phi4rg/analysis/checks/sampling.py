@@ -16,12 +16,21 @@ _NO_UPDATES = skipped("this run did not update these fields")
 _NO_TAU = skipped(f"no pilot measured tau_int, and there are under {FEWEST} configurations")
 
 
+def _advice(level: Level, usual: str) -> str:
+    """A cascade's roots ignore the `hmc` keys."""
+    if level.in_cascade and not level.upscaled:
+        return "give another cascade.root_sampler, or roots from stage=sample as input"
+    return usual
+
+
 @check("acceptance")
 def acceptance(level: Level) -> Outcome:
     """The fields move."""
     if (rate := level.entry["acceptance"]) is None:
         return _NO_UPDATES
-    reason = f"acceptance is {rate:.2f}, so fields barely move; give hmc.dt=auto"
+    reason = (
+        f"acceptance is {rate:.2f}, so fields barely move; {_advice(level, 'give hmc.dt=auto')}"
+    )
     return fails_if(rate < LOWEST_ACCEPTANCE, reason)
 
 
@@ -35,7 +44,7 @@ def divergences(level: Level) -> Outcome:
         updates = entry["chain"]["thin"] if "chain" in entry else entry["sweeps"]
         domains = math.prod(level.shape) / math.prod(domain_shape(level.shape, None, 1))
         tolerated = max(tolerated, _DIVERGENCES_PER_DOMAIN * domains * updates)
-    reason = f"{count} trajectories diverged and were rejected; lower hmc.dt"
+    reason = f"{count} trajectories diverged and were rejected; {_advice(level, 'lower hmc.dt')}"
     return fails_if(count > tolerated * entry["n"], reason)
 
 

@@ -1,0 +1,92 @@
+"""What a cascade's observables may be off by, beyond their statistical errors.
+
+The size of the roots, the ladder and kappa_cr all act as an error in the roots' kappa, whose effect
+on any observable above is its covariance with the roots' links. The drift is measured in pairs.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from phi4rg.analysis.estimates import FEWEST, Columns, estimate, mean_of, observables
+from phi4rg.lattice.geometry import Shape, level_shape
+from phi4rg.lattice.ising import field_dimension, scales
+from phi4rg.lattice.measure import link_mean
+from phi4rg.lattice.theory import Action
+from phi4rg.records import LevelEntry
+from phi4rg.rg.ladder import Ladder
+
+# Roots of size L are off in kappa by this over L, in units of what reweighting reaches. It is
+# fitted to the root-size table of docs/accuracy.md.
+_ROOT_SHIFT = 0.25
+# The power of the longest waves in each observable that they dominate.
+_POWERS = {"m": 1, "abs_m": 1, "m2": 2, "m4": 4, "chi": 2, "G_pmin": 2, "U4": 0, "xi_over_L": 0}
+FEWEST_PAIRS = 2 * FEWEST
+
+
+def links(columns: Columns, theory: Action, shape: Shape) -> np.ndarray:
+    """-dS/dkappa of each field."""
+    return 2 * len(shape) * math.prod(shape) * np.asarray(link_mean(columns, theory), float)
+
+
+def response(observable: Any, conjugate: np.ndarray) -> float:
+    """The derivative of a `pyerrors.Obs` by the coupling of `conjugate`: their covariance."""
+    (deltas,) = observable.deltas.values()
+    own = conjugate[: len(deltas)]
+    return float(np.mean(deltas * (own - own.mean())))
+
+
+def finite_size_shift(conjugate: np.ndarray, shape: Shape) -> float:
+    """The change of kappa that a lattice's corrections to scaling are worth."""
+    return _ROOT_SHIFT / min(shape) / (float(conjugate.std()) or math.inf)
+
+
+def chi_drift(below: Columns, above: Columns, ratio: int, dim: int) -> Any:
+    """The relative departure of chi from scaling between two levels, as a `pyerrors.Obs`."""
+    fine = np.asarray(above["m"], float)
+    coarse = np.asarray(below["m"], float)[: len(fine)]
+    return mean_of(fine**2) / mean_of(coarse**2) * ratio ** (2 * field_dimension(dim)) - 1
+
+
+def _resolved(quantity: Any) -> float:
+    """Its size, less its noise."""
+    found = estimate(quantity)
+    return math.sqrt(max(0, (found["value"] or 0) ** 2 - (found["error"] or 0) ** 2))
+
+
+def _drifts(entry: LevelEntry, columns: Columns, means: dict[str, Any], chi: float) -> Any:
+    # The error of a local mean falls as 1 / sweeps, and the last quarter of them shows its slope.
+    last = (entry["sweeps"] + 3) // 4
+    left = _resolved(mean_of(columns["drift_action_density"])) * max(1, entry["sweeps"] / last - 1)
+    action = np.asarray(columns["action_density"], float)
+    return {
+        name: _POWERS[name] / 2 * chi * x.value
+        if name in _POWERS
+        else response(x, action) / (action.var() or math.inf) * left
+        for name, x in means.items()
+    }
+
+
+def quote_systematics(
+    levels: Sequence[tuple[LevelEntry, Columns]], theory: Action, ladder: Ladder
+) -> None:
+    """Give each upscaled level's observables their `systematic`, and the level its parts."""
+    (root, roots), dim = levels[0], ladder.dim
+    conjugate = links(roots, theory, level_shape(root, dim))
+    own_size = finite_size_shift(conjugate, level_shape(root, dim))
+    for doublings, (entry, columns) in enumerate(levels[1:], 1):
+        if not (scales(dim) and entry["sweeps"] and entry["n"] >= FEWEST_PAIRS):
+            continue
+        means = observables(columns, level_shape(entry, dim), dim)
+        means = {k: x for k, x in means.items() if entry["observables"][k]["error"] is not None}
+        shifts = ladder.root_errors(entry["kappa"], doublings)
+        shifts["root_size"] = own_size * (1 - 2.0**-doublings)
+        chi = _resolved(chi_drift(roots, columns, 2**doublings, dim))
+        drifts, entry["systematics"] = _drifts(entry, columns, means, chi), {}
+        for name, x in means.items():
+            slope = abs(response(x, conjugate))
+            parts = {k: slope * shift for k, shift in shifts.items()}
+            entry["systematics"][name] = parts = parts | {"drift": abs(float(drifts[name]))}
+            entry["observables"][name]["systematic"] = math.hypot(*parts.values())

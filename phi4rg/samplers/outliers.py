@@ -1,0 +1,36 @@
+"""Replacing the values of a proposal from which no trajectory would ever be accepted."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from phi4rg.lattice.geometry import Fields, Scalar
+from phi4rg.lattice.potentials import GRID, derivative
+from phi4rg.lattice.theory import Action
+from phi4rg.samplers.integrators import INTEGRATORS
+from phi4rg.samplers.sampler import Sampler
+from phi4rg.samplers.trajectory import JITTER
+
+_RARE_ACTION = 10.0  # of one site; what costs less belongs to the equilibrium, and is kept
+_MARGIN = 0.8
+
+
+def stiffest(sampler: Sampler, dt: Scalar) -> Scalar:
+    """The largest curvature that its trajectories integrate stably; unknown for a user's own."""
+    if getattr(sampler, "factory", sampler) is not None:
+        return float("inf")
+    return (_MARGIN * INTEGRATORS[sampler.dynamics.integrator].stability / (1 + JITTER) / dt) ** 2
+
+
+def tame(
+    fields: Fields, theory: Action, curvature: Scalar, on: Scalar
+) -> tuple[Fields, Float[Array, " n"]]:
+    """Fields with each outlier at the classical minimum of its sign, and how many each had."""
+    grid, dim = jnp.asarray(GRID), fields.ndim - 1
+    heights, (low, high) = theory.uniform(grid, dim), theory.field_range(dim)
+    usual = heights < jnp.nanmin(heights) + _RARE_ACTION
+    movable = (derivative(theory.slope, grid) < curvature) & (low <= grid) & (grid <= high)
+    kept = jnp.where(usual | movable, grid, jnp.nan)
+    wild = jnp.logical_and(on, (fields < jnp.nanmin(kept)) | (fields > jnp.nanmax(kept)))
+    calm = jnp.sign(fields) * jnp.abs(theory.well(dim)[0])
+    count = wild.reshape(len(fields), -1).sum(1, dtype=fields.dtype)
+    return jnp.where(wild, calm.astype(fields.dtype), fields), count

@@ -1,0 +1,122 @@
+"""The verdict and the systematic errors tell the truth."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.signal
+
+import phi4rg
+from phi4rg.analysis.checks import verdict
+from phi4rg.analysis.estimates import tau_int
+from phi4rg.analysis.summaries import level_entry
+from phi4rg.analysis.systematics import links, response
+from phi4rg.drivers.chains import plan_chains
+from phi4rg.drivers.devices import Devices
+from phi4rg.drivers.walkers import Lattice
+from tests.helpers import CRITICAL, TABLE, run
+
+pytestmark = pytest.mark.xdist_group("cascade")
+
+
+def status_of(result, name):
+    return {x["L"]: x["status"] for x in result.summary["checks"] if x["name"] == name}
+
+
+def test_power_grows_with_n(ensemble):
+    rows = ensemble.measurements()
+
+    def caught(n, error):
+        found = []
+        for start in range(0, 600 - n, max(n, 15)):
+            own = {name: values[start : start + n] for name, values in rows.items()}
+            own["sd_phi"] = own["sd_phi"] - 4 * error * own["G10"]
+            said = verdict([(level_entry(own, 16, 2, CRITICAL.kappa + error), own)], 2, 1.0)
+            found.append("Schwinger-Dyson" in str(said["warnings"]))
+        return np.mean(found)
+
+    assert min(caught(n, 0.18) for n in (9, 10, 12, 20)) > 0.9
+    assert max(caught(n, 0) for n in (9, 10, 20)) < 0.1
+
+
+def test_a_comparison_that_fails_is_a_warning(tmp_path, ensemble):
+    fields = ensemble.fields()[:]
+    for name, values in {"one": fields[:300], 1: fields[300:], 1.1: 1.1 * fields[300:]}.items():
+        np.save(tmp_path / f"{name}.npy", values)
+    for scale, status in ((1, "passed"), (1.1, "failed")):
+        given = {"input": tmp_path / "one.npy", "analyze": {"against": tmp_path / f"{scale}.npy"}}
+        result = run("analyze", tmp_path / f"out{scale}", **given)
+        assert status_of(result, "agreement with analyze.against") == {16: status}
+        assert result.levels[16]["observables"]["chi"]["systematic"] is None
+
+
+def test_tiny_roots_near_the_critical_point_warn(tmp_path):
+    result = run("cascade", tmp_path, kappa=0.3403, L=16, n=8000, cascade={"root_L": 4})
+    assert status_of(result, "size of the roots")[16] == "failed"
+    assert status_of(result, "Ising invariants")[16] != "skipped"
+    (row,) = (x for x in TABLE if (x["dim"], x["L"], x["kappa"]) == (2, 16, CRITICAL.kappa))
+    u4 = result.levels[16]["observables"]["U4"]
+    assert abs(u4["value"] - row["observables"]["U4"][0]) < 3 * np.hypot(
+        u4["error"], u4["systematic"]
+    )
+    assert result.levels[4]["observables"]["U4"]["systematic"] == 0
+
+
+def test_the_response_to_kappa_is_that_of_reweighting(ensemble):
+    rows = ensemble.measurements()
+    conjugate, m2 = links(rows, CRITICAL, (16, 16)), rows["m"].astype(float) ** 2
+    actions = jax.vmap(phi4rg.action, (0, None))
+    change = actions(ensemble.fields()[:], phi4rg.Theory(0, 1)) - actions(
+        ensemble.fields()[:], phi4rg.Theory(1, 1)
+    )
+    weights = np.exp(1e-6 * np.asarray(change, float))
+    expected = (np.average(256 * m2, weights=weights) - np.mean(256 * m2)) / 1e-6
+    assert response(ensemble.observables()["chi"], conjugate) == pytest.approx(expected, rel=1e-3)
+
+
+def test_levels_below_a_thin_top_are_checked_and_keep_their_systematics(tmp_path):
+    thin = {"root_L": 32, "n_at": {128: 2}}
+    result = run("cascade", tmp_path / "a", "smoke", L=128, n=64, store="none", cascade=thin)
+    assert status_of(result, "scaling of chi") == {64: "passed", 128: "skipped"}
+    chi, parts = result.levels[64]["observables"]["chi"], result.levels[64]["systematics"]["chi"]
+    assert parts["kappa_critical"] > 0
+    assert chi["systematic"] == pytest.approx(np.linalg.norm(list(parts.values())))
+    assert result.levels[128]["observables"]["chi"]["systematic"] is None
+    assert f"{phi4rg.with_error(chi)}[" in phi4rg.report(result.summary)
+    again = run("analyze", tmp_path / "b", input=result.path)
+    assert again.levels[64]["observables"]["chi"]["systematic"] == chi["systematic"]
+
+
+def test_an_error_of_the_critical_point_doubles_with_each_level():
+    ladder = phi4rg.shipped_ladder()
+    errors = [ladder.root_errors(CRITICAL.kappa, k)["kappa_critical"] for k in (1, 5)]
+    assert errors == pytest.approx([ladder.critical.error, 31 * ladder.critical.error], rel=1e-2)
+    assert errors[0] > 0
+
+
+def test_short_chains_give_the_true_tau_int():
+    rho, noise = 39 / 41, np.random.default_rng(0).normal(size=(512, 600))
+    assert tau_int(scipy.signal.lfilter([1], [1, -rho], noise)[:, 216:]) == pytest.approx(20, 0.15)
+
+
+def test_a_pilot_does_not_depend_on_the_device():
+    lattice, key = Lattice(16, 2, CRITICAL, phi4rg.Sampler("wolff")), jax.random.key(0)
+    cpu, accelerator = (plan_chains(key, lattice, Devices(2, 2**power)) for power in (18, 24))
+    assert cpu == accelerator
+
+
+def test_an_outlier_is_counted_and_does_not_stick_at_a_long_step(model, ensemble):
+    roots, keys = ensemble.fields()[:64], jax.random.split(jax.random.key(0), 64)
+    roots[:, 3, 3] = 30
+    sampler = phi4rg.Sampler(dynamics=phi4rg.Dynamics(4, "minimum_norm"))
+    rise = jax.jit(lambda level: phi4rg.rise(keys, roots, model, CRITICAL, level, sampler))
+    fields, record = rise(phi4rg.Level(CRITICAL, 0.38, 8))
+    assert np.abs(fields).max() < 2.3
+    assert record["clipped"].min() >= 1
+
+
+def test_roots_get_advice_that_they_follow(ensemble):
+    levels = [(ensemble.levels[16] | {"divergences": 10**4}, ensemble.measurements())]
+    assert "lower hmc.dt" in str(verdict(levels, 2, 1.0)["warnings"])
+    (warning,) = verdict(levels, 2, 1.0, {"kappa_critical": {"value": 0.34}})["warnings"]
+    assert "cascade.root_sampler" in warning
+    assert "hmc.dt" not in warning
