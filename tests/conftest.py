@@ -12,12 +12,15 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _backend(tmp_path_factory):
-    """Two devices, and one cache for every worker and subprocess, away from the user's own."""
+    """One cache for every worker and subprocess, away from the user's own.
+
+    A worker has one core, and so one device. The tests of several devices start a process.
+    """
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
-    phi4rg.set_up_backend(2)
-    assert jax.device_count() == 2, "importing a test module must not start JAX"
+    phi4rg.set_up_backend(1)
+    assert jax.config.jax_compilation_cache_dir, "importing a test module must not start JAX"
 
 
 @pytest.fixture(scope="session")

@@ -119,12 +119,12 @@ def test_steps_lower_for_accelerators(model, monkeypatch, piece, platform):
 @pytest.mark.xdist_group("training")
 @pytest.mark.parametrize("kernel", ["auto", "paper"])
 def test_training_learns_and_keeps_the_best_model(tmp_path, ensemble, kernel):
-    settings = {"input": ensemble.path, "kernel": kernel, "train": {"steps": 200}}
+    settings = {"input": ensemble.path, "kernel": kernel, "train": {"steps": 800}}
     result = run("train", tmp_path / "a", "smoke", L=16, n=600, **settings)
     report, trained = result.summary["train"], result.model()
     losses = [row["held_out_loss"] for row in report["history"]]
     assert report["held_out_loss"] == min(losses) < losses[0] - 0.3
-    assert report["log_w"]["std"] < {"auto": 5, "paper": 12}[kernel]  # after only 200 steps
+    assert report["log_w"]["std"] < {"auto": 5, "paper": 12}[kernel]  # rare outliers dominate
     assert trained.kernel.total == pytest.approx(2**0.125, abs=1e-5)
     same = np.array_equal(trained.kernel.coefficients, phi4rg.paper_kernel().coefficients)
     assert same == (kernel == "paper")

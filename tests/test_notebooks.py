@@ -17,6 +17,8 @@ SMALL = {
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook_runs_and_draws(tmp_path, monkeypatch, path):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    if not path.stem.startswith("3"):  # this one trains on several devices
+        monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "1")
     notebook = nbformat.read(path, 4)
     (parameters,) = (cell for cell in notebook.cells if cell.metadata.get("tags") == ["parameters"])
     parameters.source = SMALL[path.stem]

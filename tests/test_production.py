@@ -39,7 +39,7 @@ def test_a_killed_run_resumes_bit_for_bit(tmp_path, stage, settings, moments):
     run(stage, tmp_path / "whole", "smoke", **settings)
     arguments = [f"stage={stage}", *QUIET, *(f"{k}={v}" for k, v in settings.items()), "out=out"]
     for pattern in moments:
-        kill_once_it_has(pattern, [*arguments, "devices=2"], tmp_path)
+        kill_once_it_has(pattern, [*arguments, "devices=1"], tmp_path)
         with pytest.raises(phi4rg.UserError, match="unfinished"):
             phi4rg.load(tmp_path / "out")
     run(stage, tmp_path / "out", "smoke", **settings)
@@ -71,9 +71,8 @@ def test_levels_may_keep_fewer_cascades_and_no_fields(tmp_path, whole):
     np.testing.assert_array_equal(result.measurements()["m"], whole.measurements()["m"][:40])
 
 
-@pytest.mark.parametrize("devices", [1, 4])
-def test_any_number_of_devices_gives_the_same_fields(tmp_path, whole, devices):
-    cli(*QUIET, "n=333", f"devices={devices}", "out=out", cwd=tmp_path)
+def test_any_number_of_devices_gives_the_same_fields(tmp_path, whole):
+    cli(*QUIET, "n=333", "devices=4", "out=out", cwd=tmp_path)
     np.testing.assert_allclose(
         phi4rg.load(tmp_path / "out").fields(), whole.fields()[:333], atol=1e-4
     )
@@ -97,7 +96,7 @@ def test_two_processes_share_a_run(tmp_path, whole):
 
 @pytest.mark.parametrize("launcher", ["parallel", "local"])
 def test_a_kappa_sweep_runs_under_a_launcher(tmp_path, launcher):
-    sweep = ("kappa=0.338,0.343", f"hydra/launcher={launcher}", "out=sweep", "devices=2")
+    sweep = ("kappa=0.338,0.343", f"hydra/launcher={launcher}", "out=sweep", "devices=1")
     cli("-m", *QUIET, *sweep, cwd=tmp_path)
     result = run("analyze", tmp_path / "curves", input=tmp_path / "sweep", plots=True)
     low, high = result.summary["levels"]

@@ -27,6 +27,7 @@ def test_a_program_of_the_first_release_runs(tmp_path):
     names = [name for names in MODULES.values() for name in names.split()]
     assert [x for x in (*names, "plots") if f"phi4rg.{x}" not in program.read_text()] == []
     command, env = [sys.executable, program, DATA / "format-1"], {"PYTHONPATH": str(ROOT)}
+    env["JAX_NUM_CPU_DEVICES"] = "1"
     done = subprocess.run(
         command, cwd=tmp_path, env=os.environ | env, capture_output=True, text=True
     )

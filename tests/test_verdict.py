@@ -55,19 +55,16 @@ def test_tiny_roots_near_the_critical_point_warn(tmp_path):
     assert status_of(result, "Ising invariants")[16] != "skipped"
     (row,) = (x for x in TABLE if (x["dim"], x["L"], x["kappa"]) == (2, 16, CRITICAL.kappa))
     u4 = result.levels[16]["observables"]["U4"]
-    assert abs(u4["value"] - row["observables"]["U4"][0]) < 3 * np.hypot(
-        u4["error"], u4["systematic"]
-    )
+    error = np.hypot(u4["error"], u4["systematic"])
+    assert abs(u4["value"] - row["observables"]["U4"][0]) < 3 * error
     assert result.levels[4]["observables"]["U4"]["systematic"] == 0
 
 
 def test_the_response_to_kappa_is_that_of_reweighting(ensemble):
     rows = ensemble.measurements()
     conjugate, m2 = links(rows, CRITICAL, (16, 16)), rows["m"].astype(float) ** 2
-    actions = jax.vmap(phi4rg.action, (0, None))
-    change = actions(ensemble.fields()[:], phi4rg.Theory(0, 1)) - actions(
-        ensemble.fields()[:], phi4rg.Theory(1, 1)
-    )
+    actions, fields = jax.vmap(phi4rg.action, (0, None)), ensemble.fields()[:]
+    change = actions(fields, phi4rg.Theory(0, 1)) - actions(fields, phi4rg.Theory(1, 1))
     weights = np.exp(1e-6 * np.asarray(change, float))
     expected = (np.average(256 * m2, weights=weights) - np.mean(256 * m2)) / 1e-6
     assert response(ensemble.observables()["chi"], conjugate) == pytest.approx(expected, rel=1e-3)
