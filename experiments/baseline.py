@@ -42,8 +42,8 @@ def general_rows() -> list[dict[str, Any]]:
     return rows
 
 
-def on_every_core(work: Path, name: str, *arguments: Any) -> list[list[str]]:
-    """One command for each core, with a seed of its own after these arguments."""
+def compiled(work: Path, name: str) -> Path:
+    """One of the programs, built on first use."""
     program, compiler = (work / name).absolute(), os.environ.get("CC", "cc")
     if not program.exists():
         if not shutil.which(compiler):
@@ -53,7 +53,12 @@ def on_every_core(work: Path, name: str, *arguments: Any) -> list[list[str]]:
         subprocess.run(
             [compiler, *flags, REFERENCE / f"{name}.c", "-o", program, "-lm"], check=True
         )
-    seeds = range(1, 1 + len(jax.devices("cpu")))
+    return program
+
+
+def on_every_core(work: Path, name: str, *arguments: Any) -> list[list[str]]:
+    """One command for each core, with a seed of its own after these arguments."""
+    program, seeds = compiled(work, name), range(1, 1 + len(jax.devices("cpu")))
     return [list(map(str, [program, *arguments, seed])) for seed in seeds]
 
 
