@@ -76,7 +76,17 @@ def map_blocks(
 
 def measure_blocks(blocks: Iterable[Block], theory: Action, devices: Devices) -> Iterator[Block]:
     """The same blocks with their measurements."""
-    return map_blocks(lambda _, x: (x, devices(measure_batch, (x,), theory)), blocks, devices)
+    return with_columns(lambda _, x: devices(measure_batch, (x,), theory), blocks, devices)
+
+
+def with_columns(
+    function: Callable[[np.ndarray, np.ndarray], Any], blocks: Iterable[Block], devices: Devices
+) -> Iterator[Block]:
+    """The same blocks, with those of `function(indices, fields)` beside their own columns."""
+    for group in in_groups(blocks, devices.count):
+        found = map_blocks(lambda indices, x: (x, function(indices, x)), group, devices)
+        for block, measured in zip(group, found, strict=True):
+            yield block._replace(columns=block.columns | measured.columns)
 
 
 def columns_of(blocks: Iterable[Block], n: int) -> Columns:

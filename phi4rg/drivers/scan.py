@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from phi4rg.drivers.blocks import columns_of
+from phi4rg.drivers.blocks import columns_of, with_columns
 from phi4rg.drivers.chains import SHORTEST, ChainPlan, chains_per_device, draw, plan_chains
 from phi4rg.drivers.devices import Devices
 from phi4rg.drivers.walkers import Chains, Lattice, zero_mode_time
@@ -21,6 +21,7 @@ from phi4rg.lattice.theory import Action, Theory, as_action
 from phi4rg.rg.ladder import Ladder, Rung, Slowing
 from phi4rg.rg.matching import Curve, Run, match
 from phi4rg.samplers import BUILT_IN
+from phi4rg.samplers.cluster import cluster_means
 from phi4rg.samplers.sampler import Sampler
 
 _FIRST_SIZE = {2: 16, 3: 8, 4: 4}
@@ -29,6 +30,8 @@ _SPACING = {2: 0.85, 3: 0.45, 4: 0.3}
 _BISECTIONS, _SIDE_RUNS, _SAMPLERS = 12, 4, ("wolff", "ddhmc")
 # The runs on each lattice, in steps from the critical point.
 _COARSE_STEPS, _FINE_STEPS = np.arange(-_SIDE_RUNS - 1, 3), np.arange(-_SIDE_RUNS, 2)
+# The bend grows as t^2 and its noise does not, so lattices of twice the size go twice as far.
+_FAR_STEPS = np.arange(-2 * _SIDE_RUNS - 1, 3), np.array([-8, -6, -3, -1, 0, 1])
 _FURTHER_RUNS, _MARGIN = 8, 1.05  # until the Ising xi / L lies between the ends by this factor
 # Site updates between two measurements, in sweeps: what buys larger lattices, and the limit.
 _CHEAP, _DEAREST = 64**2 * 72, 64**2 * 100
@@ -36,6 +39,8 @@ _RESOLVING = 1000  # with fewer measurements, what larger lattices gain is lost 
 # A run on the larger lattice is most of the time, and counts for this many others.
 _HEAVY = 8
 RUNS = _BISECTIONS + 2 * len(_SAMPLERS) + len(_COARSE_STEPS) + _HEAVY * (len(_FINE_STEPS) + 4)
+
+_cluster_means = jax.vmap(cluster_means, (0, 0, None))
 
 
 @dataclasses.dataclass
@@ -58,16 +63,25 @@ class _Scan:
     def step_size(self, lattice: Lattice) -> float:
         return plan_chains(self.next_key(), lattice, self.devices, burn_in=0, thin=1).dt
 
-    def run(self, lattice: Lattice, count: int, dt: float, tau: float = 4) -> Run:
+    def run(self, lattice: Lattice, count: int, dt: float, tau: float | None = None) -> Run:
+        """With a `tau` it is a precise one, whose fields are measured on their clusters too."""
+        precise, tau, key = tau is not None, tau or 4, self.next_key()
         chains = 2 * chains_per_device(lattice, self.devices)
         length = SHORTEST * -(-count // (chains * SHORTEST))
         most = _DEAREST / lattice.volume / BUILT_IN[lattice.sampler.name].cost
         # A slow theory pays with precision too, and not with time alone.
         thin, wanted = max(4, round(min(tau, 8 + tau / 3, most))), np.ones(chains * length, bool)
         plan = ChainPlan(dt, max(128, round(12 * tau)), thin, length)
-        rows = columns_of(draw(self.next_key(), lattice, plan, self.devices, wanted), len(wanted))
-        links = link_mean(rows, self.theory)
-        return Run(float(lattice.theory.kappa), links, rows["m"] ** 2, rows["G_pmin"])
+
+        def on_clusters(indices: np.ndarray, fields: np.ndarray) -> Any:
+            batched = keys_for(key, lattice.size, indices), fields
+            return {"clusters": self.devices(_cluster_means, batched, lattice.theory)}
+
+        blocks = draw(key, lattice, plan, self.devices, wanted)
+        blocks = with_columns(on_clusters, blocks, self.devices) if precise else blocks
+        rows = columns_of(blocks, len(wanted))
+        series = link_mean(rows, self.theory), rows["m"] ** 2, rows["G_pmin"], rows.get("clusters")
+        return Run(float(lattice.theory.kappa), *series)
 
     def bisect(self, size: int) -> tuple[float, float]:
         """Roughly where xi / L has its Ising value, and the relative reach of reweighting there."""
@@ -106,7 +120,7 @@ def find_ladder(
     dim: int = 2,
     n: int = 4000,
     anchor: Rung | float | None = None,
-    tick: Callable[[int], Any] = lambda runs: None,
+    tick: Callable[[float], Any] = lambda runs: None,
     size: int | None = None,
 ) -> Ladder:
     """Locate kappa_cr and match the couplings around it, with `n` measurements at each kappa.
@@ -125,7 +139,7 @@ def find_ladder(
     cheap = min(x.cost_at(4 * first) for x in slowing) * (4 * first) ** dim <= _CHEAP
     small_size = size or (2 * first if cheap and dim == 2 and n >= _RESOLVING else first)
 
-    def curve(size: int, centre: float, steps: np.ndarray, weight: int) -> Curve:
+    def curve(size: int, centre: float, steps: np.ndarray, weight: float) -> Curve:
         best = min(slowing, key=lambda x: x.cost_at(size))
         spacing = _SPACING[dim] * width / growth ** math.log2(size / first)
         dt, runs = scan.step_size(scan.lattice(size, centre, best.sampler)), {}
@@ -146,7 +160,8 @@ def find_ladder(
                 return found
             add(max(runs) + 1 if high <= _MARGIN else min(runs) - 1)
 
-    small = curve(small_size, centre, _COARSE_STEPS, 1)
+    coarse, fine = _FAR_STEPS if small_size > first else (_COARSE_STEPS, _FINE_STEPS)
+    small = curve(small_size, centre, coarse, len(_COARSE_STEPS) / len(coarse))
     centre = float(np.nan_to_num(small.solve(np.array([ISING[dim].xi_over_L]))[0], nan=centre))
-    large = curve(2 * small_size, centre, _FINE_STEPS, _HEAVY)
+    large = curve(2 * small_size, centre, fine, _HEAVY)
     return dataclasses.replace(match(small, large, theory, anchor), slowing=slowing)

@@ -21,17 +21,28 @@ _NOT_ISING = 5.0  # of `distance_from_ising`
 
 
 class Run(NamedTuple):
-    """One ensemble's series: `link_mean` (G10, for the standard action), m^2 and G(p_min)."""
+    """One ensemble's series: `link_mean` (G10, for the standard action), m^2 and G(p_min).
+
+    `clusters` may hold the `cluster_means` of those two, as columns.
+    """
 
     kappa: float
     G10: np.ndarray
     m2: np.ndarray
     G_pmin: np.ndarray
+    clusters: np.ndarray | None = None
 
     def without_bin(self, index: int) -> "Run":
         """A jackknife sample."""
         keep = np.arange(len(self.m2)) * JACKKNIFE_BINS // len(self.m2) != index
-        return Run(self.kappa, self.G10[keep], self.m2[keep], self.G_pmin[keep])
+        clusters = None if self.clusters is None else self.clusters[keep]
+        return Run(self.kappa, self.G10[keep], self.m2[keep], self.G_pmin[keep], clusters)
+
+    def noise(self) -> np.ndarray:
+        """The factors by which the clusters correct the means of m^2 and G(p_min)."""
+        if self.clusters is None:
+            return np.ones(2)
+        return self.clusters.mean(0, dtype=float) / [self.m2.mean(), self.G_pmin.mean()]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +59,9 @@ class Curve:
         exponent = 2 * self.dim * volume * (kappa - run.kappa) * run.G10.astype(np.float64)
         weight = np.exp(exponent - exponent.max())
         m2, m4, g_pmin = (weight @ x / weight.sum() for x in (run.m2, run.m2**2, run.G_pmin))
-        xi = xi_over_size(max(volume * m2, 1.0001 * g_pmin), g_pmin, self.size)
+        # The links change with a flip, so cluster means cannot be reweighted; they only correct.
+        chi, g_pmin = run.noise() * [volume * m2, g_pmin]
+        xi = xi_over_size(max(chi, 1.0001 * g_pmin), g_pmin, self.size)
         return float(xi), float(1 - m4 / (3 * m2**2))
 
     def invariants(self, kappa: float) -> np.ndarray:

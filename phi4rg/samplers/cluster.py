@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from phi4rg.lattice import noise
 from phi4rg.lattice.geometry import Field, Fields, Scalar
@@ -56,14 +56,28 @@ def label_clusters(bonds: Bool[Array, "link *lattice"], lengths: Iterable[int] =
     return jax.lax.while_loop(lambda state: jnp.any(state[0] != state[1]), merge, start)[0]
 
 
-def flip_clusters(key: PRNGKeyArray, phi: Field, theory: Action) -> Field:
-    """Bond each satisfied link with probability 1 - exp(-4 hop phi phi'), and flip the clusters.
-
-    Each flips by heat bath in the odd terms of the potential: without any, on a fair coin.
-    """
+def find_clusters(key: PRNGKeyArray, phi: Field, theory: Action) -> Labels:
+    """Bond each satisfied link with probability 1 - exp(-4 hop phi phi')."""
     hops, pairs = theory.hops, _links(phi.ndim, theory.hops)
     gains = jnp.stack([4 * hops[r] * (phi * jnp.roll(phi, -r, axis)) for r, axis in pairs])
-    labels = label_clusters(noise.uniform(key, 0, gains.shape) > jnp.exp(-gains), hops)
+    return label_clusters(noise.uniform(key, 0, gains.shape) > jnp.exp(-gains), hops)
+
+
+def cluster_means(key: PRNGKeyArray, phi: Field, theory: Action) -> Float[Array, "2"]:
+    """m^2 and G(p_min) of a cubic field, averaged over every flip of its clusters.
+
+    For an even action their means are those of the field's own values, with far less noise.
+    """
+    angles = (2 * jnp.pi / len(phi)) * jnp.indices(phi.shape, phi.dtype)
+    waves = jnp.concatenate([jnp.ones_like(phi)[None], jnp.cos(angles), jnp.sin(angles)]) * phi
+    labels = find_clusters(key, phi, theory).ravel()
+    powers = (jax.ops.segment_sum(waves.reshape(len(waves), -1).T, labels, phi.size) ** 2).sum(0)
+    return jnp.stack([powers[0] / phi.size, powers[1:].sum() / phi.ndim]) / phi.size
+
+
+def flip_clusters(key: PRNGKeyArray, phi: Field, theory: Action) -> Field:
+    """Each cluster flips by heat bath in the odd terms of the potential: without any, on a coin."""
+    labels = find_clusters(key, phi, theory)
     coins = noise.bits(noise.key_words(key), 1, labels.astype(jnp.uint32))
     if theory.even:
         return jnp.where(coins >> 31 == 1, -phi, phi)
