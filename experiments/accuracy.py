@@ -78,23 +78,6 @@ def root_size(study: Study) -> None:
     study.table("root_size", rows)
 
 
-def drift_per_doubling(study: Study) -> None:
-    """How far chi and xi / L depart from critical scaling at each doubling, pair by pair."""
-    n, fewer = study.pick((32, {64: 6, 128: 2}), (1024, {64: 256, 128: 8}))
-    settings = {"L": 128, "n": n, "seed": 14, "cascade": {"n_at": fewer}, "store": "none"}
-    runs = {"default": cascades.default(study), "paper": cascades.wide(study)}
-    runs["3d"] = study.run("3d-tall", "cascade", "critical3d", **settings)
-    rows: list[Row] = []
-    for name, run in runs.items():
-        scaling = {"chi": 2 ** (2 - phi4rg.ISING[run.dim].eta), "xi_over_L": 1}
-        for size in list(run.levels)[1:]:
-            count = run.levels[size]["n"]
-            below, above = (cascades.first(run, each, count) for each in (size // 2, size))
-            rows.append({"cascade": name, "L": size, "n": count})
-            rows[-1] |= {k: phi4rg.estimate(above[k] / below[k] / x) for k, x in scaling.items()}
-    study.table("drift", rows)
-
-
 def kappa_sweep(study: Study) -> None:
     """The curves of a sweep at L=256."""
     for index, kappa in enumerate((0.336, 0.338, 0.340301, 0.342)):
@@ -103,22 +86,11 @@ def kappa_sweep(study: Study) -> None:
     study.figure("kappa_sweep", plots.sweep(sweep["points"], sweep["crossings"]))
 
 
-def false_alarms(study: Study) -> None:
-    """How many good runs warn."""
-    settings = {"L": 128, "n": 256, "cascade": {"root_L": 32}, "store": "none", "progress": False}
-    seeds = range(100, study.pick(102, 120))
-    runs = [study.run(f"good/{seed}", "cascade", seed=seed, **settings) for seed in seeds]
-    warned = sum(bool(run.summary["warnings"]) for run in runs)
-    study.table("false_alarms", [{"runs": len(runs), "warned": warned}])
-
-
 PARTS = {
     "table": against_table,
     "cluster": against_cluster,
     "roots": root_size,
-    "drift": drift_per_doubling,
     "sweep": kappa_sweep,
-    "alarms": false_alarms,
 }
 
 if __name__ == "__main__":

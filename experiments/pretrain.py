@@ -18,15 +18,29 @@ LADDERS: dict[str, dict[str, Any]] = {
     "ladder-3d": {"lam": 1.1, "dim": 3, "n": 12000, "anchor": Rung(0.1875483, 7e-6)},
     "ladder-improved-2d": {"lam": phi4rg.Action(hop2=-0.0625), "dim": 2, "n": 16000},
 }
+_RAW = {"calibration": 0}
 MODELS: dict[str, dict[str, Any]] = {
-    "joint-2d": {"n": 20000, "train": {"steps": 16000, "batch": 16}},
+    "joint-2d": {"n": 20000, "train": {"steps": 16000, "batch": 16} | _RAW},
     "paper-2d": {"kernel": "paper"},
-    "joint-3d": {"experiment": "critical3d"},
+    "joint-3d": {"experiment": "critical3d", "train": _RAW},
     "improved-2d": {
         "experiment": "improved",
         "model": "joint-2d",
         "n": 12000,
-        "train": {"steps": 8000, "batch": 16},
+        "train": {"steps": 8000, "batch": 16} | _RAW,
+    },
+    "calibrated-2d": {"model": "joint-2d", "n": 2500, "train": {"steps": 0, "calibration": 2400}},
+    "calibrated-3d": {
+        "experiment": "critical3d",
+        "model": "joint-3d",
+        "train": {"steps": 0, "calibration": 800},
+    },
+    "calibrated-improved-2d": {
+        "experiment": "improved",
+        "model": "improved-2d",
+        "n": 2500,
+        "sample": {"thin": 12},
+        "train": {"steps": 0, "calibration": 400},
     },
 }
 

@@ -63,7 +63,8 @@ def _draw(study: Study, name: str, panels: dict[str, dict[str, list[Row]]]) -> N
 
 def _kept(study: Study, model: str, size: int, sampler: str) -> list[Row]:
     name = f"relaxation-{model}-{sampler}-{size}"
-    return study.keep(name, lambda: _curve(proposals(study, model, size, Sampler(sampler))))
+    papers = Sampler(sampler, domain=8)
+    return study.keep(name, lambda: _curve(proposals(study, model, size, papers)))
 
 
 def against_size(study: Study) -> None:

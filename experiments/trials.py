@@ -26,15 +26,12 @@ FLOWS: dict[str, dict[str, Any]] = {
     "small": _SMALL,
 }
 TRAJECTORIES = {
-    "default": Sampler(),
-    "3 steps": Sampler(dynamics=Dynamics(3)),
-    "5 steps": Sampler(dynamics=Dynamics(5)),
-    "12 steps": Sampler(dynamics=Dynamics(12)),
-    "20 steps": Sampler(dynamics=Dynamics(20)),
+    "8 steps, 8x8 domains": Sampler(domain=8),
+    **{f"{steps} steps": Sampler(dynamics=Dynamics(steps), domain=8) for steps in (3, 5, 12, 20)},
     "4x4 domains": Sampler(domain=4),
     "16x16 domains": Sampler(domain=16),
-    "minimum norm, 4 steps": Sampler(dynamics=Dynamics(4, "minimum_norm")),
-    "shifted domains": Sampler(),
+    "minimum norm, 4 steps": Sampler(dynamics=Dynamics(4, "minimum_norm"), domain=8),
+    "shifted domains": Sampler(domain=8),
 }
 
 
@@ -44,7 +41,8 @@ def flows(study: Study) -> None:
     roots, fine = study.native(16).path, study.native(32).path
 
     def train(name: str, data: Any = fine, model: Any = "auto", **recipe: Any) -> Any:
-        settings = {"input": data, "model": model, "train": {"steps": steps} | recipe}
+        recipe = {"steps": steps, "calibration": 0} | recipe
+        settings = {"input": data, "model": model, "train": recipe}
         coarse = {"input": study.native(phi4rg.open_ensemble(data).size // 2).path}
         return study.run(f"flow-{name}", "train", coarse=coarse, **settings).path
 

@@ -7,18 +7,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from phi4rg.flow.upscaler import Model, fill_in, log_weight
-from phi4rg.lattice.geometry import Fields
+from phi4rg.lattice.geometry import Fields, Shape
 from phi4rg.lattice.measure import Measurement, measure_batch
 from phi4rg.lattice.noise import fold_each, keys_for
+from phi4rg.lattice.spectra import measure_spectra, spectrum_names
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.kernel import invert
 from phi4rg.samplers.outliers import stiffest, tame
 from phi4rg.samplers.sampler import Factory, Sampler, as_sampler
-from phi4rg.samplers.trajectory import Info
+from phi4rg.samplers.trajectory import Info, quarters
 
 DRIFTING = ("action_density", "phi2")
-# What a level records beside its measurements.
-RECORDED = (*(f"drift_{name}" for name in DRIFTING), *Info._fields, "log_w", "clipped")
 
 # `call(function, batched, *shared)` runs each piece; a driver spreads them over its devices.
 Call = Callable[..., Any]
@@ -32,32 +31,51 @@ class Level(NamedTuple):
     sweeps: int = 16
 
 
+def recorded_names(shape: Shape) -> tuple[str, ...]:
+    """What a level records beside its measurements."""
+    drifts = (f"drift_{name}" for name in (*DRIFTING, *spectrum_names(shape)))
+    return (*spectrum_names(shape), *drifts, *Info._fields, "log_w", "clipped")
+
+
 def propose(
     keys: PRNGKeyArray, coarse: Fields, model: Model, below: Action, theory: Action, clip: Any = 0
 ) -> tuple[Fields, Array]:
     """Steps 1 and 2: the flow draws psi = (phi_c, d), and phi = K^-1 psi. Also gives log w.
 
-    `clip` removes what equilibrium never holds: every trajectory from there would diverge.
+    `clip` cuts the values to the range that equilibrium holds.
     """
-    psi, log_q = fill_in(fold_each(keys, 0), model, coarse)
+    psi, log_q = fill_in(fold_each(keys, 0), model.between(below, theory), coarse)
     fine = invert(model.kernel, psi)
     log_w = log_weight(fine, coarse, log_q, theory, below)
     return jnp.where(clip, jnp.clip(fine, *theory.field_range(fine.ndim - 1)), fine), log_w
 
 
+def tamed_proposal(
+    keys: PRNGKeyArray, coarse: Fields, model: Model, below: Action, theory: Action, *taming: Any
+) -> tuple[Fields, Measurement]:
+    """`propose`, less the outliers that the sweeps would never move; `taming` is for `tame`."""
+    fine, log_w = propose(keys, coarse, model, below, theory)
+    fine, clipped = tame(fine, theory, *taming)
+    return fine, {"log_w": log_w, "clipped": clipped}
+
+
 def rethermalize(
     keys: PRNGKeyArray, fine: Fields, level: Level, sampler: Sampler, call: Call
 ) -> tuple[Fields, Measurement]:
-    """Step 3: local sweeps. The last quarter runs apart, to see whether anything still drifts."""
-    theory, dt, sweeps = level
-    last = (sweeps + 3) // 4
-    fine, early = call(sampler, (keys, fine), theory, dt, sweeps - last, 1, sweeps // 4)
-    before = call(_drifting, (fine,), theory)
-    fine, late = call(sampler, (keys, fine), theory, dt, last, 2, 0)
-    after = call(measure_batch, (fine,), theory)
+    """Step 3: local sweeps, with a look on the way to see whether anything still drifts.
 
-    drift = {f"drift_{name}": after[name] - before[name] for name in DRIFTING}
-    info = late._replace(divergences=early.divergences + late.divergences)
+    The slow spectra are compared with those after the first quarter, and the means after the third.
+    """
+    theory, dt, (first, middle, last) = level.theory, level.dt, quarters(level.sweeps)
+    fine, early = call(sampler, (keys, fine), theory, dt, first, 4, first)
+    before = call(measure_spectra, (fine,), theory)
+    fine, later = call(sampler, (keys, fine), theory, dt, middle, 1, 0)
+    before |= call(_drifting, (fine,), theory)
+    fine, late = call(sampler, (keys, fine), theory, dt, last, 2, 0)
+    after = call(measure_batch, (fine,), theory) | call(measure_spectra, (fine,), theory)
+
+    drift = call(_changes, (before, {name: after[name] for name in before}))
+    info = late._replace(divergences=early.divergences + later.divergences + late.divergences)
     return fine, after | drift | info._asdict()
 
 
@@ -72,10 +90,10 @@ def rise(
 ) -> tuple[Fields, Measurement]:
     """One doubling of a batch of fields, and what was measured on the way."""
     (theory, dt, sweeps), sampler = level, as_sampler(sampler)
-    fine, log_w = call(propose, (keys, coarse), model, below, theory, False)
-    fine, clipped = call(tame, (fine,), theory, stiffest(sampler, dt), sweeps > 0)
+    taming = stiffest(sampler, dt), sweeps > 0
+    fine, raw = call(tamed_proposal, (keys, coarse), model, below, theory, *taming)
     fine, record = rethermalize(keys, fine, level, sampler, call)
-    return fine, record | {"log_w": log_w, "clipped": clipped}
+    return fine, record | raw
 
 
 def run_cascade(
@@ -103,3 +121,7 @@ def _drifting(fields: Fields, theory: Action) -> Measurement:
     """Under `jit`, the measurements that are dropped here are never computed."""
     values = measure_batch(fields, theory)
     return {name: values[name] for name in DRIFTING}
+
+
+def _changes(before: Measurement, after: Measurement) -> Measurement:
+    return {f"drift_{name}": after[name] - before[name] for name in before}

@@ -73,6 +73,7 @@ class LevelEntry(TypedDict, total=False):
     settled: bool
     log_w: WeightQuality
     cluster: ClusterEntry
+    spectra: dict[str, Estimate]
     systematics: dict[str, dict[str, float]]
     clipped: int
     comparison: dict[str, Comparison]
@@ -123,6 +124,16 @@ class TuneEntry(TypedDict):
     held_out: dict[str, Comparison]
 
 
+class CalibrationEntry(TypedDict):
+    """The cascades that calibrated a model, and the relative errors that each round still found."""
+
+    sites: int
+    L: int
+    sweeps: int
+    retained: float
+    rounds: list[dict[str, Estimate]]
+
+
 class TrainEntry(TypedDict):
     """The best model's figures, and the loss after each round."""
 
@@ -131,6 +142,7 @@ class TrainEntry(TypedDict):
     roots: int
     log_w: WeightQuality
     raw_action_density: Estimate
+    calibration: NotRequired[CalibrationEntry]
     history: NotRequired[list[dict[str, Any]]]
 
 

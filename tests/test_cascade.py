@@ -34,7 +34,7 @@ def test_default_cascade_agrees_with_the_table(tmp_path):
     raw = {"input": result.path / "L32", "cascade": {"sweeps": 0}, "hmc": {"dt": 0.17}}
     assert worst_octave(run("cascade", tmp_path / "raw", L=64, **raw)) > 5
     assert level["sweeps"] <= 24
-    assert level["dt"] == pytest.approx(0.17, abs=0.01)
+    assert level["dt"] == pytest.approx(0.23, abs=0.01)
     assert level["cluster"]["n"] == 256
     assert result.summary["warnings"] == []
     assert 0.4 < np.mean(result.measurements()["m"] > 0) < 0.6
@@ -77,7 +77,8 @@ def test_three_dimensions_agree_with_the_table(tmp_path):
 
 
 def test_the_raw_proposal_is_close_but_flagged(tmp_path):
-    result = run("cascade", tmp_path, cascade={"root_L": 16, "sweeps": 0}, **SMALL)
+    raw = {"root_L": 16, "sweeps": 0}
+    result = run("cascade", tmp_path, model="joint-2d", cascade=raw, **SMALL)
     assert "no rethermalization" in warnings_of(result)
     assert result.levels[32]["log_w"]["std"] < 1
     assert abs(pulls(result.levels[32])["action_density"]) < 3

@@ -139,6 +139,6 @@ def test_a_diverging_training_stops_with_its_best_model(tmp_path, ensemble):
     result = run("train", tmp_path, "smoke", L=16, n=600, **settings)
     assert "diverged" in result.summary["failure"]
     for kept, first in zip(
-        *map(jax.tree.leaves, (result.model(), phi4rg.load_model())), strict=True
+        *map(jax.tree.leaves, (result.model(), phi4rg.load_model("joint-2d"))), strict=True
     ):
         np.testing.assert_array_equal(kept, first)

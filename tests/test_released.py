@@ -81,4 +81,6 @@ def test_a_run_of_the_first_release_is_extended(tmp_path):
     out = shutil.copytree(DATA / "format-1" / "run", tmp_path / "run")
     longer = run("cascade", out, L=8, n=40, block_sites=1024, cascade={"root_L": 4})
     assert longer.fields().n == 40
+    assert longer.summary["model"]["name"] == "joint-2d"
+    assert "not calibrated" in " ".join(longer.summary["notes"])
     np.testing.assert_array_equal(longer.fields()[:6], phi4rg.load(DATA / "format-1/run").fields())

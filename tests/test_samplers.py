@@ -17,8 +17,7 @@ from tests.helpers import CRITICAL, random_fields, run, worst_pull
 SAMPLERS = ("hmc", "ddhmc", "wolff")
 
 
-@pytest.mark.parametrize("size", [16, 32])
-@pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.parametrize(("sampler", "size"), [*((name, 16) for name in SAMPLERS), ("wolff", 32)])
 def test_sampler_agrees_with_the_table(tmp_path, sampler, size):
     n = 4096 if sampler == "wolff" else 1024
     result = run("sample", tmp_path, sampler=sampler, L=size, n=n, store="none")

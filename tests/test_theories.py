@@ -63,7 +63,7 @@ def test_a_cascade_in_a_field_agrees_with_the_table(tmp_path):
 def test_an_oblong_cascade_of_the_improved_action_doubles_every_axis(tmp_path):
     result = run("cascade", tmp_path, "improved", L=32, T=16, n=256, cascade={"root_L": 16})
     assert [result.shape(size) for size in result.levels] == [(16, 8), (32, 16)]
-    assert result.summary["model"]["name"] == "improved-2d"
+    assert result.summary["model"]["name"] == "calibrated-improved-2d"
     assert result.summary["warnings"] == []
     assert "assume the exponents of the Ising class" in " ".join(result.summary["notes"])
 

@@ -1,4 +1,4 @@
 # @package _global_
-# The Symanzik-improved action at its critical point, which the shipped model improved-2d serves.
+# The Symanzik-improved action at its critical point, whose ladder and model are shipped.
 hop2: -0.0625
 kappa: critical

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from phi4rg.analysis.estimates import Columns, estimate, estimates, observables, weight_quality
+from phi4rg.analysis.octaves import spectra
 from phi4rg.lattice.couplings import RUNNING
 from phi4rg.lattice.geometry import Shape, shape_of
 from phi4rg.records import ClusterEntry, LadderEntry, LevelEntry
@@ -36,6 +37,8 @@ def level_entry(
     if "clipped" in columns:
         entry["clipped"] = int(columns["clipped"].sum(dtype=float))
     exact = {"systematic": 0.0 if "chain" in entry else None}
+    if found := spectra(columns, shape):
+        entry["spectra"] = {name: estimate(x) | exact for name, x in found.items()}
     return entry | {"observables": {k: x | exact for k, x in estimates(columns, size, dim).items()}}
 
 

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from phi4rg.analysis.estimates import FEWEST, Columns, estimate, mean_of, observables
+from phi4rg.analysis.octaves import spectra, unrelaxed
 from phi4rg.lattice.geometry import Shape, level_shape
 from phi4rg.lattice.ising import field_dimension, scales
 from phi4rg.lattice.measure import link_mean
 from phi4rg.lattice.theory import Action
 from phi4rg.records import LevelEntry
 from phi4rg.rg.ladder import Ladder
+from phi4rg.samplers.trajectory import quarters
 
 # Roots of size L are off in kappa by this over L, in units of what reweighting reaches. It is
 # fitted to the root-size table of docs/accuracy.md.
@@ -58,7 +60,7 @@ def _resolved(quantity: Any) -> float:
 
 def _drifts(entry: LevelEntry, columns: Columns, means: dict[str, Any], chi: float) -> Any:
     # The error of a local mean falls as 1 / sweeps, and the last quarter of them shows its slope.
-    last = (entry["sweeps"] + 3) // 4
+    last = quarters(entry["sweeps"])[-1]
     left = _resolved(mean_of(columns["drift_action_density"])) * max(1, entry["sweeps"] / last - 1)
     action = np.asarray(columns["action_density"], float)
     return {
@@ -76,17 +78,22 @@ def quote_systematics(
     (root, roots), dim = levels[0], ladder.dim
     conjugate = links(roots, theory, level_shape(root, dim))
     own_size = finite_size_shift(conjugate, level_shape(root, dim))
+    left: dict[str, Any] = {}  # in each octave, by the doublings so far
     for doublings, (entry, columns) in enumerate(levels[1:], 1):
         if not (scales(dim) and entry["sweeps"] and entry["n"] >= FEWEST_PAIRS):
             continue
-        means = observables(columns, level_shape(entry, dim), dim)
-        means = {k: x for k, x in means.items() if entry["observables"][k]["error"] is not None}
+        shape, quoted = level_shape(entry, dim), entry["observables"] | entry.get("spectra", {})
+        means = observables(columns, shape, dim) | spectra(columns, shape)
+        means = {k: x for k, x in means.items() if quoted[k]["error"] is not None}
+        own = unrelaxed(columns, shape, entry["sweeps"])
+        left = {name: left.get(name, 0) + x for name, x in own.items()}
         shifts = ladder.root_errors(entry["kappa"], doublings)
         shifts["root_size"] = own_size * (1 - 2.0**-doublings)
         chi = _resolved(chi_drift(roots, columns, 2**doublings, dim))
         drifts, entry["systematics"] = _drifts(entry, columns, means, chi), {}
+        drifts |= {name: _resolved(x) * means[name].value for name, x in left.items()}
         for name, x in means.items():
             slope = abs(response(x, conjugate))
             parts = {k: slope * shift for k, shift in shifts.items()}
             entry["systematics"][name] = parts = parts | {"drift": abs(float(drifts[name]))}
-            entry["observables"][name]["systematic"] = math.hypot(*parts.values())
+            quoted[name]["systematic"] = math.hypot(*parts.values())

@@ -102,6 +102,9 @@ def _details(summary: Summary) -> Iterator[str]:
     ):
         shares = ", ".join(f"{name} {x / chi:.2%}" for name, x in parts.items())
         yield f"Errors are (statistical)[systematic]. In chi at L={top['L']}: {shares}"
+    if cells := list(map(with_both_errors, top.get("spectra", {}).values())):
+        octaves = zip(range(len(cells)), cells, cells[len(cells) // 2 :], strict=False)
+        yield table([[f"L={top['L']}, octave of p", "field, G", "action density, E"], *octaves])
     for level in summary["levels"]:
         if "comparison" in level:
             yield _comparison(level["comparison"], (f"L={level['L']}", "input", "against"))
@@ -120,6 +123,11 @@ def _details(summary: Summary) -> Iterator[str]:
             f"On {train['roots']} unseen roots: {_weights(train['log_w'])}; "
             f"raw action density {with_error(train['raw_action_density'])}"
         )
+        if "calibration" in train:
+            rounds = list(enumerate(train["calibration"]["rounds"], 1))
+            rows = [[index, *map(with_error, found.values())] for index, found in rounds]
+            head = f"Relative errors at L={train['calibration']['L']} before each calibrating step:"
+            yield f"{head}\n{table([['step', *rounds[0][1]], *rows])}"
     if "gamma_over_nu" in summary:
         yield f"chi grows as L^{with_error(summary['gamma_over_nu'])}"
     for crossing in summary["sweep"]["crossings"] if "sweep" in summary else []:

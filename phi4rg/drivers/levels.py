@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from phi4rg.cascade import Level, propose, rise
+from phi4rg.cascade import Level, rise, tamed_proposal
 from phi4rg.drivers.blocks import Block, cut, gather, in_groups, map_blocks
 from phi4rg.drivers.devices import Devices
 from phi4rg.drivers.walkers import Lattice, Walkers, zero_mode_time
@@ -19,7 +19,7 @@ from phi4rg.lattice.ising import scales
 from phi4rg.lattice.measure import measure_batch
 from phi4rg.lattice.noise import keys_for
 from phi4rg.lattice.theory import Action
-from phi4rg.samplers.outliers import stiffest, tame
+from phi4rg.samplers.outliers import stiffest
 from phi4rg.samplers.sampler import Sampler
 
 LARGEST_PILOTED = 2**20  # sites of a lattice; a larger level takes the settings of the one below
@@ -121,13 +121,12 @@ def proposals(
     devices: Devices,
 ) -> list[Walkers]:
     """At least `count` proposals from these parents, ready for their sweeps."""
-    step, batch = devices.rows(lattice.shape) * devices.count, []
+    step, batch, model = devices.rows(lattice.shape) * devices.count, [], devices.share(model)
     for start in range(0, count, step):
         indices = start + np.arange(step)
         keys, parents = keys_for(key, lattice.size, indices), coarse[indices % len(coarse)]
-        raw, _ = devices(propose, (keys, parents), model, below, lattice.theory, False)
-        curvature = stiffest(lattice.sampler, lattice.first_step_size)
-        raw, _ = devices(tame, (raw,), lattice.theory, curvature, True)
+        taming = stiffest(lattice.sampler, lattice.first_step_size), True
+        raw, _ = devices(tamed_proposal, (keys, parents), model, below, lattice.theory, *taming)
         batch.append(Walkers(keys, lattice, devices, raw))
     return batch
 

@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
@@ -20,12 +21,36 @@ class ConditionalFlow(nnx.Module):
     """A bijection between a latent lattice and psi.
 
     The latent lattice holds the coarse field on its even sites and noise on the others. Unless
-    the architecture names the coarse sublattice, those sites pass through unchanged.
+    the architecture names the coarse sublattice, those sites pass through unchanged. A flow that
+    is conditioned on kappa has a `slope`: how its `adjustable` weights change with the distance.
     """
 
     def __init__(self, architecture: Architecture, rngs: nnx.Rngs) -> None:
         self.architecture = a = architecture
         self.networks = Conditioners(2 * len(a.order), a.taps, a.width, a.depth, a.bins, rngs)
+        self.slope: nnx.Param | None = nnx.data(None)
+
+    def _adjustable(self) -> list[nnx.Param]:
+        return [self.networks.weights[0], *self.networks.biases]
+
+    @property
+    def adjustable(self) -> int:
+        """How many weights a calibration moves: those that read the field, and the biases."""
+        return sum(math.prod(part.shape) for part in self._adjustable())
+
+    def adjusted(self, change: Float[Array | np.ndarray, " weight"]) -> "ConditionalFlow":
+        """A copy whose `adjustable` weights have moved by `change`."""
+        copy, change = jax.tree.map(jnp.asarray, self), jnp.asarray(change, jnp.float32)
+        for part in copy._adjustable():
+            own, change = jnp.split(change, [math.prod(part.shape)])
+            part.set_value(part[...] + own.reshape(part.shape))
+        return copy
+
+    def with_slope(self, slope: np.ndarray | None) -> "ConditionalFlow":
+        """A copy with this `slope`, or with none."""
+        copy = jax.tree.map(lambda leaf: leaf, self)
+        copy.slope = nnx.data(None if slope is None else nnx.Param(np.asarray(slope, np.float32)))
+        return copy
 
     def __repr__(self) -> str:
         return f"ConditionalFlow({self.architecture})"

@@ -33,7 +33,7 @@ class Recipe:
     def optimizer(self) -> optax.GradientTransformation:
         """Adam, with a short warm-up and a cosine decay."""
         warm = min(200, self.steps // 10)
-        rate = optax.warmup_cosine_decay_schedule(0.0, self.learning_rate, warm, self.steps)
+        rate = optax.warmup_cosine_decay_schedule(0.0, self.learning_rate, warm, self.steps or 1)
         return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
 
 

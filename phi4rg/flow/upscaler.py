@@ -28,6 +28,19 @@ class Model(NamedTuple):
     def __repr__(self) -> str:
         return f"Model(\n  {self.kernel!r},\n  {self.flow!r})"
 
+    def adjusted(self, change: Array | np.ndarray) -> "Model":
+        """The model with its flow's `adjustable` weights moved."""
+        return self._replace(flow=self.flow.adjusted(change))
+
+    def between(self, below: Action, theory: Action) -> "Model":
+        """The model for a doubling from one action to the other, if it is conditioned on kappa."""
+        if self.flow.slope is None:
+            return self
+        distance = jnp.where(
+            below.kappa == theory.kappa, 0, jnp.divide(below.kappa, theory.kappa) - 1
+        )
+        return self.adjusted(distance * self.flow.slope[...])
+
 
 def _is_coarse(shape: tuple[int, ...]) -> Array:
     odd = [jax.lax.broadcasted_iota(jnp.int32, shape, axis) % 2 for axis in range(len(shape))]

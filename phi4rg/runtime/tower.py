@@ -1,5 +1,6 @@
 """The levels of a cascade on disk: their pilots, and the stream of blocks through them."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,8 +9,8 @@ import jax
 import numpy as np
 
 from phi4rg.analysis.summaries import cluster_entry
-from phi4rg.cascade import RECORDED
-from phi4rg.drivers.blocks import Block, Columns, gather
+from phi4rg.cascade import recorded_names
+from phi4rg.drivers.blocks import Block, Columns, gather, with_columns
 from phi4rg.drivers.chains import SHORTEST, draw
 from phi4rg.drivers.levels import (
     LARGEST_PILOTED,
@@ -23,12 +24,13 @@ from phi4rg.drivers.walkers import Lattice
 from phi4rg.flow.upscaler import Model
 from phi4rg.lattice.ising import scales
 from phi4rg.lattice.measure import measured_names
+from phi4rg.lattice.spectra import measure_spectra, spectrum_names
 from phi4rg.lattice.theory import Action
 from phi4rg.records import LevelEntry
 from phi4rg.runtime.chains import Sampled
 from phi4rg.runtime.job import Job
 from phi4rg.runtime.recording import Recorder
-from phi4rg.samplers.adapt import first_step_size
+from phi4rg.samplers.sampler import Sampler
 
 _PILOT_KEY, _LEVEL_KEY = 2, 3
 
@@ -53,9 +55,13 @@ class Tower:
 
         measured = measured_names(self.root.theory)
         clustered = [f"cluster_{name}" for name in measured if job.settings.cascade.cluster_sweeps]
-        own = self.chains.columns if self.chains else measured
+        own = (
+            *(self.chains.columns if self.chains else measured),
+            *spectrum_names(self.root.shape),
+        )
         for lattice in (self.root, *above):
-            columns = own if lattice is self.root else (*measured, *RECORDED, *clustered)
+            recorded = (*measured, *recorded_names(lattice.shape), *clustered)
+            columns = own if lattice is self.root else recorded
             self.recorder.open(lattice.shape, r.count_at(lattice.size), columns, lattice.theory)
 
     def _pilot_roots(self, key: jax.Array) -> np.ndarray:
@@ -98,11 +104,14 @@ class Tower:
 
     def roots(self) -> Iterator[Block]:
         """The first level's blocks, sampled or read, and recorded."""
-        job, size = self.job, self.root.size
+        job, theory, wanted = self.job, self.root.theory, self.recorder.wanted(self.root.size)
         if self.chains:
-            return self.recorder.record(size, self.chains.blocks())
-        fields, wanted = job.request.inputs["input"], self.recorder.wanted(size)
-        return self.recorder.record(size, job.measured(fields, self.root.theory, wanted))
+            blocks = self.chains.blocks()
+        else:
+            blocks = job.measured(job.request.inputs["input"], theory, wanted)
+        devices = job.devices.enough_for(len(wanted), self.root.shape)
+        blocks = with_columns(lambda _, x: devices(measure_spectra, (x,), theory), blocks, devices)
+        return self.recorder.record(self.root.size, blocks)
 
     def rise(self, blocks: Iterator[Block], below: Lattice, lattice: Lattice) -> Iterator[Block]:
         """One level's blocks from those of the level below, and recorded."""
@@ -111,7 +120,7 @@ class Tower:
         devices, pilot = job.devices.enough_for(len(wanted), lattice.shape), self.pilots[size]
         blocks = rise_blocks(key, blocks, self.model, below.theory, lattice, pilot, devices, wanted)
         if sweeps := own.cluster_sweeps:
-            dt = first_step_size(lattice.theory, lattice.dim, 8**2)
+            dt = dataclasses.replace(lattice, sampler=Sampler("wolff")).first_step_size
             chosen = self.recorder.todo[size][: own.cluster_n]
             blocks = continue_with_clusters(key, blocks, lattice, dt, sweeps, devices, chosen)
         return self.recorder.record(size, blocks)

@@ -8,16 +8,19 @@ import numpy as np
 from flax import nnx
 
 from phi4rg.analysis.estimates import estimate, mean_of, weight_quality
+from phi4rg.drivers.calibration import SCORED_FIELDS, calibrate
 from phi4rg.drivers.trainer import draw_batches, held_out_loss, judge, train_on
 from phi4rg.flow.conditional import ConditionalFlow
 from phi4rg.flow.training import Recipe, TrainState, start_training
 from phi4rg.flow.upscaler import Model
-from phi4rg.records import TrainEntry
+from phi4rg.lattice.couplings import differing
+from phi4rg.lattice.ising import scales
+from phi4rg.records import CalibrationEntry, TrainEntry
 from phi4rg.rg.kernel import Kernel, point_kernel, spectrum_range
 from phi4rg.runtime import prerequisites
 from phi4rg.runtime.job import Job
 from phi4rg.runtime.learning import Data
-from phi4rg.settings.learning import architecture_of, first_kernel_shape
+from phi4rg.settings.learning import architecture_of, calibration_size, first_kernel_shape
 from phi4rg.settings.schema import MASS
 from phi4rg.store.kernels import LARGEST_CONDITION_NUMBER, load_kernel
 from phi4rg.store.models import load_checkpoint, load_model, save_checkpoint
@@ -49,6 +52,7 @@ class Training:
         shape = architecture_of(r)
         if r.card:
             model = load_model(r.card.path)
+            model = model._replace(flow=model.flow.with_slope(None))
         else:
             flow = ConditionalFlow(shape, nnx.Rngs(jax.random.fold_in(job.key, 0)))
             model = Model(_first_kernel(job, fine, coarse), flow)
@@ -62,6 +66,7 @@ class Training:
         start = jax.device_get((start_training(model, self.recipe), model))
         resumed = load_checkpoint(job.out / "checkpoint", start)
         (self.state, self.best), progress = resumed or (start, {"history": []})
+        self.calibration: CalibrationEntry | None = None
         self.history: list[dict[str, Any]] = progress["history"] or [self._tested(0, None, model)]
 
     def _tested(self, step: int, loss: float | None, model: Model) -> dict[str, Any]:
@@ -115,13 +120,35 @@ class Training:
         save_checkpoint(job.out / "checkpoint", row["step"], (self.state, self.best), progress)
         return True
 
+    def calibrate(self) -> None:
+        """Calibrate the best model, if it was trained at a fixed point that it can rescale."""
+        job, fine, coarse = self.job, self.fine, self.coarse
+        sites = 10**6 * calibration_size(job.request)
+        critical = not differing(fine.theory.couplings, coarse.theory.couplings)
+        if not (sites and critical and self.recipe.normalize and scales(fine.fields.dim)):
+            return
+        data = fine.fields[: min(fine.n, SCORED_FIELDS)], coarse.fields[: coarse.n // 2]
+        with job.progress("calibrate", 1) as bar:
+            self.best, self.calibration = calibrate(
+                jax.random.fold_in(job.key, 2**31),
+                self.best,
+                fine.theory,
+                *data,
+                sites,
+                job.devices,
+                bar.update,
+            )
+
     def merit(self) -> TrainEntry:
         """The best model's figures, on roots that training never saw."""
         raw = self.propose(self.best, self.coarse.n // 2, self.coarse.n)
-        return {
+        entry: TrainEntry = {
             "best_step": self.best_row["step"],
             "held_out_loss": self.best_row["held_out_loss"],
             "roots": len(raw["m"]),
             "log_w": weight_quality(raw["log_w"], math.prod(self.fine.fields.shape)),
             "raw_action_density": estimate(mean_of(raw["action_density"])),
         }
+        if self.calibration:
+            entry["calibration"] = self.calibration
+        return entry

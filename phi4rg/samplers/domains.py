@@ -19,14 +19,16 @@ Chunk = Float[Array, "*domain column"]
 
 
 def default_domain(size: int, dim: int, reach: int = 1) -> int:
-    """The largest side, up to 8 (4 above two dimensions), that tiles an even `size`.
+    """The side nearest 4, up to 8 (4 above two dimensions), that tiles an even `size`.
 
-    No link may cross a whole domain, so a side is at least `reach`, and larger if it has to be.
+    Small domains take long steps, which relax long waves sooner. No link may cross a whole domain,
+    so a side is at least `reach`, and larger if it has to be.
     """
     if size % 2:
         raise ValueError(f"red and black domains cannot tile L={size}; use an even L, or hmc")
     sides = [side for side in range(reach, size // 2 + 1) if size % (2 * side) == 0] or [1]
-    return max((side for side in sides if side <= (8 if dim <= 2 else 4)), default=sides[0])
+    small = (side for side in sides if side <= (8 if dim <= 2 else 4))
+    return min(small, key=lambda side: max(side / 4, 4 / side), default=sides[0])
 
 
 def domain_shape(shape: Shape, domain: int | None, reach: int) -> Shape:

@@ -20,6 +20,7 @@ from phi4rg.settings.rungs import check_coupling
 from phi4rg.settings.theories import check_critical
 
 _SIZES = ("taps", "width", "depth", "bins")
+_CALIBRATION, _FEWEST_CALIBRATED_STEPS = 128, 1000
 
 
 def _fitting(r: Request, n: int, fewest: int, holdout: float) -> None:
@@ -77,12 +78,21 @@ def architecture_of(r: Request) -> Architecture:
     return Architecture(parse_order(own.order, r.settings.dim), *(vars(own)[k] for k in _SIZES))
 
 
+def calibration_size(r: Request) -> int:
+    """In millions of sites. It stays `auto` in the settings, as in runs from before that key."""
+    own = r.settings.train
+    hasty = 0 < own.steps < _FEWEST_CALIBRATED_STEPS
+    return (0 if hasty else _CALIBRATION) if own.calibration is None else own.calibration
+
+
 def resolve_train(r: Request) -> None:
     """Fill in and check a request to train. A starting model fixes the architecture."""
     s, own = r.settings, r.settings.train
     _fitting(r, 10000 if s.dim == 2 else 2500, 2, own.holdout)
     own.joint = r.kernel is None if own.joint is None else own.joint
     own.batch = own.batch or (8 if s.dim == 2 else 4)
+    if not (own.steps or r.card):
+        raise UserError("train.steps=0 leaves a new flow untrained; give a model, or more steps")
     if r.card:
         theirs = vars(r.card.architecture) | {"order": spell_order(r.card.architecture.order)}
         for name, value in theirs.items():

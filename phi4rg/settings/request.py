@@ -25,6 +25,8 @@ from phi4rg.store.ensembles import Ensemble
 from phi4rg.store.kernels import kernel_to_json
 from phi4rg.store.runs import Run
 
+_PAPER_DOMAIN = 8
+
 
 def digest(value: Any) -> str:
     """A short name for any JSON value."""
@@ -97,8 +99,11 @@ class Request:
     @property
     def sampler(self) -> Sampler:
         """What `sampler` and the `hmc` keys describe."""
-        hmc = self.settings.hmc
-        return self._sampler("sampler", Dynamics(hmc.steps, hmc.integrator), hmc.domain)
+        s, domain = self.settings, self.settings.hmc.domain
+        if domain is None and s.stage == "cascade" and s.model == "paper-2d":
+            tiles = not any(extent % _PAPER_DOMAIN for extent in self.shape(self.sizes[0]))
+            domain = _PAPER_DOMAIN if tiles else None
+        return self._sampler("sampler", Dynamics(s.hmc.steps, s.hmc.integrator), domain)
 
     @property
     def root_sampler(self) -> Sampler:

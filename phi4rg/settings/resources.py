@@ -19,7 +19,7 @@ _WORKING_BYTES = {
     "train": 80,
 }
 _TRAINING_BYTES_PER_WIDTH = 100
-_ROW_BYTES, _ANALYSIS_BYTES = 160, 1000
+_ROW_BYTES, _ANALYSIS_BYTES = 400, 1000
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

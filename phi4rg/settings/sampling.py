@@ -1,6 +1,7 @@
 """The settings of stage=sample and stage=cascade."""
 
 import math
+from pathlib import Path
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import differing, spell
@@ -25,6 +26,7 @@ from phi4rg.settings.rungs import (
 )
 from phi4rg.settings.theories import check_critical
 from phi4rg.store.cards import read_card, shipped_models
+from phi4rg.store.folder import RunFolder
 from phi4rg.store.ladders import shipped_ladder
 
 _CASCADE_L = {2: 256, 3: 32, 4: 16}
@@ -80,7 +82,10 @@ def _take_model(r: Request) -> None:
     s = r.settings
     take_kernel_and_model(r)
     if r.card is None:
-        cards = map(read_card, shipped_models())  # "joint" sorts before "paper"
+        # A run keeps the model that it was begun with. Otherwise "joint" sorts before "paper".
+        begun = RunFolder(Path(s.out)).identity.get("model") if s.out else None
+        cards = list(map(read_card, shipped_models()))
+        cards.sort(key=lambda card: (card.checksum[:10] != begun, not card.conditioned))
         fitting = (c for c in cards if c.kernel.dim == s.dim and not differing(c.family, r.family))
         r.card = next((c for c in fitting if has_kernel(c, r)), None)
         s.model = r.card.path.name if r.card else None

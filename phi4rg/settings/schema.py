@@ -51,7 +51,11 @@ class Hmc:
     steps: int = setting(8, whole(1, 10**4), "integrator steps in a trajectory")
     dt: float | None = setting(AUTO, number(1e-4, 100), "step size; `auto` adapts it at each size")
     acceptance: float = setting(0.8, number(0.3, 0.98), "what the step size adapts to")
-    domain: int | None = setting(AUTO, whole(1, 256), "side of a domain; twice it must divide L")
+    domain: int | None = setting(
+        AUTO,
+        whole(1, 256),
+        "side of a domain; twice it must divide L. `auto` is about 4, and 8 with `paper-2d`",
+    )
     integrator: str = setting(
         "leapfrog", one_of("leapfrog", "minimum_norm"), "`minimum_norm` takes two forces a step"
     )
@@ -141,9 +145,16 @@ class Train:
     )
     steps: int = setting(
         6000,
-        COUNT,
-        "Adam steps, with a warm-up and a cosine decay. A cascade that builds its model takes half "
-        "if it can start from a shipped one, and a sixth in 4D",
+        whole(0, LARGEST_N),
+        "Adam steps, with a warm-up and a cosine decay; 0 only calibrates a `model`. A cascade "
+        "that builds its model takes half if it can start from a shipped one, and a sixth in 4D",
+    )
+    calibration: int | None = setting(
+        AUTO,
+        whole(0, 10**6),
+        "millions of sites of the cascades that calibrate a critical model and condition it on "
+        "kappa; 0 skips that. `auto` is 128, or 0 with 1 to 999 steps",
+        opt_in=True,
     )
     batch: int = setting(AUTO, whole(1, 2**16), "fields in a step; `auto` is 8 (4 above 2D)")
     learning_rate: float = setting(0.01, number(1e-8, 1e9), "its peak")

@@ -31,6 +31,8 @@ def _keep_systematics(entries: list[LevelEntry], run: Run) -> None:
         own = run.levels[entry["L"]]
         if "systematics" in own:
             entry["systematics"] = own["systematics"]
+        if "spectra" in own and own["n"] == entry["n"]:
+            entry["spectra"] = own["spectra"]
         for name in entry["observables"].keys() & own["observables"].keys():
             entry["observables"][name]["systematic"] = own["observables"][name].get("systematic")
 

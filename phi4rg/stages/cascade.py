@@ -6,6 +6,7 @@ from phi4rg.analysis import plots
 from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.summaries import ladder_entry
 from phi4rg.analysis.systematics import quote_systematics
+from phi4rg.lattice.ising import scales
 from phi4rg.records import Named, Summary
 from phi4rg.runtime import prerequisites
 from phi4rg.runtime.job import Job
@@ -13,6 +14,11 @@ from phi4rg.runtime.tower import Tower
 from phi4rg.settings.rungs import choose_roots, choose_rungs
 from phi4rg.store.levels import level_folder, read_previews
 from phi4rg.store.models import load_model, model_checksum
+
+_UNCALIBRATED = (
+    "This model is not calibrated. After a few sweeps its specific heat may be a few percent off, "
+    "and chi may drift. The default model of a new run is, and so is one of a full training."
+)
 
 
 def run(job: Job) -> Summary:
@@ -24,6 +30,8 @@ def run(job: Job) -> Summary:
     rungs, theories, notes = choose_rungs(r, theory, ladder)
     job.say(*r.notes, *notes)
     model: Any = load_model(prerequisites.model(job)) if rungs[1:] else None
+    if model and model.flow.slope is None and scales(s.dim):
+        notes.append(_UNCALIBRATED)
 
     tower = Tower(job, theories, model)
     blocks = tower.roots()

@@ -22,13 +22,16 @@ def run(job: Job) -> Summary:
         while sound and training.step < own.steps:
             sound = training.advance()
             bar.update(training.step - bar.n)
+    if sound:
+        training.calibrate()
 
     merit, folder = training.merit(), job.out / "model"
     if not (folder / CARD).exists():
         made = running(fine.theory.couplings) | {"L": s.L, "command": job.request.command}
         save_model(folder, training.best, fine.theory, **made, **merit)
     save_kernel(job.out / "kernel.json", training.best.kernel)
-    job.draw("training", plots.learning_curve, training.history)
+    if training.step:
+        job.draw("training", plots.learning_curve, training.history)
 
     merit["history"] = training.history
     summary = Summary(levels=[coarse.entry, fine.entry], train=merit)

@@ -28,6 +28,7 @@ class ModelCard:
     lam: float
     checksum: str
     training: dict[str, Any]
+    conditioned: bool = False
 
     @property
     def family(self) -> dict[str, Any]:
@@ -69,6 +70,7 @@ def read_card(name: Path | str) -> ModelCard:
             lam=float(entries["training"]["lam"]),
             checksum=entries["checksum"],
             training=entries["training"],
+            conditioned=bool(entries.get("conditioned")),
         )
         intact = folder_checksum(path / WEIGHTS) == entries["files_checksum"]
     if not intact:

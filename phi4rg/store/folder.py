@@ -59,6 +59,11 @@ class RunFolder:
         """Whether everything that was asked for is there."""
         return bool(self._state.get("finished"))
 
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What the run is for; nothing, if none was begun."""
+        return dict(self._state.get("identity", {}))
+
     def has_finished(self, counts: dict[str, int]) -> bool:
         """Whether a request for these counts has nothing left to do."""
         return self.finished and counts == self._state["counts"]

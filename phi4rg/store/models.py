@@ -86,6 +86,7 @@ def save_model(path: Path | str, model: Model, lam: Action | float, **training: 
     card = {
         "architecture": dataclasses.asdict(model.flow.architecture),
         "kernel": kernel_to_json(model.kernel),
+        "conditioned": model.flow.slope is not None,
         "training": family(lam) | training,
         "checksum": model_checksum(model),
         "files_checksum": _save_tree(path / WEIGHTS, model.flow),
@@ -93,11 +94,12 @@ def save_model(path: Path | str, model: Model, lam: Action | float, **training: 
     write_document(path / CARD, card)
 
 
-def load_model(name: Path | str = "joint-2d") -> Model:
+def load_model(name: Path | str = "calibrated-2d") -> Model:
     """A shipped model, a model folder, or the folder that `stage=train` wrote."""
     card = read_card(name)
     empty = nnx.eval_shape(lambda: ConditionalFlow(card.architecture, nnx.Rngs(0)))
     like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), empty)
+    like = like.with_slope(np.zeros(like.adjustable) if card.conditioned else None)
     model = Model(card.kernel, _restore_tree(card.path / WEIGHTS, like))
     if model_checksum(model) != card.checksum:
         raise UserError(

@@ -2,7 +2,14 @@
 
 from collections.abc import Sequence
 
-from phi4rg.analysis.checks import comparison, equilibrium, infrared, sampling, universality  # noqa: F401 (they register)
+from phi4rg.analysis.checks import (  # noqa: F401 (they register)
+    comparison,
+    equilibrium,
+    infrared,
+    sampling,
+    spectra,
+    universality,
+)
 from phi4rg.analysis.checks.base import CHECKS, Level
 from phi4rg.analysis.estimates import FEWEST, Columns
 from phi4rg.lattice.couplings import family, running
@@ -14,10 +21,9 @@ from phi4rg.records import CheckEntry, LadderEntry, LevelEntry, Summary
 FALSE_ALARMS = 0.01  # the chance that any statistical test of a good run fails
 
 BLIND_SPOT = (
-    "The identities and the drift test short distances only. A wrong distribution of the longest "
-    "waves, inherited from the roots or from their coupling, can pass them; "
-    "cascade.cluster_sweeps=50 tests for it. No check sees the action density's fluctuations over "
-    "long distances, and so the specific heat, which may be a few percent high."
+    "The identities, the drift and the spectra test what sweeps can move. A wrong distribution of "
+    "the longest waves, inherited from the roots or from their coupling, can pass them; "
+    "cascade.cluster_sweeps=50 tests for it."
 )
 
 

@@ -86,7 +86,7 @@ def root_size(level: Level) -> Outcome:
         )
     if not (parts := level.entry.get("systematics")):
         return skipped(f"it needs {FEWEST_PAIRS} rethermalized cascades")
-    errors = {name: level.entry["observables"][name]["error"] for name in parts}
+    errors = {name: x["error"] for name, x in level.entry["observables"].items() if name in parts}
     worst = max((parts[k]["root_size"] / x for k, x in errors.items() if x), default=0)
     return fails_if(
         worst > 2,
