@@ -52,6 +52,11 @@ def chi_drift(below: Columns, above: Columns, ratio: int, dim: int) -> Any:
     return mean_of(fine**2) / mean_of(coarse**2) * ratio ** (2 * field_dimension(dim)) - 1
 
 
+def natural_drift(below: LevelEntry, above: LevelEntry) -> float:
+    """Away from the critical point the field's normalization changes, by less than kappa does."""
+    return abs(below["kappa"] / above["kappa"] - 1)
+
+
 def _resolved(quantity: Any) -> float:
     """Its size, less its noise."""
     found = estimate(quantity)
@@ -90,6 +95,7 @@ def quote_systematics(
         shifts = ladder.root_errors(entry["kappa"], doublings)
         shifts["root_size"] = own_size * (1 - 2.0**-doublings)
         chi = _resolved(chi_drift(roots, columns, 2**doublings, dim))
+        chi = max(chi - natural_drift(root, entry), _resolved(left.get("G_0", 0)))
         drifts, entry["systematics"] = _drifts(entry, columns, means, chi), {}
         drifts |= {name: _resolved(x) * means[name].value for name, x in left.items()}
         for name, x in means.items():

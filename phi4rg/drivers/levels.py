@@ -78,12 +78,13 @@ def _squared_stride(walkers: Walkers, dt: float, count: int) -> float:
     return max(float(np.mean(rows.sum(-1) ** 2)) / rows.shape[-1], _DIFFUSION / MOST_SWEEPS)
 
 
-def _relax(batch: list[Walkers], dt: float, count: int, tolerance: float) -> Pilot:
+def _relax(batch: list[Walkers], dt: float, count: int, tolerance: float, trusted: bool) -> Pilot:
     """The sweeps that take the raw error in the action density below `tolerance`.
 
     Longer waves relax later, so the error falls not exponentially, but about as
     (1 + sweeps / (_MARGIN * time))^-2, where `time` is that in which the links forget, or in
-    which long waves diffuse if that is longer.
+    which long waves diffuse if that is longer. The error of a `trusted` model is known to be
+    smaller than a pilot can resolve, so there the benefit of the doubt goes the other way.
     """
 
     def joined(values: Iterable[Any]) -> np.ndarray:
@@ -105,8 +106,8 @@ def _relax(batch: list[Walkers], dt: float, count: int, tolerance: float) -> Pil
         walkers.advance(dt, min(math.ceil(2 * _MARGIN * time), MOST_SWEEPS))
     change = joined(walkers.measure()["action_density"] for walkers in batch) - raw_action
     # The action density of N sites scatters by about 2 / sqrt(N).
-    sites = count * batch[0].lattice.volume
-    offset = math.hypot(float(change.mean()), 2 / math.sqrt(sites))
+    found, noise = abs(float(change.mean())), 2 / math.sqrt(count * batch[0].lattice.volume)
+    offset = max(noise / 2, found - 2 * noise) if trusted else math.hypot(found, noise)
     sweeps = 4 * math.ceil(_MARGIN * time * max(1, math.sqrt(offset / tolerance) - 1) / 4)
     return Pilot(dt, min(sweeps, MOST_SWEEPS), time, offset, sweeps <= MOST_SWEEPS)
 
@@ -159,8 +160,10 @@ def pilot_level(
     batch = proposals(key, coarse, count, model, below, lattice, devices)
     if adapt_to is not None:
         dt = adapted_step_size(batch[0], dt, adapt_to, min(count, devices.rows(lattice.shape)))
-    pilot = _relax(batch, dt, count, tolerance) if sweeps is None else Pilot(dt, sweeps)
-    if sweeps is not None:
+    if sweeps is None:
+        pilot = _relax(batch, dt, count, tolerance, model.flow.slope is not None)
+    else:
+        pilot = Pilot(dt, sweeps)
         for walkers in batch:
             walkers.advance(dt, min(sweeps, 8), warm_up=8)
     if not scales(lattice.dim):

@@ -6,7 +6,7 @@ import numpy as np
 
 from phi4rg.analysis.checks.base import Level, Outcome, check, fails_if, pulls, skipped, vanish
 from phi4rg.analysis.estimates import estimate, mean_of
-from phi4rg.lattice.measure import sd_phi_variance
+from phi4rg.lattice.measure import MEASURED, sd_phi_variance
 from phi4rg.records import Estimate
 
 _TOLERATED_OUTLIERS = 1e-3
@@ -81,7 +81,7 @@ def drift(level: Level) -> Outcome:
     results = {
         f"the drift of {name.removeprefix('drift_')} over the last sweeps": estimate(mean_of(x))
         for name, x in level.columns.items()
-        if name.startswith("drift_")
+        if name.startswith("drift_") and name.removeprefix("drift_") in MEASURED
     }
     fix = "it is still relaxing: raise cascade.sweeps, or lower cascade.tolerance"
     return vanish(pulls(results, level.entry["n"]), fix)

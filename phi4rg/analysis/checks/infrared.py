@@ -19,6 +19,7 @@ from phi4rg.analysis.systematics import (
     chi_drift,
     finite_size_shift,
     links,
+    natural_drift,
     response,
 )
 from phi4rg.analysis.tables import with_error
@@ -123,8 +124,7 @@ def scaling(level: Level) -> Outcome:
     ratio = level.entry["L"] // first.entry["L"]
     drift: Any = estimate(chi_drift(first.columns, level.columns, ratio, len(level.shape)))
     chi: Any = level.entry["observables"]["chi"]
-    # Away from the critical point the field's normalization changes, about as kappa does.
-    natural = abs(first.entry["kappa"] / level.entry["kappa"] - 1)
+    natural = natural_drift(first.entry, level.entry)
     return fails_if(
         abs(drift["value"]) - natural > max(4 * drift["error"], 2 * chi["error"] / chi["value"]),
         f"chi has drifted {drift['value']:+.1%} from critical scaling since "
