@@ -33,7 +33,7 @@ MODELS: dict[str, dict[str, Any]] = {
     "calibrated-3d": {
         "experiment": "critical3d",
         "model": "joint-3d",
-        "train": {"steps": 0, "calibration": 800},
+        "train": {"steps": 0, "calibration": 1400},
     },
     "calibrated-improved-2d": {
         "experiment": "improved",

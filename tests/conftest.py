@@ -9,6 +9,9 @@ import phi4rg
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# Most of the suite's time is compilation, of which these save a third.
+QUICK_COMPILATION = "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _backend(tmp_path_factory):
@@ -19,6 +22,7 @@ def _backend(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ["XDG_CACHE_HOME"] = str(shared / "cache")
+    os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
     phi4rg.set_up_backend(1)
     assert jax.config.jax_compilation_cache_dir, "importing a test module must not start JAX"
 

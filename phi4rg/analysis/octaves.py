@@ -8,7 +8,7 @@ from typing import Any
 
 from phi4rg.analysis.estimates import Columns, mean_of
 from phi4rg.lattice.geometry import Shape
-from phi4rg.lattice.spectra import KINDS, long_octaves, long_waves, octave_count, spectrum_names
+from phi4rg.lattice.spectra import KINDS, long_octaves, octave_count, pooled, spectrum_names
 from phi4rg.samplers.trajectory import quarters
 
 # The error of long waves falls as (sweeps + _DELAY)^-_POWER; docs/accuracy.md has the measurement.
@@ -35,10 +35,10 @@ def unrelaxed(columns: Columns, shape: Shape, sweeps: int) -> dict[str, Any]:
     if not (sweeps and "drift_G_0" in columns):
         return {}
     left = -1 / (((sweeps + _DELAY) / (quarters(sweeps)[0] + _DELAY)) ** _POWER - 1)
-    found = {}
+    found, longest = {}, long_octaves(shape)
     for kind, j in ((kind, j) for kind in KINDS for j in range(octave_count(shape))):
         change, value = (
-            long_waves(columns, name, shape) if j < long_octaves(shape) else columns[f"{name}_{j}"]
+            pooled(columns, name, shape, longest) if j < longest else columns[f"{name}_{j}"]
             for name in (f"drift_{kind}", kind)
         )
         share = left * (1 if j < slow_octaves(shape) else _FAST_SHARE)

@@ -45,7 +45,9 @@ _RIDGE = 1e-3  # on the Fisher matrix per site; it keeps the weights where their
 _PROBE_SITES = 2**21
 # Each round's share of the sites, and of its step. Later ones are averaged with those before.
 _ROUNDS = ((1 / 16, 1.0), (1 / 16, 0.8), (1 / 8, 0.6), (1 / 4, 0.5), (1 / 2, 0.5))
-_REPAIRED = 0.8  # about this much of a raw error is gone after the sweeps
+# A moment's equilibrium lies beyond its last value by this many times its change since the first
+# quarter of the sweeps.
+_BEYOND = 1.5
 _NUDGE = 0.04  # of the raw chi, to measure how much of that the sweeps leave
 _SECANT_STEPS, _SOLVED = 8, 3e-5
 
@@ -105,7 +107,7 @@ class _Cascades:
         return max(4, math.ceil(sites / self.top.volume))
 
     def stream(self, model: Model, n: int, levels: list[Lattice]) -> Iterator[Block]:
-        """`n` new cascades through these levels; at the top, with `raw` and `swept` moments."""
+        """`n` new cascades through these levels; at the top, with their moments on the way."""
         key, first, wanted = jax.random.fold_in(self.key, self.used), self.used, np.ones(n, bool)
         devices, theory, model = self.devices, self.theory, self.devices.share(model)
         self.used += n
@@ -114,8 +116,10 @@ class _Cascades:
             keys, sampler = keys_for(key, 2 * coarse.shape[1], indices), self.top.sampler
             limit = stiffest(sampler, self.dt)
             raw, _ = devices(tamed_proposal, (keys, coarse), model, theory, theory, limit, True)
-            swept, _ = devices(sampler, (keys, raw), theory, self.dt, _SWEEPS, 1, 0)
-            stages = {"raw": raw, "swept": swept} if raw.shape[1:] == self.top.shape else {}
+            early, _ = devices(sampler, (keys, raw), theory, self.dt, _SWEEPS // 4, 1, 0)
+            swept, _ = devices(sampler, (keys, early), theory, self.dt, _SWEEPS * 3 // 4, 2, 0)
+            stages = {"raw": raw, "early": early, "swept": swept}
+            stages = stages if raw.shape[1:] == self.top.shape else {}
             return swept, {k: devices(moments, (x, coarse), theory) for k, x in stages.items()}
 
         def read(start: int, stop: int) -> np.ndarray:
@@ -132,11 +136,12 @@ class _Cascades:
         return np.array([found[x][:, 0].mean() / found[x][:, -1].mean() for x in ("raw", "swept")])
 
     def errors(self, model: Model, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """The drift of chi, then how far the sweeps move each other moment back; and the errors."""
+        """The drift of chi, then each other raw moment's excess over equilibrium; and errors."""
         found = columns_of(self.stream(model, n, self.levels), n)
-        raw, swept = (found[name].astype(float) for name in ("raw", "swept"))
+        raw, early, swept = (found[name].astype(float) for name in ("raw", "early", "swept"))
+        equilibrium = swept + _BEYOND * (swept - early)
         parent = swept[:, -1] * 2 ** (-2 * field_dimension(self.top.dim))
-        excess = np.c_[swept[:, 0] - parent, (raw - swept)[:, 1:-1]] / _units(swept)
+        excess = np.c_[swept[:, 0] - parent, (raw - equilibrium)[:, 1:-1]] / _units(swept)
         return excess.mean(0), excess.std(0) / math.sqrt(n)
 
 
@@ -219,7 +224,7 @@ def calibrate(
     for share, gain in _ROUNDS:
         adjusted = model.adjusted(steering.change)
         excess, error = cascades.errors(adjusted, cascades.fields_for(share * sites))
-        steering.move(-gain * np.r_[excess[0] / retained, excess[1:] / _REPAIRED])
+        steering.move(-gain * np.r_[excess[0] / retained, excess[1:]])
         chi, _, energy, *_ = (
             Estimate(value=float(x), error=float(e)) for x, e in zip(excess, error, strict=True)
         )

@@ -36,6 +36,7 @@ _FURTHER_RUNS, _MARGIN = 8, 1.05  # until the Ising xi / L lies between the ends
 # Site updates between two measurements, in sweeps: what buys larger lattices, and the limit.
 _CHEAP, _DEAREST = 64**2 * 72, 64**2 * 100
 _RESOLVING = 1000  # with fewer measurements, what larger lattices gain is lost in the noise
+_ROUGH_BLOCK_SITES = 2**16
 # A run on the larger lattice is most of the time, and counts for this many others.
 _HEAVY = 8
 RUNS = _BISECTIONS + 2 * len(_SAMPLERS) + len(_COARSE_STEPS) + _HEAVY * (len(_FINE_STEPS) + 4)
@@ -51,7 +52,7 @@ class _Scan:
     theory: Action
     dim: int
     tick: Callable[[int], Any]
-    devices: Devices = dataclasses.field(default_factory=Devices)
+    devices: Devices
 
     def lattice(self, size: int, kappa: float, sampler: str) -> Lattice:
         return Lattice(size, self.dim, self.theory.replace(kappa=float(kappa)), Sampler(sampler))
@@ -130,7 +131,9 @@ def find_ladder(
     """
     theory, first = as_action(lam).replace(kappa=0.0, h=0), _FIRST_SIZE[dim]
     check_bounded(theory, dim)
-    scan, growth = _Scan(key, theory, dim, tick), 2 ** (1 / ISING[dim].nu)
+    # A run is at least a block of chains, which a rough ladder has no use for.
+    devices = Devices(block_sites=None if n >= _RESOLVING else _ROUGH_BLOCK_SITES)
+    scan, growth = _Scan(key, theory, dim, tick, devices), 2 ** (1 / ISING[dim].nu)
     centre, width = scan.bisect(first)
     # Only further couplings can make clusters slower than local updates.
     samplers = _SAMPLERS[:1] if isinstance(theory, Theory) else _SAMPLERS

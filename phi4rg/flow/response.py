@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from phi4rg.flow.upscaler import Model, actions, downscale_batch, upscale_batch
 from phi4rg.lattice.geometry import Field, Fields
 from phi4rg.lattice.ising import ISING
-from phi4rg.lattice.spectra import long_octaves, long_waves, measure_spectra, octave_count
+from phi4rg.lattice.spectra import measure_spectra, octave_count, pooled
 from phi4rg.lattice.theory import Action
 
 
@@ -34,16 +34,16 @@ def scores(fields: Fields, model: Model, theory: Action) -> dict[str, Array]:
 
 
 def moments(fine: Fields, coarse: Fields, theory: Action) -> Float[Array, "n moment"]:
-    """What a calibration holds: m^2, the action density, and G and E where sweeps change them.
+    """What a calibration holds: m^2, the action density, and E and G in a few octaves.
 
-    The last column is the parent's m^2.
+    These are E at the longest waves and at 8 to 16 sites, and G at 4 to 16 sites. Holding the
+    octaves in between too would cost far more likelihood. The last column is the parent's m^2.
     """
     shape, spectra = fine.shape[1:], measure_spectra(fine, theory)
-    count, first = octave_count(shape), long_octaves(shape)
+    middle = max(2, octave_count(shape) - 4)
     own, parent = (x.reshape(len(x), -1).mean(1) ** 2 for x in (fine, coarse))
-    rows = [own, actions(fine, theory) / fine[0].size, long_waves(spectra, "E", shape)]
-    rows += [spectra[f"E_{j}"] for j in range(first, count - 2)]
-    rows += [spectra[f"G_{j}"] for j in range(max(first, count - 4), count - 1)]
+    rows = [own, actions(fine, theory) / fine[0].size, pooled(spectra, "E", shape, 2)]
+    rows += [spectra[name] for name in (f"E_{middle}", f"G_{middle}", f"G_{middle + 1}")]
     return jnp.stack([*rows, parent], 1)
 
 

@@ -74,7 +74,7 @@ def measure_spectra(fields: Fields, theory: Action) -> dict[str, Float[Array, " 
     return dict(zip(spectrum_names(fields.shape[1:]), jax.vmap(both)(fields).T, strict=True))
 
 
-def long_waves(columns: Mapping[str, Any], kind: str, shape: Shape) -> Any:
-    """The mean over every long wave, from the columns whose names are `kind` and an octave."""
-    counts = mode_counts(shape)[: long_octaves(shape)].tolist()
+def pooled(columns: Mapping[str, Any], kind: str, shape: Shape, octaves: int) -> Any:
+    """The mean over every mode of the first `octaves`, from the columns named after `kind`."""
+    counts = mode_counts(shape)[:octaves].tolist()
     return sum(count / math.fsum(counts) * columns[f"{kind}_{j}"] for j, count in enumerate(counts))
