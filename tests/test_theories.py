@@ -79,7 +79,7 @@ def test_slow_roots_are_small_until_their_cost_is(size, root):
     settings = {"hop2": -0.0625, "L": size}
     request = resolve(settings, settings)
     choose_roots(request, phi4rg.shipped_ladder(request.family))
-    assert (request.sizes[0], request.root_sampler.name) == (root, "wolff")
+    assert (request.sizes[0], request.root_sampler.name) == (root, "ddhmc")
     assert request.identity["cascade.root_L"] == "auto"
 
 

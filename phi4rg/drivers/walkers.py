@@ -20,11 +20,13 @@ from phi4rg.lattice.noise import fold_each
 from phi4rg.lattice.theory import Action
 from phi4rg.samplers.adapt import adapt_step_size, first_step_size, ordered_start
 from phi4rg.samplers.domains import domain_shape
+from phi4rg.samplers.outliers import longest_step
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.samplers.trajectory import Info
 
 STRETCH = 32  # positions of a chain in one call
 _LONGEST_STRIDE = 256
+_CAREFUL = 0.8  # a lower acceptance asks for long steps, and gets them even if some diverge
 
 
 def chain_columns(theory: Action) -> tuple[str, ...]:
@@ -104,7 +106,10 @@ class Walkers:
 
         # The first guess is made for HMC, and may be far from what a user's sampler needs.
         rounds = 24 if self.lattice.sampler.factory else 6 if trajectories > 2048 else 12
-        return adapt_step_size(trial, dt, target, rounds)
+        dt, lattice = adapt_step_size(trial, dt, target, rounds), self.lattice
+        if target < _CAREFUL:
+            return dt
+        return min(dt, float(f"{longest_step(lattice.sampler, lattice.theory, lattice.dim):.4g}"))
 
 
 @functools.cache

@@ -1,5 +1,9 @@
 """Replacing the values of a proposal from which no trajectory would ever be accepted."""
 
+import functools
+import math
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,6 +15,7 @@ from phi4rg.samplers.sampler import Sampler
 from phi4rg.samplers.trajectory import JITTER
 
 _RARE_ACTION = 10.0  # of one site; what costs less belongs to the equilibrium, and is kept
+_VISITED_ACTION = 12.0
 _MARGIN = 0.8
 
 
@@ -19,6 +24,22 @@ def stiffest(sampler: Sampler, dt: Scalar) -> Scalar:
     if getattr(sampler, "factory", sampler) is not None:
         return float("inf")
     return (_MARGIN * INTEGRATORS[sampler.dynamics.integrator].stability / (1 + JITTER) / dt) ** 2
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _steepest(theory: Action, dim: int) -> Scalar:
+    grid = jnp.asarray(GRID)
+    heights = theory.uniform(grid, dim)
+    reached = heights < jnp.nanmin(heights) + _VISITED_ACTION
+    return jnp.where(reached, derivative(theory.slope, grid), 2).max()
+
+
+def longest_step(sampler: Sampler, theory: Action, dim: int) -> float:
+    """The dt that is still stable at every value which a trajectory passes now and then.
+
+    A small domain in a steep potential keeps its acceptance well beyond that, but diverges often.
+    """
+    return math.sqrt(float(stiffest(sampler, _MARGIN) / _steepest(theory, dim)))
 
 
 def tame(
