@@ -77,8 +77,7 @@ def test_three_dimensions_agree_with_the_table(tmp_path):
 
 
 def test_the_raw_proposal_is_close_but_flagged(tmp_path):
-    raw = {"root_L": 16, "sweeps": 0}
-    result = run("cascade", tmp_path, cascade=raw, **SMALL)
+    result = run("cascade", tmp_path, cascade={"root_L": 16, "sweeps": 0}, **SMALL)
     assert "no rethermalization" in warnings_of(result)
     assert result.levels[32]["log_w"]["std"] < 1
     assert abs(pulls(result.levels[32])["action_density"]) < 3

@@ -211,7 +211,8 @@ def test_damage_is_detected(tmp_path, pattern, damage):
 
 
 def test_shipped_models_are_small_and_name_their_command():
-    assert {"joint-2d", "joint-3d", "paper-2d"} < set(shipped_models())
+    calibrated = ["calibrated-2d", "calibrated-3d", "calibrated-improved-2d"]
+    assert shipped_models() == [*calibrated, "improved-2d", "joint-2d", "joint-3d", "paper-2d"]
     for card in map(read_card, shipped_models()):
         assert card.training["command"].startswith("python -m phi4rg.run stage=train")
         assert sum(path.stat().st_size for path in card.path.rglob("*") if path.is_file()) < 2e6

@@ -17,9 +17,9 @@ _DELAY, _POWER = 2.0, 0.9
 _FAST_OCTAVES, _FAST_SHARE = 3, 0.25
 
 
-def spectra(columns: Columns, shape: Shape, ensemble: str = "ensemble") -> dict[str, Any]:
+def spectra(columns: Columns, shape: Shape) -> dict[str, Any]:
     """G and E in each octave, as `pyerrors.Obs`; none for a run that did not measure them."""
-    return {x: mean_of(columns[x], ensemble) for x in spectrum_names(shape) if x in columns}
+    return {x: mean_of(columns[x]) for x in spectrum_names(shape) if x in columns}
 
 
 def slow_octaves(shape: Shape) -> int:

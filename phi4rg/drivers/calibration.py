@@ -170,11 +170,11 @@ class _Steering:
 
         def run(indices: np.ndarray, coarse: np.ndarray) -> Any:
             batched = keys_for(own.key, 0, indices), coarse
-            return coarse, {"x": own.devices(function, batched, *first, self._model, own.theory)}
+            return {"x": own.devices(function, batched, *first, self._model, own.theory)}
 
         rows, wanted = own.devices.rows(top.shape), np.ones(n, bool)
         blocks = read_blocks(lambda a, b: self._parents[a:b], rows, wanted)
-        return columns_of(map_blocks(run, blocks, own.devices), n)["x"].astype(float)
+        return columns_of(with_columns(run, blocks, own.devices), n)["x"].astype(float)
 
     def move(self, by: np.ndarray) -> None:
         """Broyden's method, since the response is not quite linear. Only what helps is kept."""

@@ -19,11 +19,17 @@ _VISITED_ACTION = 12.0
 _MARGIN = 0.8
 
 
-def stiffest(sampler: Sampler, dt: Scalar) -> Scalar:
-    """The largest curvature that its trajectories integrate stably; unknown for a user's own."""
+def _stability(sampler: Sampler) -> float:
+    """The largest frequency times dt that its trajectories bear; unknown for a user's own."""
     if getattr(sampler, "factory", sampler) is not None:
         return float("inf")
-    return (_MARGIN * INTEGRATORS[sampler.dynamics.integrator].stability / (1 + JITTER) / dt) ** 2
+    return INTEGRATORS[sampler.dynamics.integrator].stability / (1 + JITTER)
+
+
+def stiffest(sampler: Sampler, dt: Scalar) -> Scalar:
+    """The largest curvature that its trajectories integrate stably, with a margin."""
+    limit = _stability(sampler)
+    return limit if math.isinf(limit) else (_MARGIN * limit / dt) ** 2
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -39,7 +45,7 @@ def longest_step(sampler: Sampler, theory: Action, dim: int) -> float:
 
     A small domain in a steep potential keeps its acceptance well beyond that, but diverges often.
     """
-    return math.sqrt(float(stiffest(sampler, _MARGIN) / _steepest(theory, dim)))
+    return _stability(sampler) / math.sqrt(_steepest(theory, dim))
 
 
 def tame(
