@@ -9,8 +9,11 @@ import phi4rg
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-# Most of the suite's time is compilation, of which these save a third.
-QUICK_COMPILATION = "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false"
+# Most of the suite's time is compilation, of which these save half.
+QUICK_COMPILATION = (
+    "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false "
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1"
+)
 
 
 @pytest.fixture(scope="session", autouse=True)

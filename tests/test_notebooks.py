@@ -10,7 +10,7 @@ SMALL = {
     "3-your-own-coupling": "lam, size, n, steps, matching_n, folder = 1.0, 16, 400, 40, 100, 'x'",
     "4-kappa-sweep": "size, n, kappas, folder = 64, 64, [0.338, 0.342], 'x'",
     "5-your-own-sampler": "n, folder = 256, 'x'",
-    "6-your-own-potential": "size, n, folder, build = 32, 256, 'x', False",
+    "6-your-own-potential": "size, n, folder, build = 16, 256, 'x', False",
 }
 
 

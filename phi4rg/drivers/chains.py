@@ -50,15 +50,17 @@ def _pilot_tau(
     small, stride = walkers.stretch == STRETCH, 1
     resolved = 3.0 if small else 2.0
     while True:
-        # Short runs underestimate tau_int, so they are longer while that is cheap.
-        samples = 384 if small and stride * count <= 128 else 128
-        rows = []
-        for _ in range(samples // walkers.stretch):
-            _, values = walkers.walk(dt, walkers.stretch, stride)
-            rows.append([values["m"] ** 2, values["action_density"], values["phi2"]])
-            tick(walkers.stretch * stride)
-        tau = max(tau_int(chains[:count]) for chains in np.concatenate(rows, 2))
-        if tau <= resolved or stride >= _PILOT_MOST_STRIDE:
+        rows: list[list[np.ndarray]] = []
+        # A short look tells a stride that is far too small; a precise one is taken while cheap.
+        for samples in (64, 256 if small and stride * count <= 128 else 128):
+            while len(rows) * walkers.stretch < samples:
+                _, values = walkers.walk(dt, walkers.stretch, stride)
+                rows.append([values["m"] ** 2, values["action_density"], values["phi2"]])
+                tick(walkers.stretch * stride)
+            tau = max(tau_int(chains[:count]) for chains in np.concatenate(rows, 2))
+            if tau > resolved and stride < _PILOT_MOST_STRIDE:
+                break
+        else:
             return stride * tau, tau <= resolved
         stride *= 2
 
