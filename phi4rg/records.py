@@ -64,6 +64,7 @@ class LevelEntry(TypedDict, total=False):
     observables: dict[str, Estimate]
     h: float
     sampler: str
+    moving_sites: int
     exp_minus_dH: float
     divergences: int
     chain: ChainEntry

@@ -84,11 +84,12 @@ def test_slow_roots_are_small_until_their_cost_is(size, root):
 
 
 def test_rare_divergences_of_a_large_lattice_do_not_warn(ensemble):
-    def warns(size):
-        entry = ensemble.levels[16] | {"L": size, "T": size, "divergences": 30}
+    def warns(size, **domain):
+        entry = ensemble.levels[16] | {"L": size, "T": size, "divergences": 30} | domain
         return "diverged" in str(verdict([(entry, ensemble.measurements())], 2, 1.0)["warnings"])
 
     assert (warns(16), warns(512)) == (True, False)
+    assert warns(512, moving_sites=128**2)
 
 
 def test_a_metastable_phase_is_flagged(tmp_path):

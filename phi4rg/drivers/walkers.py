@@ -62,6 +62,11 @@ class Lattice:
         return math.prod(domain_shape(self.shape, self.sampler.domain, self.theory.reach))
 
     @property
+    def described(self) -> dict[str, Any]:
+        """What a summary says of the sampler."""
+        return {"sampler": self.sampler.name, "moving_sites": self.moving_sites}
+
+    @property
     def first_step_size(self) -> float:
         """Where the adaptation of dt starts."""
         return first_step_size(self.theory, self.dim, self.moving_sites)

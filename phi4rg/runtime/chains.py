@@ -50,8 +50,4 @@ class Sampled:
     def described(self) -> dict[str, Any]:
         """What the summary says of how the level was made."""
         chain = {name: value for name, value in self.plan._asdict().items() if name != "dt"}
-        return {
-            "dt": self.plan.dt,
-            "sampler": self.lattice.sampler.name,
-            "chain": chain | self._starts,
-        }
+        return {"dt": self.plan.dt, **self.lattice.described, "chain": chain | self._starts}

@@ -130,7 +130,7 @@ class Tower:
         own, made = self.job.settings.cascade, self.chains.described if self.chains else {}
         levels = [self.recorder.level(self.root.size, **made)]
         for _, lattice in self.steps:
-            made = self.pilots[lattice.size]._asdict() | {"sampler": lattice.sampler.name}
+            made = self.pilots[lattice.size]._asdict() | lattice.described
             entry, columns = self.recorder.level(lattice.size, **made)
             if own.cluster_sweeps:
                 shape = lattice.shape, lattice.dim

@@ -4,8 +4,6 @@ import math
 
 from phi4rg.analysis.checks.base import Level, Outcome, check, failed, fails_if, skipped
 from phi4rg.analysis.estimates import FEWEST, series
-from phi4rg.samplers import BUILT_IN
-from phi4rg.samplers.domains import domain_shape
 
 LOWEST_ACCEPTANCE = 0.25
 _TOLERATED_CORRELATION = 0.15  # between neighbours; automatic thinning leaves about 0.05
@@ -40,9 +38,8 @@ def divergences(level: Level) -> Outcome:
     if (count := level.entry.get("divergences")) is None:
         return _NO_UPDATES
     entry, tolerated = level.entry, _DIVERGENCES_PER_FIELD
-    if (sampler := BUILT_IN.get(entry.get("sampler", ""))) and sampler.tiled:
+    if (domains := math.prod(level.shape) / entry.get("moving_sites", math.inf)) > 1:
         updates = entry["chain"]["thin"] if "chain" in entry else entry["sweeps"]
-        domains = math.prod(level.shape) / math.prod(domain_shape(level.shape, None, 1))
         tolerated = max(tolerated, _DIVERGENCES_PER_DOMAIN * domains * updates)
     reason = f"{count} trajectories diverged and were rejected; {_advice(level, 'lower hmc.dt')}"
     return fails_if(count > tolerated * entry["n"], reason)
