@@ -43,6 +43,15 @@ MODELS: dict[str, dict[str, Any]] = {
         "train": {"steps": 0, "calibration": 400},
     },
 }
+# These are then calibrated once more, on other cascades.
+REFINED = ("calibrated-2d",)
+
+
+def _ship(name: str, out: Path, settings: dict[str, Any]) -> None:
+    run = phi4rg.run_stage("train", out=out, **settings)
+    shutil.rmtree(PRETRAINED / name, ignore_errors=True)
+    shutil.copytree(run.path / "model", PRETRAINED / name)
+    print(phi4rg.report(run.summary))
 
 
 def make(name: str, work: Path) -> None:
@@ -52,10 +61,9 @@ def make(name: str, work: Path) -> None:
         save_ladder(PRETRAINED / f"{name}.json", ladder)
         print(ladder)
         return
-    run = phi4rg.run_stage("train", out=work / name, **MODELS[name])
-    shutil.rmtree(PRETRAINED / name, ignore_errors=True)
-    shutil.copytree(run.path / "model", PRETRAINED / name)
-    print(phi4rg.report(run.summary))
+    _ship(name, work / name, MODELS[name])
+    if name in REFINED:
+        _ship(name, work / f"{name}-refined", MODELS[name] | {"model": name, "seed": 1})
 
 
 def main() -> None:

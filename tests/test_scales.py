@@ -94,16 +94,19 @@ def test_calibration_mends_a_model_that_rescales_wrongly(tmp_path, ensemble, mon
     good = phi4rg.load_model("joint-2d")
     kernel = jax.tree.map(lambda x: x / 1.03, good.kernel)
     phi4rg.save_model(tmp_path / "bad", good._replace(kernel=kernel), 1.0)
-    given = {"model": tmp_path / "bad", "input": ensemble.path, "L": 16, "n": 600}
+    given = {"input": ensemble.path, "L": 16, "n": 600}
 
-    def raw_pull(name, sites, **coarse):
-        own = {"steps": 0, "calibration": sites, "roots": 1024}
-        result = run("train", tmp_path / name, "smoke", train=own, coarse=coarse, **given)
+    def raw_pull(name, sites, model, **coarse):
+        own = {"train": {"steps": 0, "calibration": sites, "roots": 1024}, "coarse": coarse}
+        result = run("train", tmp_path / name, "smoke", model=tmp_path / model, **own | given)
         raw = {"action_density": result.summary["train"]["raw_action_density"]}
         return result, worst_pull({"L": 16, "kappa": CRITICAL.kappa, "observables": raw})
 
-    plain, before = raw_pull("a", 0)
-    calibrated, after = raw_pull("b", 2, input=tmp_path / "a" / "coarse")
-    assert after < 3 < 8 < before
+    plain, before = raw_pull("a", 0, "bad")
+    calibrated, after = raw_pull("b", 2, "bad", input=tmp_path / "a" / "coarse")
+    refined, still = raw_pull("c", 1, "b", input=tmp_path / "a" / "coarse")
+    assert max(after, still) < 3 < 8 < before
+    rounds = [x.summary["train"]["calibration"]["rounds"] for x in (calibrated, refined)]
+    assert list(map(len, rounds)) == [5, 2]
     assert [x.model().flow.slope is None for x in (plain, calibrated)] == [True, False]
     assert "before each calibrating step" in phi4rg.report(calibrated.summary)

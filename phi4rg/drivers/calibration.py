@@ -45,6 +45,7 @@ _RIDGE = 1e-3  # on the Fisher matrix per site; it keeps the weights where their
 _PROBE_SITES = 2**21
 # Each round's share of the sites, and of its step. Later ones are averaged with those before.
 _ROUNDS = ((1 / 16, 1.0), (1 / 16, 0.8), (1 / 8, 0.6), (1 / 4, 0.5), (1 / 2, 0.5))
+_REFINING_ROUNDS = ((1 / 2, 0.5), (1 / 2, 0.35))
 # A moment's equilibrium lies beyond its last value by this many times its change since the first
 # quarter of the sweeps.
 _BEYOND = 1.5
@@ -211,17 +212,20 @@ def calibrate(
     sites: int,
     devices: Devices,
     tick: Callable[[float], Any] = lambda share: None,
+    *,
+    refine: bool = False,
 ) -> tuple[Model, CalibrationEntry]:
     """A calibrated and conditioned model, from cascades of about `sites` sites in all.
 
-    `fine` and `roots` are exact fields at the critical point, which `theory` is at.
+    `fine` and `roots` are exact fields at the critical point, which `theory` is at. `refine` takes
+    only small steps, which keep what an earlier calibration of these weights found.
     """
     cascades, rounds = _Cascades(key, roots, theory, devices), []
     cascades.adapt(model)
     metric = _Metric(fine, model, theory, devices)
     steering = _Steering(cascades, model, metric, min(_PROBE_SITES, sites // 32))
     retained = _retention(cascades, steering, model, cascades.fields_for(sites / 64))
-    for share, gain in _ROUNDS:
+    for share, gain in _REFINING_ROUNDS if refine else _ROUNDS:
         adjusted = model.adjusted(steering.change)
         excess, error = cascades.errors(adjusted, cascades.fields_for(share * sites))
         steering.move(-gain * np.r_[excess[0] / retained, excess[1:]])

@@ -128,6 +128,8 @@ class Training:
         if not (sites and critical and self.recipe.normalize and scales(fine.fields.dim)):
             return
         data = fine.fields[: min(fine.n, SCORED_FIELDS)], coarse.fields[: coarse.n // 2]
+        card, family = job.request.card, job.request.family
+        calibrated = card is not None and card.conditioned and not differing(card.family, family)
         with job.progress("calibrate", 1) as bar:
             self.best, self.calibration = calibrate(
                 jax.random.fold_in(job.key, 2**31),
@@ -137,6 +139,7 @@ class Training:
                 sites,
                 job.devices,
                 bar.update,
+                refine=calibrated and self.best_row["step"] == 0,
             )
 
     def merit(self) -> TrainEntry:
