@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import phi4rg
-from experiments import cascades, exact
+from experiments import exact
 from experiments.reference import spectra
 from experiments.study import Row, Study, command_line
 from phi4rg.analysis.systematics import chi_drift
@@ -20,6 +20,8 @@ TARGETS = {
     "critical-512": (4000, 0.005),
     "symmetric-far": (4000, 0.005),
     "symmetric-near": (4000, 0.005),
+    "symmetric-nearest": (4000, 0.005),
+    "broken-nearest": (4000, 0.005),
     "broken-near": (4000, 0.005),
     "broken-far": (4000, 0.005),
     "broken-farthest": (4000, 0.005),
@@ -54,7 +56,7 @@ _RESOLVED = 3  # statistical errors
 
 def _default(study: Study, name: str) -> Run:
     point, n = exact.POINTS[name], TARGETS[name][0]
-    seed, store = 800 + list(TARGETS).index(name), "last" if point.hop2 else "none"
+    seed, store = 1200 + list(TARGETS).index(name), "last" if point.hop2 else "none"
     settings = point.settings | {"n": study.pick(n // 20, n), "seed": seed, "store": store}
     return study.run(f"scales-{name}", "cascade", **settings)
 
@@ -93,7 +95,6 @@ def against_exact(study: Study) -> None:
 def drift(study: Study) -> None:
     """How far chi departs from critical scaling at each doubling, pair by pair, and on average."""
     runs = {name: _default(study, name) for name in ("critical-256", "critical-512", "3d-64")}
-    runs["tall"] = cascades.default(study)
     rows: list[Row] = []
     for name, run in runs.items():
         for size in list(run.levels)[1:]:
