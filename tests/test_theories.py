@@ -1,5 +1,7 @@
 """Whole runs of other actions and shapes, against general.c."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -74,12 +76,18 @@ def test_an_oblong_cascade_of_the_improved_action_doubles_every_axis(tmp_path):
     assert "tricritical" in " ".join(verdict(levels, 2, theory, ladder)["warnings"])
 
 
-@pytest.mark.parametrize(("size", "root"), [(512, 32), (4096, 64)])
-def test_slow_roots_are_small_until_their_cost_is(size, root):
+@pytest.mark.parametrize(
+    ("size", "slower", "roots"),
+    [(512, 1, (32, "wolff")), (4096, 1, (64, "wolff")), (512, 4, (32, "ddhmc"))],
+)
+def test_roots_follow_their_cost(size, slower, roots):
     settings = {"hop2": -0.0625, "L": size}
     request = resolve(settings, settings)
-    choose_roots(request, phi4rg.shipped_ladder(request.family))
-    assert (request.sizes[0], request.root_sampler.name) == (root, "ddhmc")
+    ladder = phi4rg.shipped_ladder(request.family)
+    clusters, local = ladder.slowing
+    slowing = clusters._replace(tau=slower * clusters.tau), local
+    choose_roots(request, dataclasses.replace(ladder, slowing=slowing))
+    assert (request.sizes[0], request.root_sampler.name) == roots
     assert request.identity["cascade.root_L"] == "auto"
 
 

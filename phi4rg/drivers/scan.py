@@ -27,6 +27,7 @@ from phi4rg.samplers.sampler import Sampler
 _FIRST_SIZE = {2: 16, 3: 8, 4: 4}
 # The distance between runs, over that which reweighting spans.
 _SPACING = {2: 0.85, 3: 0.45, 4: 0.3}
+_LOCAL_Z = {2: 2.17, 3: 2.0, 4: 2.0}  # the dynamic exponent of local updates
 _BISECTIONS, _SIDE_RUNS, _SAMPLERS = 12, 4, ("wolff", "ddhmc")
 # The runs on each lattice, in steps from the critical point.
 _COARSE_STEPS, _FINE_STEPS = np.arange(-_SIDE_RUNS - 1, 3), np.arange(-_SIDE_RUNS, 2)
@@ -34,7 +35,7 @@ _COARSE_STEPS, _FINE_STEPS = np.arange(-_SIDE_RUNS - 1, 3), np.arange(-_SIDE_RUN
 _FAR_STEPS = np.arange(-2 * _SIDE_RUNS - 1, 3), np.array([-8, -6, -3, -1, 0, 1])
 _FURTHER_RUNS, _MARGIN = 8, 1.05  # until the Ising xi / L lies between the ends by this factor
 # Site updates between two measurements, in sweeps: what buys larger lattices, and the limit.
-_CHEAP, _DEAREST = 64**2 * 72, 64**2 * 100
+_CHEAP, _DEAREST = 64**2 * 48, 64**2 * 67
 _RESOLVING = 1000  # with fewer measurements, what larger lattices gain is lost in the noise
 _ROUGH_BLOCK_SITES = 2**16
 # A run on the larger lattice is most of the time, and counts for this many others.
@@ -111,7 +112,7 @@ class _Scan:
             chains = Chains(keys, lattice, self.devices.at_most(2))
             taus.append(zero_mode_time([chains], self.step_size(lattice), count, 384))
         self.tick(2)
-        z = 2.0 if local else float(np.clip(np.log2(taus[1] / taus[0]), 0, 2.2))
+        z = _LOCAL_Z[self.dim] if local else float(np.clip(np.log2(taus[1] / taus[0]), 0, 2.2))
         return Slowing(sampler, each, taus[-1], z)
 
 
