@@ -11,6 +11,7 @@ from jax.extend.random import threefry2x32_p
 
 import phi4rg
 from phi4rg.lattice import noise
+from phi4rg.lattice.geometry import shifter
 from phi4rg.lattice.measure import CORRELATORS
 from tests.helpers import CRITICAL, random_fields
 
@@ -105,3 +106,15 @@ def test_normals_are_the_quantiles_of_every_uniform():
     random = jnp.arange(2**23, dtype=jnp.uint32) << 9
     exact = scipy.stats.norm.ppf(np.asarray(noise.to_uniform(random), float))
     assert np.abs(jax.jit(noise.to_normal)(random) - exact).max() < 1e-5
+
+
+@given(st.integers(0, 2**31), st.sampled_from([(6, 4), (2, 3, 5), (1, 2), (2, 2, 4, 3)]))
+def test_a_shifter_is_a_roll(seed, shape):
+    x = np.random.default_rng(seed).normal(size=shape).astype("f4")
+    moves = [(step, axis) for step in (-2, -1, 1, 2) for axis in range(x.ndim)]
+    np.testing.assert_array_equal(_shifts(x), [np.roll(x, -step, axis) for step, axis in moves])
+
+
+@jax.jit
+def _shifts(x):
+    return [shifter(x, 2)(step, axis) for step in (-2, -1, 1, 2) for axis in range(x.ndim)]

@@ -35,7 +35,7 @@ _COARSE_STEPS, _FINE_STEPS = np.arange(-_SIDE_RUNS - 1, 3), np.arange(-_SIDE_RUN
 _FAR_STEPS = np.arange(-2 * _SIDE_RUNS - 1, 3), np.array([-8, -6, -3, -1, 0, 1])
 _FURTHER_RUNS, _MARGIN = 8, 1.05  # until the Ising xi / L lies between the ends by this factor
 # Site updates between two measurements, in sweeps: what buys larger lattices, and the limit.
-_CHEAP, _DEAREST = 64**2 * 48, 64**2 * 67
+_CHEAP, _DEAREST = 64**2 * 32, 64**2 * 45
 _RESOLVING = 1000  # with fewer measurements, what larger lattices gain is lost in the noise
 _ROUGH_BLOCK_SITES = 2**16
 # A run on the larger lattice is most of the time, and counts for this many others.

@@ -1,9 +1,11 @@
 """Shifts and the orbits of the hypercubic group."""
 
 import itertools
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -23,6 +25,28 @@ def shape_of(size: int | Shape, dim: int, T: int | None = None) -> Shape:
 def shift(phi: Field, r: Offset) -> Field:
     """phi(x + r), with periodic boundaries."""
     return jnp.roll(phi, tuple(-c for c in r), tuple(range(len(r))))
+
+
+def shifter(x: Array, reach: int) -> Callable[[int, int], Array]:
+    """`at(step, axis)` is x that many steps further along an axis, up to `reach` either way.
+
+    Each is cut from one flat copy, and so vectorizes; a roll of the last axis does not.
+    """
+    margin = reach * math.prod(x.shape[1:])
+    flat = jnp.pad(x.ravel(), margin, mode="wrap")
+
+    def at(step: int, axis: int) -> Array:
+        def cut(by: int) -> Array:
+            start = margin + by * math.prod(x.shape[axis + 1 :])
+            return flat[start : start + x.size].reshape(x.shape)
+
+        if axis == 0:
+            return cut(step)
+        extent = x.shape[axis]
+        forward, place = step % extent, jax.lax.broadcasted_iota(jnp.int32, x.shape, axis)
+        return jnp.where(place < extent - forward, cut(forward), cut(forward - extent))
+
+    return at
 
 
 def neighbour_sum(phi: Field, distance: int = 1) -> Field:

@@ -21,5 +21,5 @@ class BuiltIn(NamedTuple):
 BUILT_IN = {
     "hmc": BuiltIn("phi4rg.samplers.hmc"),
     "ddhmc": BuiltIn("phi4rg.samplers.ddhmc", tiled=True),
-    "wolff": BuiltIn("phi4rg.samplers.cluster", tiled=True, cost=6.0),
+    "wolff": BuiltIn("phi4rg.samplers.cluster", tiled=True, cost=4.0),
 }
