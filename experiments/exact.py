@@ -41,7 +41,7 @@ class Point(NamedTuple):
 
 POINTS = {
     "critical-128": Point(2, 128, 0.340301, 60000, 6),
-    "critical-256": Point(2, 256, 0.340301, 20000, 10),
+    "critical-256": Point(2, 256, 0.340301, 60000, 10),
     "symmetric-far": Point(2, 256, 0.337, 6000, 8),
     "symmetric-near": Point(2, 256, 0.3385, 6000, 8),
     "broken-near": Point(2, 256, 0.3415, 6000, 8),
