@@ -8,6 +8,8 @@ from typing import Any
 import jax
 
 import phi4rg
+from experiments import anchoring
+from experiments.study import Study
 from phi4rg.rg.ladder import Rung
 from phi4rg.store.ladders import PRETRAINED, save_ladder
 
@@ -43,8 +45,8 @@ MODELS: dict[str, dict[str, Any]] = {
         "train": {"steps": 0, "calibration": 400},
     },
 }
-# These are then calibrated once more, on other cascades.
-REFINED = ("calibrated-2d",)
+# These are then calibrated so many times more, on other cascades.
+REFINED = {"calibrated-2d": 2}
 
 
 def _ship(name: str, out: Path, settings: dict[str, Any]) -> None:
@@ -62,8 +64,10 @@ def make(name: str, work: Path) -> None:
         print(ladder)
         return
     _ship(name, work / name, MODELS[name])
-    if name in REFINED:
-        _ship(name, work / f"{name}-refined", MODELS[name] | {"model": name, "seed": 1})
+    for seed in range(1, 1 + REFINED.get(name, 0)):
+        _ship(name, work / f"{name}-{seed}", MODELS[name] | {"model": name, "seed": seed})
+    if name == anchoring.MODEL:
+        anchoring.anchor(Study(True, work, work))
 
 
 def main() -> None:

@@ -56,7 +56,7 @@ _RESOLVED = 3  # statistical errors
 
 def _default(study: Study, name: str) -> Run:
     point, n = exact.POINTS[name], TARGETS[name][0]
-    seed, store = 1200 + list(TARGETS).index(name), "last" if point.hop2 else "none"
+    seed, store = 1500 + list(TARGETS).index(name), "last" if point.hop2 else "none"
     settings = point.settings | {"n": study.pick(n // 20, n), "seed": seed, "store": store}
     return study.run(f"scales-{name}", "cascade", **settings)
 

@@ -107,6 +107,6 @@ def test_calibration_mends_a_model_that_rescales_wrongly(tmp_path, ensemble, mon
     refined, still = raw_pull("c", 1, "b", input=tmp_path / "a" / "coarse")
     assert max(after, still) < 3 < 8 < before
     rounds = [x.summary["train"]["calibration"]["rounds"] for x in (calibrated, refined)]
-    assert list(map(len, rounds)) == [5, 2]
+    assert list(map(len, rounds)) == [5, 3]
     assert [x.model().flow.slope is None for x in (plain, calibrated)] == [True, False]
     assert "before each calibrating step" in phi4rg.report(calibrated.summary)

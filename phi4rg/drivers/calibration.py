@@ -7,6 +7,7 @@ scales as it must. No exact large lattice is needed.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -29,7 +30,7 @@ from phi4rg.drivers.blocks import (
 from phi4rg.drivers.devices import Devices
 from phi4rg.drivers.levels import adapted_step_size, proposals
 from phi4rg.drivers.walkers import Lattice
-from phi4rg.flow.response import moment_gradients, moments, raw_moments, scores
+from phi4rg.flow.response import Moments, moment_gradients, moments, raw_moments, scores
 from phi4rg.flow.upscaler import Model
 from phi4rg.lattice.ising import field_dimension
 from phi4rg.lattice.noise import keys_for
@@ -45,10 +46,11 @@ _RIDGE = 1e-3  # on the Fisher matrix per site; it keeps the weights where their
 _PROBE_SITES = 2**21
 # Each round's share of the sites, and of its step. Later ones are averaged with those before.
 _ROUNDS = ((1 / 16, 1.0), (1 / 16, 0.8), (1 / 8, 0.6), (1 / 4, 0.5), (1 / 2, 0.5))
-_REFINING_ROUNDS = ((1 / 2, 0.5), (1 / 2, 0.35))
+_REFINING_ROUNDS = ((1 / 4, 0.7), (1 / 4, 0.5), (1 / 2, 0.4))
 # A moment's equilibrium lies beyond its last value by this many times its change since the first
 # quarter of the sweeps.
 _BEYOND = 1.5
+_KEPT = 0.4  # the share of a raw moment's error that the sweeps leave
 _NUDGE = 0.04  # of the raw chi, to measure how much of that the sweeps leave
 _SECANT_STEPS, _SOLVED = 8, 3e-5
 
@@ -137,12 +139,17 @@ class _Cascades:
         return np.array([found[x][:, 0].mean() / found[x][:, -1].mean() for x in ("raw", "swept")])
 
     def errors(self, model: Model, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """The drift of chi, then each other raw moment's excess over equilibrium; and errors."""
+        """The drift of chi, then each other raw moment's excess; and their errors.
+
+        Raw moments at their equilibrium values would not stay there: as the first sweeps repair the
+        shortest distances, they cool the longer ones. So what is left after them counts equally.
+        """
         found = columns_of(self.stream(model, n, self.levels), n)
         raw, early, swept = (found[name].astype(float) for name in ("raw", "early", "swept"))
         equilibrium = swept + _BEYOND * (swept - early)
         parent = swept[:, -1] * 2 ** (-2 * field_dimension(self.top.dim))
-        excess = np.c_[swept[:, 0] - parent, (raw - equilibrium)[:, 1:-1]] / _units(swept)
+        others = (raw - equilibrium + (swept - equilibrium) / _KEPT) / 2
+        excess = np.c_[swept[:, 0] - parent, others[:, 1:-1]] / _units(swept)
         return excess.mean(0), excess.std(0) / math.sqrt(n)
 
 
@@ -154,13 +161,16 @@ def _units(values: np.ndarray) -> np.ndarray:
 class _Steering:
     """Moves the raw moments by given amounts, judged on fixed parents and fixed noise."""
 
-    def __init__(self, cascades: _Cascades, model: Model, metric: _Metric, sites: int) -> None:
+    def __init__(
+        self, cascades: _Cascades, model: Model, metric: _Metric, sites: int, of: Moments = moments
+    ) -> None:
+        self._raw, derivatives = (functools.partial(f, of) for f in (raw_moments, moment_gradients))
         self._cascades, self._model, n = cascades, model, cascades.fields_for(sites)
         self._parents = gather(cascades.stream(model, n, cascades.levels[:-1]), n).fields
         self.change = np.zeros(model.flow.adjustable)
-        values = self._each(raw_moments, n, self.change.astype(np.float32))
+        values = self._each(self._raw, n, self.change.astype(np.float32))
         self._units, self._now = _units(values), values[:, :-1].mean(0)
-        gradients = self._each(moment_gradients, cascades.fields_for(sites / 4)).mean(0)
+        gradients = self._each(derivatives, cascades.fields_for(sites / 4)).mean(0)
         gradients /= self._units[:, None]
         self._directions = metric.natural(gradients.T)
         self._inner = gradients @ self._directions
@@ -185,7 +195,7 @@ class _Steering:
                 return
             step = np.linalg.solve(slopes, left)
             change = self.change + self._directions @ step
-            now = self._each(raw_moments, len(self._parents), change.astype(np.float32))
+            now = self._each(self._raw, len(self._parents), change.astype(np.float32))
             moved = (now[:, :-1].mean(0) - self._now) / self._units
             if not np.isfinite(moved).all():
                 return
@@ -201,6 +211,24 @@ def _retention(cascades: _Cascades, steering: _Steering, model: Model, n: int) -
     low, high = (cascades.drift(model.adjusted(x), n) for x in (-change, change))
     raw, swept = high - low
     return float(np.clip(swept / raw, 0.2, 1))
+
+
+def steered(
+    key: PRNGKeyArray,
+    model: Model,
+    theory: Action,
+    fine: np.ndarray,
+    roots: np.ndarray,
+    of: Moments,
+    by: np.ndarray,
+    devices: Devices,
+) -> Model:
+    """The nearest model whose raw moments, which begin and end like `moments`, are moved `by`."""
+    cascades = _Cascades(key, roots, theory, devices)
+    cascades.adapt(model)
+    steering = _Steering(cascades, model, _Metric(fine, model, theory, devices), _PROBE_SITES, of)
+    steering.move(by)
+    return jax.device_get(model.adjusted(steering.change))
 
 
 def calibrate(

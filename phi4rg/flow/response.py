@@ -1,5 +1,7 @@
 """How a model responds to small changes of its `adjustable` weights."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -9,6 +11,8 @@ from phi4rg.lattice.geometry import Field, Fields
 from phi4rg.lattice.ising import ISING
 from phi4rg.lattice.spectra import measure_spectra, octave_count, pooled
 from phi4rg.lattice.theory import Action
+
+Moments = Callable[[Fields, Fields, Action], Array]
 
 
 def scores(fields: Fields, model: Model, theory: Action) -> dict[str, Array]:
@@ -48,21 +52,21 @@ def moments(fine: Fields, coarse: Fields, theory: Action) -> Float[Array, "n mom
 
 
 def raw_moments(
-    keys: PRNGKeyArray, coarse: Fields, change: Array, model: Model, theory: Action
+    of: Moments, keys: PRNGKeyArray, coarse: Fields, change: Array, model: Model, theory: Action
 ) -> Float[Array, "n moment"]:
-    """`moments` of the proposals of an adjusted model."""
+    """The moments `of` the proposals of an adjusted model."""
     fine = upscale_batch(keys, model.adjusted(change), coarse)[0]
-    return moments(jnp.clip(fine, *theory.field_range(fine.ndim - 1)), coarse, theory)
+    return of(jnp.clip(fine, *theory.field_range(fine.ndim - 1)), coarse, theory)
 
 
 def moment_gradients(
-    keys: PRNGKeyArray, coarse: Fields, model: Model, theory: Action
+    of: Moments, keys: PRNGKeyArray, coarse: Fields, model: Model, theory: Action
 ) -> Float[Array, "n moment weight"]:
     """The derivatives of each field's `raw_moments`, one backward pass at a time."""
 
     def one(item: tuple[PRNGKeyArray, Field]) -> Array:
         def own(change: Array) -> Array:
-            return raw_moments(item[0][None], item[1][None], change, model, theory)[0, :-1]
+            return raw_moments(of, item[0][None], item[1][None], change, model, theory)[0, :-1]
 
         values, backward = jax.vjp(own, jnp.zeros(model.flow.adjustable))
         return jax.lax.map(lambda row: backward(row)[0], jnp.eye(len(values)))
