@@ -114,7 +114,7 @@ def coverage(study: Study) -> None:
     """Whether the truth lies within the quoted errors of `VARIED`, or the run warns."""
     rows: list[Row] = []
     ratios: list[float] = []
-    for seed, (name, n, model, own) in enumerate(VARIED, 900):
+    for seed, (name, n, model, own) in enumerate(VARIED, 1600):
         settings = {"n": study.pick(n // 10, n), "seed": seed, "model": model, "cascade": own}
         settings |= exact.POINTS[name].settings
         run = study.run(f"varied-{seed}", "cascade", store="none", **settings)
@@ -140,7 +140,7 @@ def coverage(study: Study) -> None:
 def false_alarms(study: Study) -> None:
     """How many good runs warn."""
     settings = {"L": 128, "n": 256, "cascade": {"root_L": 32}, "store": "none", "progress": False}
-    seeds = range(1100, study.pick(1102, 1120))
+    seeds = range(1700, study.pick(1702, 1720))
     runs = [study.run(f"good/{seed}", "cascade", seed=seed, **settings) for seed in seeds]
     warned = sum(bool(run.summary["warnings"]) for run in runs)
     study.table("false_alarms", [{"runs": len(runs), "warned": warned}])
