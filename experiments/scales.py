@@ -114,7 +114,7 @@ def coverage(study: Study) -> None:
     """Whether the truth lies within the quoted errors of `VARIED`, or the run warns."""
     rows: list[Row] = []
     ratios: list[float] = []
-    for seed, (name, n, model, own) in enumerate(VARIED, 1600):
+    for seed, (name, n, model, own) in enumerate(VARIED, 1800):
         settings = {"n": study.pick(n // 10, n), "seed": seed, "model": model, "cascade": own}
         settings |= exact.POINTS[name].settings
         run = study.run(f"varied-{seed}", "cascade", store="none", **settings)

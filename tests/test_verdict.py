@@ -77,6 +77,10 @@ def test_levels_below_a_thin_top_are_checked_and_keep_their_systematics(tmp_path
     chi, parts = result.levels[64]["observables"]["chi"], result.levels[64]["systematics"]["chi"]
     assert parts["kappa_critical"] > 0
     assert chi["systematic"] == pytest.approx(np.linalg.norm(list(parts.values())))
+    # What exact fields show after 8 sweeps is quoted, whether or not these few show a drift.
+    level, local = result.levels[64], result.levels[64]["systematics"]["action_density"]
+    assert local["unseen"] == pytest.approx(3e-4 * (10 / (level["sweeps"] + 2)) ** 0.9)
+    assert all(x["systematic"] > 3e-4 * x["value"] for x in level["spectra"].values())
     assert result.levels[128]["observables"]["chi"]["systematic"] is None
     assert f"{phi4rg.with_error(chi)}[" in phi4rg.report(result.summary)
     again = run("analyze", tmp_path / "b", input=result.path)

@@ -27,6 +27,11 @@ def slow_octaves(shape: Shape) -> int:
     return max(1, octave_count(shape) - _FAST_OCTAVES)
 
 
+def remaining(sweeps: int, before: int) -> float:
+    """The error of long waves after these sweeps, over that after the first `before`."""
+    return ((before + _DELAY) / (sweeps + _DELAY)) ** _POWER
+
+
 def unrelaxed(columns: Columns, shape: Shape, sweeps: int) -> dict[str, Any]:
     """The relative error that this doubling has left in each octave, as `pyerrors.Obs`.
 
@@ -34,7 +39,7 @@ def unrelaxed(columns: Columns, shape: Shape, sweeps: int) -> dict[str, Any]:
     """
     if not (sweeps and "drift_G_0" in columns):
         return {}
-    left = -1 / (((sweeps + _DELAY) / (quarters(sweeps)[0] + _DELAY)) ** _POWER - 1)
+    left = 1 / (1 - 1 / remaining(sweeps, quarters(sweeps)[0]))
     found, longest = {}, long_octaves(shape)
     for kind, j in ((kind, j) for kind in KINDS for j in range(octave_count(shape))):
         change, value = (

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from phi4rg.analysis.estimates import FEWEST, Columns, estimate, mean_of, observables
-from phi4rg.analysis.octaves import spectra, unrelaxed
+from phi4rg.analysis.octaves import remaining, spectra, unrelaxed
 from phi4rg.lattice.geometry import Shape, level_shape
 from phi4rg.lattice.ising import field_dimension, scales
 from phi4rg.lattice.measure import link_mean
+from phi4rg.lattice.spectra import long_octaves, spectrum_names
 from phi4rg.lattice.theory import Action
 from phi4rg.records import LevelEntry
 from phi4rg.rg.ladder import Ladder
@@ -25,6 +26,9 @@ from phi4rg.samplers.trajectory import quarters
 _ROOT_SHIFT = 0.25
 # The power of the longest waves in each observable that they dominate.
 _POWERS = {"m": 1, "abs_m": 1, "m2": 2, "m4": 4, "chi": 2, "G_pmin": 2, "U4": 0, "xi_over_L": 0}
+# What the default cascade is off by against exact fields though its sweeps show no change: in the
+# action density, and relatively in each octave and, for each doubling, in the long waves of E.
+_UNSEEN_ACTION, _UNSEEN_OCTAVE, _UNSEEN_LONG, _UNSEEN_SWEEPS = 3e-4, 1e-3, 3e-3, 8
 FEWEST_PAIRS = 2 * FEWEST
 
 
@@ -63,17 +67,30 @@ def _resolved(quantity: Any) -> float:
     return math.sqrt(max(0, (found["value"] or 0) ** 2 - (found["error"] or 0) ** 2))
 
 
+def _through_action(x: Any, columns: Columns) -> float:
+    """How far an observable moves with the action density."""
+    action = np.asarray(columns["action_density"], float)
+    return response(x, action) / (action.var() or math.inf)
+
+
 def _drifts(entry: LevelEntry, columns: Columns, means: dict[str, Any], chi: float) -> Any:
     # The error of a local mean falls as 1 / sweeps, and the last quarter of them shows its slope.
     last = quarters(entry["sweeps"])[-1]
     left = _resolved(mean_of(columns["drift_action_density"])) * max(1, entry["sweeps"] / last - 1)
-    action = np.asarray(columns["action_density"], float)
     return {
         name: _POWERS[name] / 2 * chi * x.value
         if name in _POWERS
-        else response(x, action) / (action.var() or math.inf) * left
+        else _through_action(x, columns) * left
         for name, x in means.items()
     }
+
+
+def _unseen(name: str, x: Any, columns: Columns, shape: Shape, doublings: int) -> float:
+    """The error after `_UNSEEN_SWEEPS` that no drift shows. Pairs see that of the powers of m."""
+    if name in spectrum_names(shape):
+        inherited = name in (f"E_{j}" for j in range(long_octaves(shape)))
+        return x.value * (_UNSEEN_LONG * doublings if inherited else _UNSEEN_OCTAVE)
+    return 0.0 if name in _POWERS else abs(_through_action(x, columns)) * _UNSEEN_ACTION
 
 
 def quote_systematics(
@@ -98,8 +115,10 @@ def quote_systematics(
         chi = max(chi - natural_drift(root, entry), _resolved(left.get("G_0", 0)))
         drifts, entry["systematics"] = _drifts(entry, columns, means, chi), {}
         drifts |= {name: _resolved(x) * means[name].value for name, x in left.items()}
+        kept = remaining(entry["sweeps"], _UNSEEN_SWEEPS)
         for name, x in means.items():
             slope = abs(response(x, conjugate))
             parts = {k: slope * shift for k, shift in shifts.items()}
+            parts["unseen"] = kept * float(_unseen(name, x, columns, shape, doublings))
             entry["systematics"][name] = parts = parts | {"drift": abs(float(drifts[name]))}
             quoted[name]["systematic"] = math.hypot(*parts.values())
