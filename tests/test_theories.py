@@ -39,13 +39,13 @@ def row_of(**point):
 
 @pytest.mark.parametrize("sampler", ["hmc", "ddhmc", "wolff"])
 def test_each_sampler_is_exact_with_every_coupling_on(tmp_path, sampler):
-    result = run("sample", tmp_path / "a", sampler=sampler, n=8192, **MIXED)
-    assert result.fields()[:].shape == (8192, 8, 12)
+    result = run("sample", tmp_path / "a", sampler=sampler, n=32768, **MIXED)
+    assert result.fields()[:].shape == (32768, 8, 12)
     assert worst(result, EXACT) < 3.5
     assert result.summary["warnings"] == []
 
     # A sampler that took the action for even would make these fields.
-    signs = np.random.default_rng(0).choice(np.float32([-1, 1]), (8192, 1, 1))
+    signs = np.random.default_rng(0).choice(np.float32([-1, 1]), (32768, 1, 1))
     np.save(tmp_path / "flipped.npy", signs * result.fields()[:])
     assert worst(run("analyze", tmp_path / "b", input=tmp_path / "flipped.npy", **MIXED), EXACT) > 5
 
