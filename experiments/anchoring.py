@@ -39,7 +39,7 @@ def _with_strength(fine: Fields, coarse: Fields, theory: phi4rg.Action) -> jax.A
     """`moments`, and the two lowest octaves of the smoothed field's square."""
     blocks = fine.shape[1] // _SMOOTHING
     smooth = fine.reshape(-1, blocks, _SMOOTHING, blocks, _SMOOTHING).mean((2, 4))
-    strength = jax.vmap(octaves)(smooth**2)[:, :2] @ jnp.array([0.2, 0.8])
+    strength = octaves(smooth**2)[:2].T @ jnp.array([0.2, 0.8])
     return jnp.insert(moments(fine, coarse, theory), -1, strength, axis=1)
 
 

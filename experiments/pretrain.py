@@ -1,7 +1,9 @@
-"""Make the ladders and models in phi4rg/pretrained: `python -m experiments.pretrain [NAME ...]`."""
+"""Make what is in phi4rg/pretrained: `python -m experiments.pretrain [NAME ...]`."""
 
 import argparse
+import dataclasses
 import shutil
+import statistics
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +12,17 @@ import jax
 import phi4rg
 from experiments import anchoring
 from experiments.study import Study
+from phi4rg.drivers.chains import ACCEPTANCE, plan_chains
+from phi4rg.drivers.devices import Devices
+from phi4rg.drivers.levels import LARGEST_PILOTED, pilot_count, pilot_level
+from phi4rg.drivers.walkers import Lattice
 from phi4rg.rg.ladder import Rung
+from phi4rg.runtime.tower import level_conditions
+from phi4rg.settings.rungs import DEFAULT_ROOT
+from phi4rg.settings.schema import SETTINGS
+from phi4rg.store.files import write_document
 from phi4rg.store.ladders import PRETRAINED, save_ladder
+from phi4rg.store.pilots import PILOTS, pilot_name
 
 # The anchors are the paper's critical point, and that of the reference table in three dimensions.
 # experiments.critical gives their errors.
@@ -47,6 +58,12 @@ MODELS: dict[str, dict[str, Any]] = {
 }
 # These are then calibrated so many times more, on other cascades.
 REFINED = {"calibrated-2d": 2}
+PILOTED = (
+    (phi4rg.Theory(), 2, "calibrated-2d"),
+    (phi4rg.Theory(lam=1.1), 3, "calibrated-3d"),
+    (phi4rg.Action(hop2=-0.0625), 2, "calibrated-improved-2d"),
+)
+_PILOT_SEEDS = 3
 
 
 def _ship(name: str, out: Path, settings: dict[str, Any]) -> None:
@@ -56,12 +73,42 @@ def _ship(name: str, out: Path, settings: dict[str, Any]) -> None:
     print(phi4rg.report(run.summary))
 
 
+def _pilots(theory: phi4rg.Action, dim: int, name: str) -> dict[str, Any]:
+    """Those of both roots with either sampler, and of every level above that has its own."""
+    key, devices, model, found = jax.random.key(0), Devices(), phi4rg.load_model(name), {}
+    aims = [SETTINGS[key].default for key in ("hmc.acceptance", "cascade.tolerance")]
+    ladder: Any = phi4rg.shipped_ladder(theory, dim)
+    theory = theory.replace(kappa=ladder.kappa_critical)
+    for size in (DEFAULT_ROOT[dim] // 2, DEFAULT_ROOT[dim]):
+        sampler = phi4rg.Sampler(ladder.cheapest(size)[1] if len(ladder.family) > 1 else "wolff")
+        root = Lattice(size, dim, theory, sampler)
+        plans = [plan_chains(jax.random.key(seed), root, devices) for seed in range(_PILOT_SEEDS)]
+        found[pilot_name(root, acceptance=ACCEPTANCE)] = {
+            "dt": round(statistics.mean(plan.dt for plan in plans), 4),
+            "tau_int": round(statistics.mean(plan.tau_int or 0 for plan in plans), 2),
+        }
+    below = Lattice(DEFAULT_ROOT[dim] // 2, dim, theory, phi4rg.Sampler())
+    fields = phi4rg.sample(key, theory, below.size, pilot_count(below.volume << dim), dim)
+    while (lattice := dataclasses.replace(below, size=2 * below.size)).volume <= LARGEST_PILOTED:
+        own = {"dt": lattice.first_step_size, "adapt_to": aims[0], "tolerance": aims[1]}
+        pilot, fields = pilot_level(
+            key, fields, model, theory, lattice, devices, sweeps=None, **own
+        )
+        found[pilot_name(lattice, **level_conditions(model, below, *aims))] = pilot._asdict()
+        below = lattice
+    return found
+
+
 def make(name: str, work: Path) -> None:
     """Replace one shipped file or folder."""
     if name in LADDERS:
         ladder = phi4rg.find_ladder(jax.random.key(0), **LADDERS[name])
         save_ladder(PRETRAINED / f"{name}.json", ladder)
         print(ladder)
+        return
+    if name == "pilots":
+        found = {k: x for arguments in PILOTED for k, x in _pilots(*arguments).items()}
+        write_document(PILOTS, {"pilots": found})
         return
     _ship(name, work / name, MODELS[name])
     for seed in range(1, 1 + REFINED.get(name, 0)):
@@ -72,7 +119,7 @@ def make(name: str, work: Path) -> None:
 
 def main() -> None:
     """The ladders come first: training takes the coarse coupling from them."""
-    known = [*LADDERS, *MODELS]
+    known = [*LADDERS, *MODELS, "pilots"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(known))
     parser.add_argument("--work", type=Path, default=Path("runs/pretrain"))

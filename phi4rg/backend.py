@@ -1,6 +1,7 @@
 """Process-wide JAX settings. The entry point applies them; a notebook may."""
 
 import contextlib
+import ctypes
 import hashlib
 import os
 import platform
@@ -11,6 +12,8 @@ import jax
 import platformdirs
 
 _WIDE_VECTORS = "--xla_cpu_prefer_vector_width=512"
+# For glibc's mallopt: M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX.
+_KEEPING_MEMORY = {-1: 2**31 - 1, -4: 0, -8: 1}
 
 
 def cache_folder(choice: str | None = "auto") -> Path:
@@ -33,6 +36,13 @@ def _processor() -> str:
     return hashlib.sha256("".join(lines).encode()).hexdigest()[:10]
 
 
+def _keep_freed_memory() -> None:
+    """XLA frees its arrays after every call, and new pages cost a third of a cascade's time."""
+    if platform.libc_ver()[0] == "glibc" and not any(x.startswith("MALLOC_") for x in os.environ):
+        for option, value in _KEEPING_MEMORY.items():
+            ctypes.CDLL(None).mallopt(option, value)
+
+
 def _has_started() -> bool:
     """JAX tells this only by refusing to change the number of devices."""
     count = jax.config.values["jax_num_cpu_devices"]
@@ -45,13 +55,14 @@ def _has_started() -> bool:
 
 
 def set_up_backend(cpu_devices: int | None = None, cache: str | None = "auto") -> None:
-    """Make each CPU core a device, and keep compiled code between runs.
+    """Make each CPU core a device, reuse freed memory, and keep compiled code between runs.
 
     Call it before the first array is made; later it does nothing. What the user has set through
     JAX's own options or environment variables stands.
     """
     if _has_started():
         return
+    _keep_freed_memory()
     flags = os.environ.get("XLA_FLAGS", "")
     if "prefer_vector_width" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_WIDE_VECTORS}".strip()

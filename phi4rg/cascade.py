@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from phi4rg.flow.upscaler import Model, fill_in, log_weight
 from phi4rg.lattice.geometry import Fields, Shape
-from phi4rg.lattice.measure import Measurement, measure_batch
+from phi4rg.lattice.measure import Measurement, local_means, measure_batch
 from phi4rg.lattice.noise import fold_each, keys_for
 from phi4rg.lattice.spectra import measure_spectra, spectrum_names
 from phi4rg.lattice.theory import Action
@@ -44,7 +44,8 @@ def propose(
 
     `clip` cuts the values to the range that equilibrium holds.
     """
-    psi, log_q = fill_in(fold_each(keys, 0), model.between(below, theory), coarse)
+    model = model.between(below, theory)
+    psi, log_q = fill_in(fold_each(keys, 0), model, coarse, derivatives=False)
     fine = invert(model.kernel, psi)
     log_w = log_weight(fine, coarse, log_q, theory, below)
     return jnp.where(clip, jnp.clip(fine, *theory.field_range(fine.ndim - 1)), fine), log_w
@@ -60,23 +61,21 @@ def tamed_proposal(
 
 
 def rethermalize(
-    keys: PRNGKeyArray, fine: Fields, level: Level, sampler: Sampler, call: Call
+    keys: PRNGKeyArray, fine: Fields, level: Level, sampler: Sampler, call: Call, *raw: Measurement
 ) -> tuple[Fields, Measurement]:
     """Step 3: local sweeps, with a look on the way to see whether anything still drifts.
 
     The slow spectra are compared with those after the first quarter, and the means after the third.
+    What is known of the `raw` fields joins the record.
     """
     theory, dt, (first, middle, last) = level.theory, level.dt, quarters(level.sweeps)
     fine, early = call(sampler, (keys, fine), theory, dt, first, 4, first)
-    before = call(measure_spectra, (fine,), theory)
+    spectra = call(measure_spectra, (fine,), theory)
     fine, later = call(sampler, (keys, fine), theory, dt, middle, 1, 0)
-    before |= call(_drifting, (fine,), theory)
+    means = call(_drifting, (fine,), theory)
     fine, late = call(sampler, (keys, fine), theory, dt, last, 2, 0)
-    after = call(measure_batch, (fine,), theory) | call(measure_spectra, (fine,), theory)
-
-    drift = call(_changes, (before, {name: after[name] for name in before}))
-    info = late._replace(divergences=early.divergences + later.divergences + late.divergences)
-    return fine, after | drift | info._asdict()
+    after = [call(function, (fine,), theory) for function in (measure_batch, measure_spectra)]
+    return fine, call(_record, ([spectra, means], [*after, *raw], [early, later, late]))
 
 
 def rise(
@@ -92,8 +91,7 @@ def rise(
     (theory, dt, sweeps), sampler = level, as_sampler(sampler)
     taming = stiffest(sampler, dt), sweeps > 0
     fine, raw = call(tamed_proposal, (keys, coarse), model, below, theory, *taming)
-    fine, record = rethermalize(keys, fine, level, sampler, call)
-    return fine, record | raw
+    return rethermalize(keys, fine, level, sampler, call, raw)
 
 
 def run_cascade(
@@ -118,10 +116,10 @@ def run_cascade(
 
 
 def _drifting(fields: Fields, theory: Action) -> Measurement:
-    """Under `jit`, the measurements that are dropped here are never computed."""
-    values = measure_batch(fields, theory)
-    return {name: values[name] for name in DRIFTING}
+    return local_means(DRIFTING, fields, theory, theory.reach)
 
 
-def _changes(before: Measurement, after: Measurement) -> Measurement:
-    return {f"drift_{name}": after[name] - before[name] for name in before}
+def _record(before: list[Measurement], after: list[Measurement], legs: list[Info]) -> Measurement:
+    now = {name: x for part in after for name, x in part.items()}
+    drift = {f"drift_{name}": now[name] - x for part in before for name, x in part.items()}
+    return now | drift | legs[-1]._asdict() | {"divergences": sum(x.divergences for x in legs)}

@@ -1,6 +1,7 @@
 """Means and errors by the Gamma method (pyerrors), which includes autocorrelation."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -11,16 +12,21 @@ from phi4rg.lattice.geometry import Shape, shape_of
 from phi4rg.lattice.measure import DERIVED, IDENTITIES, MEASURED
 from phi4rg.records import Estimate, WeightQuality
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DeprecationWarning)  # pyerrors imports scipy.odr
-    import pyerrors
-
 Columns = Mapping[str, Any]
 
 FEWEST = 5  # pyerrors needs this many samples
 _OF_M: dict[str, Any] = {"abs_m": np.abs, "m2": lambda m: m**2, "m4": lambda m: m**4}
 _PLAIN = [name for name in MEASURED if name not in IDENTITIES]
 PRIMARY = (*_PLAIN[: _PLAIN.index("m") + 1], *_OF_M, *_PLAIN[_PLAIN.index("m") + 1 :])
+
+
+@functools.cache
+def library() -> Any:
+    """pyerrors, which with SciPy, pandas and Matplotlib takes longer to import than JAX."""
+    warnings.filterwarnings("ignore", r".*scipy\.odr", DeprecationWarning)
+    import pyerrors
+
+    return pyerrors
 
 
 def series(columns: Columns) -> dict[str, np.ndarray]:
@@ -33,7 +39,7 @@ def series(columns: Columns) -> dict[str, np.ndarray]:
 def mean_of(samples: np.ndarray, ensemble: str = "ensemble") -> Any:
     """The mean as a `pyerrors.Obs`, or as a plain number if there are too few samples."""
     samples = np.asarray(samples, np.float64)
-    return pyerrors.Obs([samples], [ensemble]) if len(samples) >= FEWEST else samples.mean()
+    return library().Obs([samples], [ensemble]) if len(samples) >= FEWEST else samples.mean()
 
 
 def observables(
@@ -54,7 +60,7 @@ def observables(
 
 def estimate(quantity: Any) -> Estimate:
     """Value, error and tau_int; None for whatever cannot be estimated."""
-    if not isinstance(quantity, pyerrors.Obs):
+    if not isinstance(quantity, library().Obs):
         return {"value": float(quantity) if np.isfinite(quantity) else None, "error": None}
     if not all(np.isfinite(x).all() for x in (quantity.value, *quantity.deltas.values())):
         return {"value": None, "error": None}

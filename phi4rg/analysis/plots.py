@@ -1,14 +1,18 @@
 """Figures. Each function returns a Matplotlib `Figure`, and none touches pyplot's state."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from phi4rg.analysis.compare import distributions
 from phi4rg.analysis.estimates import Columns
 from phi4rg.lattice.ising import ISING, scales
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Entry = Mapping[str, Any]
 
@@ -18,6 +22,8 @@ _MARKERS = "os^vD"
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (4.0, 3.2)) -> tuple[Figure, Any]:
     """A figure and its axes, row by row."""
+    from matplotlib.figure import Figure  # slow, and not needed before a run has ended
+
     figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 

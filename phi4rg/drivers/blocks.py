@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from phi4rg.drivers.devices import Devices
+from phi4rg.drivers.tables import on_host
 from phi4rg.lattice.geometry import Fields
 from phi4rg.lattice.measure import Measurement, measure_batch
 from phi4rg.lattice.theory import Action
@@ -15,15 +17,19 @@ from phi4rg.rg import kernel as kernels
 from phi4rg.rg.kernel import Kernel
 
 Columns = dict[str, np.ndarray]
+OnBlocks = Callable[[np.ndarray, Any], tuple[Any, Any]]
 Item = TypeVar("Item")
 
 
 class Block(NamedTuple):
-    """Consecutive configurations and their measurements. Rows beyond the run's n are padding."""
+    """Consecutive configurations and their measurements. Rows beyond the run's n are padding.
+
+    Those of `stream_blocks` are on a device; all others are NumPy arrays.
+    """
 
     start: int
-    fields: np.ndarray
-    columns: Columns
+    fields: Any
+    columns: Any
 
 
 def in_groups(items: Iterable[Item], count: int) -> Iterator[list[Item]]:
@@ -38,14 +44,19 @@ def filled(group: list[Item], count: int) -> list[Item]:
     return group + group[-1:] * (count - len(group))
 
 
+_pieces = jax.jit(jnp.split, static_argnums=1)
+
+
 def cut(blocks: Iterable[Block], rows: int, wanted: np.ndarray | None = None) -> Iterator[Block]:
     """Blocks of `rows` configurations, less those with no row that is `wanted`."""
     for block in blocks:
-        for first in range(0, len(block.fields), rows):
+        firsts = range(0, len(block.fields), rows)
+        split = _pieces if isinstance(block.fields, jax.Array) else np.split
+        pieces = split(block.fields, tuple(firsts[1:])) if firsts[1:] else [block.fields]
+        for first, fields in zip(firsts, pieces, strict=True):
             start, part = block.start + first, slice(first, first + rows)
             if wanted is None or wanted[start : start + rows].any():
-                columns = {name: values[part] for name, values in block.columns.items()}
-                yield Block(start, block.fields[part], columns)
+                yield Block(start, fields, {name: x[part] for name, x in block.columns.items()})
 
 
 def read_blocks(
@@ -58,20 +69,23 @@ def read_blocks(
             yield Block(start, fields[np.minimum(np.arange(rows), len(fields) - 1)], {})
 
 
-def map_blocks(
-    function: Callable[[np.ndarray, np.ndarray], tuple[Any, Any]],
-    blocks: Iterable[Block],
-    devices: Devices,
-) -> Iterator[Block]:
-    """`function(indices, fields) -> (fields, columns)` on as many blocks at once as devices."""
+def stream_blocks(function: OnBlocks, blocks: Iterable[Block], devices: Devices) -> Iterator[Block]:
+    """`function(indices, fields) -> (fields, columns)` on as many blocks at once as devices.
+
+    The results stay on the devices, and nothing waits for them.
+    """
     for group in in_groups(blocks, devices.count):
         rows, padded = len(group[0].fields), filled(group, devices.count)
         indices = np.concatenate([block.start + np.arange(rows) for block in padded])
-        fields, columns = jax.device_get(
-            function(indices, np.concatenate([block.fields for block in padded]))
-        )
-        for block, result in zip(group, cut([Block(0, fields, columns)], rows), strict=False):
-            yield result._replace(start=block.start)
+        results = function(indices, devices.join([block.fields for block in padded]))
+        for block, part in zip(group, devices.parts(results), strict=False):
+            yield Block(block.start, *part)
+
+
+def map_blocks(function: OnBlocks, blocks: Iterable[Block], devices: Devices) -> Iterator[Block]:
+    """`stream_blocks`, brought to the host."""
+    for block in stream_blocks(function, blocks, devices):
+        yield Block(block.start, *on_host(block[1:]))
 
 
 def measure_blocks(blocks: Iterable[Block], theory: Action, devices: Devices) -> Iterator[Block]:
@@ -80,11 +94,11 @@ def measure_blocks(blocks: Iterable[Block], theory: Action, devices: Devices) ->
 
 
 def with_columns(
-    function: Callable[[np.ndarray, np.ndarray], Any], blocks: Iterable[Block], devices: Devices
+    function: Callable[[np.ndarray, Any], Any], blocks: Iterable[Block], devices: Devices
 ) -> Iterator[Block]:
     """The same blocks, with those of `function(indices, fields)` beside their own columns."""
     for group in in_groups(blocks, devices.count):
-        found = map_blocks(lambda indices, x: (x, function(indices, x)), group, devices)
+        found = map_blocks(lambda indices, x: (None, function(indices, x)), group, devices)
         for block, measured in zip(group, found, strict=True):
             yield block._replace(columns=block.columns | measured.columns)
 

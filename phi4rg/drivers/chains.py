@@ -23,6 +23,7 @@ from phi4rg.samplers.sampler import Factory, Sampler, as_sampler
 
 SHORTEST, LONGEST = STRETCH, 4096
 BURN_IN_TAUS, THIN_TAUS = 20, 3
+ACCEPTANCE = 0.8
 _PILOT_MOST_STRIDE = 1024
 _BURN_IN_LEGS = 2
 
@@ -74,7 +75,7 @@ def plan_chains(
     burn_in: int | None = None,
     thin: int | None = None,
     length: int | None = None,
-    acceptance: float = 0.8,
+    acceptance: float = ACCEPTANCE,
     tick: Callable[[int], Any] = lambda updates: None,
 ) -> ChainPlan:
     """Measure on pilot chains whichever settings are not given."""
@@ -90,11 +91,23 @@ def plan_chains(
         dt = dt or walkers.adapt(guess, acceptance, count)
         if burn_in is None or thin is None:
             tau, settled = _pilot_tau(walkers, dt, count, tick)
-            burn_in = max(32, math.ceil(BURN_IN_TAUS * tau)) if burn_in is None else burn_in
-            thin = thin or math.ceil(THIN_TAUS * tau)
+    return chain_plan(dt, tau, settled, burn_in, thin, length)
+
+
+def chain_plan(
+    dt: float,
+    tau_int: float | None,
+    settled: bool = True,
+    burn_in: int | None = None,
+    thin: int | None = None,
+    length: int | None = None,
+) -> ChainPlan:
+    """The lengths that are not given, from `tau_int`."""
+    burn_in = max(32, math.ceil(BURN_IN_TAUS * (tau_int or 0))) if burn_in is None else burn_in
+    thin = thin or math.ceil(THIN_TAUS * (tau_int or 0))
     # Long enough that thermalizing is at most a fifth of the work.
     enough = 1 << (max(SHORTEST, math.ceil(4 * burn_in / thin)) - 1).bit_length()
-    return ChainPlan(dt, burn_in, thin, length or min(enough, LONGEST), tau, settled)
+    return ChainPlan(dt, burn_in, thin, length or min(enough, LONGEST), tau_int, settled)
 
 
 def _burn_in(chains: Chains, plan: ChainPlan) -> None:
@@ -119,6 +132,21 @@ def hysteresis(key: PRNGKeyArray, lattice: Lattice, plan: ChainPlan, devices: De
     return max(float(np.max(np.abs(x - own) / np.sqrt(v + variance + 1e-12))) for x, v in others)
 
 
+def _spans(
+    lattice: Lattice, plan: ChainPlan, devices: Devices, wanted: np.ndarray
+) -> tuple[list[int], Devices]:
+    """Where the chains of one device begin, if they hold a `wanted` row; and devices for them."""
+    span = chains_per_device(lattice, devices) * plan.length
+    starts = [start for start in range(0, len(wanted), span) if wanted[start : start + span].any()]
+    return starts, devices.at_most(max(2, len(starts)))
+
+
+def prepare_chains(lattice: Lattice, plan: ChainPlan, devices: Devices, wanted: np.ndarray) -> None:
+    """Start compiling `draw` in the background."""
+    devices = _spans(lattice, plan, devices, wanted)[1]
+    Chains.prepare(devices.count * chains_per_device(lattice, devices), lattice, devices)
+
+
 def draw(
     key: PRNGKeyArray,
     lattice: Lattice,
@@ -132,9 +160,7 @@ def draw(
     `stored(index)` may return a finished configuration, from which its chain then continues.
     """
     rows, width = devices.rows(lattice.shape), chains_per_device(lattice, devices)
-    span = width * plan.length
-    starts = [start for start in range(0, len(wanted), span) if wanted[start : start + span].any()]
-    devices = devices.at_most(max(2, len(starts)))
+    span, (starts, devices) = width * plan.length, _spans(lattice, plan, devices, wanted)
     # Chains that share a device share blocks, and so are handed over whole.
     segment = plan.length if width > 1 else rows
     for group in in_groups(starts, devices.count):

@@ -2,28 +2,36 @@
 
 import functools
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from phi4rg.drivers.tables import tabled
+from phi4rg.lattice.fusion import on_cpu
 from phi4rg.lattice.geometry import Shape
 
 AXIS = "batch"
 CPU_BLOCK_SITES = 2**18
 
+_compiler = ThreadPoolExecutor(min(8, os.cpu_count() or 1), "compiler")
+_compiling: dict[Any, Future] = {}
+
 
 def default_block_sites() -> int:
     """Sites in a block: enough to hide the cost of a call."""
-    return CPU_BLOCK_SITES if jax.default_backend() == "cpu" else 2**24
+    return CPU_BLOCK_SITES if on_cpu() else 2**24
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any], mesh: Mesh, replicated: bool) -> Callable[..., Any]:
+def _compiled(function: Callable[..., Any], mesh: Mesh, replicated: bool) -> Any:
     def on_one_device(batched: tuple, shared: tuple) -> Any:
-        return function(*batched, *shared)
+        results = function(*batched, *shared)
+        return results if replicated else tabled(results)
 
     on_one_device.__name__ = getattr(function, "__name__", type(function).__name__)
     split, whole = PartitionSpec(AXIS), PartitionSpec()
@@ -35,6 +43,23 @@ def _compiled(function: Callable[..., Any], mesh: Mesh, replicated: bool) -> Cal
     )
 
 
+@functools.lru_cache(256, typed=True)
+def _number(value: float, sharding: NamedSharding) -> jax.Array:
+    return jax.device_put(value, sharding)
+
+
+def _placed(leaf: Any, sharding: NamedSharding) -> Any:
+    if type(leaf) in (bool, int, float):
+        return _number(leaf, sharding)
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        return leaf.update(sharding=sharding)
+    return leaf if getattr(leaf, "sharding", None) == sharding else jax.device_put(leaf, sharding)
+
+
+def _signature(program: Any, arguments: Any) -> Any:
+    return program, tuple(leaf.shape for leaf in jax.tree.leaves(arguments))
+
+
 class Devices:
     """The first `most` local devices, or all of them."""
 
@@ -43,6 +68,8 @@ class Devices:
         self.count = len(chosen)
         self.block_sites = block_sites or default_block_sites()
         self._mesh = Mesh(np.array(chosen), (AXIS,))
+        self._whole = NamedSharding(self._mesh, PartitionSpec())
+        self._split = NamedSharding(self._mesh, PartitionSpec(AXIS))
 
     def at_most(self, count: int) -> "Devices":
         """No more devices than there are blocks to give them."""
@@ -62,17 +89,41 @@ class Devices:
 
     def share(self, tree: Any) -> Any:
         """Copy to every device once, for arguments that many calls use."""
-        return jax.device_put(tree, NamedSharding(self._mesh, PartitionSpec()))
+        return jax.tree.map(lambda leaf: _placed(leaf, self._whole), tree)
 
     def split(self, tree: Any) -> Any:
         """Give each device an equal part of the first axis."""
-        return jax.device_put(tree, NamedSharding(self._mesh, PartitionSpec(AXIS)))
+        return jax.tree.map(lambda leaf: _placed(leaf, self._split), tree)
+
+    def join(self, parts: Sequence[Any]) -> jax.Array:
+        """One array from a part for each device, which goes there directly."""
+        shape = (self.count * len(parts[0]), *parts[0].shape[1:])
+        placed = jax.device_put(list(parts), list(self._mesh.devices))
+        return jax.make_array_from_single_device_arrays(shape, self._split, placed)
+
+    def parts(self, tree: Any) -> list[Any]:
+        """Each device's part of some results, which stays there and may not be ready yet."""
+        leaves, structure = jax.tree.flatten(self.split(tree))
+        shards = [leaf.addressable_shards for leaf in leaves]
+        return [structure.unflatten(x[index].data for x in shards) for index in range(self.count)]
+
+    def prepare(self, function: Callable[..., Any], batched: tuple, *shared: Any) -> Any:
+        """Start compiling a call in the background. Shapes stand for its arrays and its results."""
+        program = _compiled(function, self._mesh, False)
+        batched = self.split(batched)
+        lowered = program.lower(batched, self.share(shared))
+        _compiling[_signature(program, batched)] = _compiler.submit(lowered.compile)
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info)
 
     def __call__(
         self, function: Callable[..., Any], batched: tuple, *shared: Any, replicated: bool = False
     ) -> Any:
         """`function(*batched, *shared)`, each device taking its part of `batched`.
 
-        The results are joined along the first axis, unless they are `replicated`.
+        The results are joined along the first axis, unless they are `replicated`. A dict of columns
+        comes back as a `Table`.
         """
-        return _compiled(function, self._mesh, replicated)(self.split(batched), shared)
+        program = _compiled(function, self._mesh, replicated)
+        if _compiling and (started := _compiling.pop(_signature(program, batched), None)):
+            wait([started])
+        return program(self.split(batched), self.share(shared))

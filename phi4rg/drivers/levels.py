@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from phi4rg.cascade import Level, rise, tamed_proposal
-from phi4rg.drivers.blocks import Block, cut, gather, in_groups, map_blocks
+from phi4rg.cascade import Call, Level, rise, tamed_proposal
+from phi4rg.drivers.blocks import Block, cut, gather, in_groups, map_blocks, stream_blocks
 from phi4rg.drivers.devices import Devices
 from phi4rg.drivers.walkers import Lattice, Walkers, zero_mode_time
 from phi4rg.flow.upscaler import Model
@@ -173,25 +173,45 @@ def pilot_level(
     return pilot, gather(blocks, count).fields
 
 
-def rise_blocks(
-    key: PRNGKeyArray,
-    blocks: Iterable[Block],
-    model: Model,
-    below: Action,
-    lattice: Lattice,
-    pilot: Pilot,
-    devices: Devices,
-    wanted: np.ndarray,
-) -> Iterator[Block]:
-    """The blocks of one level that hold a `wanted` configuration, from those of the level below."""
-    level, model = Level(lattice.theory, pilot.dt, pilot.sweeps), devices.share(model)
+def _keys(indices: jax.Array, key: PRNGKeyArray, size: int) -> PRNGKeyArray:
+    return keys_for(key, size, indices)
 
-    def double(indices: np.ndarray, coarse: np.ndarray) -> Any:
-        keys = devices.split(keys_for(key, lattice.size, indices))
-        return rise(keys, devices.split(coarse), model, below, level, lattice.sampler, devices)
 
-    rows = devices.rows(lattice.shape)
-    return map_blocks(double, cut(blocks, rows, wanted), devices)
+class Doubling:
+    """One level's work on a block for each device."""
+
+    def __init__(
+        self,
+        key: PRNGKeyArray,
+        model: Model,
+        below: Lattice,
+        lattice: Lattice,
+        pilot: Pilot,
+        devices: Devices,
+    ) -> None:
+        self.below, self.lattice, self.devices = below, lattice, devices
+        self._level, self._rows = (
+            Level(lattice.theory, pilot.dt, pilot.sweeps),
+            devices.rows(lattice.shape),
+        )
+        self._key, self._model = devices.share((key, model))
+
+    def __call__(self, indices: Any, coarse: Any, call: Call | None = None) -> Any:
+        """The fields with these indices, and their record, from their parents."""
+        call, sampler = call or self.devices, self.lattice.sampler
+        keys = call(_keys, (indices,), self._key, self.lattice.size)
+        return rise(keys, coarse, self._model, self.below.theory, self._level, sampler, call)
+
+    def prepare(self) -> None:
+        """Start compiling in the background."""
+        count = self.devices.count * self._rows
+        coarse = jax.ShapeDtypeStruct((count, *self.below.shape), np.float32)
+        self(np.arange(count), coarse, self.devices.prepare)
+
+    def blocks(self, parents: Iterable[Block], wanted: np.ndarray) -> Iterator[Block]:
+        """Those that hold a `wanted` configuration, from the blocks of the level below."""
+        bare = (block._replace(columns={}) for block in parents)
+        return stream_blocks(self, cut(bare, self._rows, wanted), self.devices)
 
 
 def continue_with_clusters(
@@ -215,4 +235,4 @@ def continue_with_clusters(
         later = {block.start: block.columns for block in map_blocks(update, some, devices)}
         for block in group:
             added = {f"cluster_{name}": x for name, x in later.get(block.start, {}).items()}
-            yield block._replace(columns=block.columns | added)
+            yield block._replace(columns={**block.columns, **added}) if added else block

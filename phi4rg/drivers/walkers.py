@@ -90,7 +90,7 @@ class Walkers:
 
     def measure(self) -> Columns:
         """The measurements of every field."""
-        return jax.device_get(self.devices(measure_batch, (self.fields,), self.lattice.theory))
+        return dict(self.devices(measure_batch, (self.fields,), self.lattice.theory))
 
     def magnetizations(self, dt: float, positions: int, stride: int) -> np.ndarray:
         """m of each field after every `stride` further updates, as (field, position)."""
@@ -174,6 +174,16 @@ class Chains(Walkers):
             fields = devices(_starter(lattice.shape), (keys,), lattice.theory)
         super().__init__(keys, lattice, devices, fields)
         self.stretch = min(STRETCH, devices.rows(lattice.shape))
+
+    @staticmethod
+    def prepare(count: int, lattice: Lattice, devices: Devices) -> None:
+        """Start compiling so many chains in the background."""
+        keys = jax.eval_shape(
+            lambda: jax.random.split(jax.random.key(0, impl="threefry2x32"), count)
+        )
+        fields = devices.prepare(_starter(lattice.shape), (keys,), lattice.theory)
+        function = _Stretch(lattice.sampler, min(STRETCH, devices.rows(lattice.shape)))
+        devices.prepare(function, (keys, fields), lattice.theory, 0.1, (1, 1, 1, 1))
 
     def _run(self, dt: float, positions: int, updates: int, warm_up: int) -> list[Array]:
         counts = (positions, updates, self.leg + 1, warm_up)

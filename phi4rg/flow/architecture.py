@@ -3,7 +3,21 @@
 import dataclasses
 import itertools
 
+import numpy as np
+
 from phi4rg.errors import UserError
+
+BOUND = 2.0  # a spline is linear beyond it
+LARGEST_LOG = 5.0  # of its widths, heights and slopes
+
+
+def parameter_mirror(bins: int) -> np.ndarray:
+    """The matrix that turns the parameters of a site's map f into those of x -> -f(-x)."""
+    edges = np.cumsum([0, bins, bins, bins + 1, 1, 1])
+    order = np.concatenate([np.arange(a, b)[::-1] for a, b in itertools.pairwise(edges)])
+    mirror = np.eye(edges[-1], dtype=np.float32)[order]
+    mirror[-1] *= -1
+    return mirror
 
 
 def detail_names(dim: int) -> tuple[str, ...]:

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from phi4rg.flow.architecture import Architecture
 from phi4rg.flow.conditioner import Conditioners, Layer, condition
-from phi4rg.flow.spline import spline_then_affine
 from phi4rg.flow.stencils import Cells, from_cells, stencils, to_cells, unwrap, wrap
+from phi4rg.lattice.fusion import largest_divisor, on_cpu
 from phi4rg.lattice.geometry import Fields
 
 CPU_CHUNK_SITES = 2048
@@ -62,19 +62,23 @@ class ConditionalFlow(nnx.Module):
 
     def forward(self, latent: Fields) -> tuple[Fields, Float[Array, " n"]]:
         """psi and log |det d psi / d latent|, for a batch; chunked to stay in a CPU's cache."""
-        chunk_sites = CPU_CHUNK_SITES if jax.default_backend() == "cpu" else 2**22
+        chunk_sites = CPU_CHUNK_SITES if on_cpu() else 2**22
         return self._run(latent, False, chunk_sites)
 
     def inverse(self, psi: Fields) -> tuple[Fields, Float[Array, " n"]]:
         """The latent lattice and log |det d latent / d psi|, for a batch."""
         return self._run(psi, True, psi.size)
 
-    def _run(self, fields: Fields, inverse: bool, chunk_sites: int) -> tuple[Fields, Array]:
+    def check(self, fields: Fields) -> None:
+        """Refuse what is no batch of fields of this dimension."""
         if fields.ndim - 1 != self.architecture.dim:
             raise ValueError(
                 f"this flow takes a batch of {self.architecture.dim}-dimensional fields, "
                 f"not an array of shape {fields.shape}"
             )
+
+    def _run(self, fields: Fields, inverse: bool, chunk_sites: int) -> tuple[Fields, Array]:
+        self.check(fields)
         targets, taps, halo = stencils(self.architecture.order, self.architecture.taps)
 
         def couple(cells: Cells, coupling: tuple[list[Layer], Array, Array]) -> tuple[Cells, Array]:
@@ -97,10 +101,11 @@ def _couple(
     chunk_sites: int,
 ) -> tuple[Cells, Float[Array, " n"]]:
     """One coupling, a few rows of cells at a time."""
+    from phi4rg.flow.spline import spline_then_affine  # distrax is slow to import
+
     dim, across, n = cells.ndim - 2, cells.shape[1] - 2 * halo, cells.shape[-1]
     row = (*(size - 2 * halo for size in cells.shape[2:-1]), n)
-    most = min(across, max(1, chunk_sites // (len(targets) * math.prod(row))))
-    rows = next(r for r in range(most, 0, -1) if across % r == 0)
+    rows = largest_divisor(across, chunk_sites // (len(targets) * math.prod(row)))
     # The batch is folded into the last lattice axis, to make the slices long.
     flat = cells.reshape(*cells.shape[:-2], -1)
     window = (1, rows, *row[:-2], row[-2] * n)

@@ -6,7 +6,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from phi4rg.flow.spline import parameter_mirror
+from phi4rg.flow.architecture import parameter_mirror
 
 Layer = tuple[Float[Array, "... out in"], Float[Array, "... out"]]
 

@@ -1,16 +1,12 @@
 """The elementwise map of a coupling: a rational-quadratic spline, then an affine layer."""
 
-import itertools
-
 import distrax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-Sites = Float[Array, "*sites"]
+from phi4rg.flow.architecture import BOUND, LARGEST_LOG
 
-BOUND = 2.0
-_LARGEST_LOG = 5.0
+Sites = Float[Array, "*sites"]
 
 
 class Spline(distrax.Bijector):
@@ -67,19 +63,10 @@ def _log_slope(t: Sites, mean: Sites, d0: Sites, d1: Sites) -> Sites:
     return jnp.log(numerator * (mean / (mean + (d0 + d1 - 2 * mean) * t * (1 - t))) ** 2)
 
 
-def parameter_mirror(bins: int) -> np.ndarray:
-    """The matrix that turns the parameters of f into those of x -> -f(-x)."""
-    edges = np.cumsum([0, bins, bins, bins + 1, 1, 1])
-    order = np.concatenate([np.arange(a, b)[::-1] for a, b in itertools.pairwise(edges)])
-    mirror = np.eye(edges[-1], dtype=np.float32)[order]
-    mirror[-1] *= -1
-    return mirror
-
-
 def spline_then_affine(parameters: Float[Array, "parameter *sites"]) -> distrax.Bijector:
     """The map of (log widths, log heights, log slopes, log scale, shift); 0 is the identity."""
     bins = len(parameters) // 3 - 1
-    logs = jnp.clip(parameters[:-1], -_LARGEST_LOG, _LARGEST_LOG)
+    logs = jnp.clip(parameters[:-1], -LARGEST_LOG, LARGEST_LOG)
     *rows, scale = jnp.unstack(jnp.exp(logs))
     spline = Spline(rows[:bins], rows[bins : 2 * bins], rows[2 * bins :])
     return distrax.Chain([distrax.ScalarAffine(parameters[-1], scale), spline])

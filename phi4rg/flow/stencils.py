@@ -7,12 +7,14 @@ contiguous slice, and computes nothing for the sites that a coupling leaves alon
 
 import functools
 import itertools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from phi4rg.lattice.fusion import column_sums, largest_divisor
 from phi4rg.lattice.geometry import Fields
 
 CELL = 4
@@ -39,7 +41,7 @@ def stencils(order: tuple[str, ...], taps: int) -> Stencils:
     farthest = 12 if dim < 4 else 4
     box = itertools.product(range(-farthest, farthest + 1), repeat=dim)
     by_distance = np.array(sorted(box, key=lambda r: sum(c * c for c in r)))
-    known = np.array([not any(c % 2 for c in site) for site in cell])
+    known = coarse_channels(dim)
     targets, tables = [], []
 
     def channel(sites: np.ndarray) -> np.ndarray:
@@ -64,14 +66,19 @@ def _cell_order(dim: int) -> list[int]:
     return [*range(2, 2 * dim + 1, 2), *range(1, 2 * dim, 2), 0]
 
 
-def to_cells(fields: Fields) -> Cells:
+def to_cells(fields: Fields, side: int = CELL) -> Cells:
     """Fields as channels on the lattice of cells, with the batch last."""
     (n, *shape), dim = fields.shape, fields.ndim - 1
-    for size in (size for size in shape if size % CELL):
+    for size in (size * CELL // side for size in shape if size % side):
         raise ValueError(f"the flow needs a fine L that is a multiple of {CELL}, not L={size}")
-    cut = fields.reshape(n, *(k for size in shape for k in (size // CELL, CELL)))
+    cut = fields.reshape(n, *(k for size in shape for k in (size // side, side)))
     cut = cut.transpose(_cell_order(dim))
-    return cut.reshape(CELL**dim, *cut.shape[dim:])
+    return cut.reshape(side**dim, *cut.shape[dim:])
+
+
+def coarse_channels(dim: int) -> np.ndarray:
+    """Which channels hold the even sites."""
+    return ~(np.indices((CELL,) * dim) % 2).any(0).ravel()
 
 
 def from_cells(cells: Cells) -> Fields:
@@ -89,3 +96,9 @@ def wrap(cells: Cells, halo: int) -> Cells:
 def unwrap(cells: Cells, halo: int) -> Cells:
     """The inverse of `wrap`."""
     return cells[(slice(None), *(slice(halo, -halo),) * (cells.ndim - 2))]
+
+
+def per_field(x: Array, n: int) -> Float[Array, " n"]:
+    """The sum over everything but the batch, which is last; in two short sums, for float32."""
+    rows = largest_divisor(x.size // n, math.isqrt(x.size // n))
+    return column_sums(x.reshape(rows, -1)).reshape(-1, n).sum(0)

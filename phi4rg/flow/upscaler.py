@@ -1,17 +1,21 @@
 """One inverse RG step, phi_c -> psi -> phi = K^-1 psi, and its exact density."""
 
+import math
 from typing import NamedTuple
 
-import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from phi4rg.flow import fused
 from phi4rg.flow.conditional import ConditionalFlow
+from phi4rg.flow.stencils import CELL, Cells, coarse_channels, from_cells, per_field, to_cells
 from phi4rg.lattice import noise
-from phi4rg.lattice.geometry import Fields
-from phi4rg.lattice.theory import Action, site_action
+from phi4rg.lattice.fusion import apart, column_sums
+from phi4rg.lattice.geometry import Fields, take
+from phi4rg.lattice.measure import local_means
+from phi4rg.lattice.theory import Action
 from phi4rg.rg.kernel import Kernel, decimate, invert, log_determinant, smooth
 
 # Noise of this width fills the same range as the field, so one spline interval serves both.
@@ -42,31 +46,37 @@ class Model(NamedTuple):
         return self.adjusted(distance * self.flow.slope[...])
 
 
-def _is_coarse(shape: tuple[int, ...]) -> Array:
-    odd = [jax.lax.broadcasted_iota(jnp.int32, shape, axis) % 2 for axis in range(len(shape))]
-    return sum(odd[1:], odd[0]) == 0
-
-
-def _per_field(density: Fields) -> PerField:
-    return density.reshape(len(density), -1).sum(1)
-
-
-def _log_prior(model: Model, latent: Fields) -> PerField:
+def _log_prior(model: Model, details: Cells) -> PerField:
     """The density of the noise, with the kernel's Jacobian."""
-    log_noise = distrax.Normal(np.float32(0), np.float32(NOISE_WIDTH)).log_prob(latent)
-    log_noise = jnp.where(_is_coarse(latent.shape[1:]), 0, log_noise)
-    return _per_field(log_noise) + log_determinant(model.kernel, latent.shape[1:])
+    shape, count = tuple(CELL * size for size in details.shape[1:-1]), details[..., 0].size
+    squares = per_field(column_sums((details**2).reshape(len(details), -1)), details.shape[-1])
+    constant = count * math.log(NOISE_WIDTH * math.sqrt(2 * math.pi))
+    return log_determinant(model.kernel, shape) - squares / (2 * NOISE_WIDTH**2) - constant
 
 
-def fill_in(keys: PRNGKeyArray, model: Model, coarse: Fields) -> tuple[Fields, PerField]:
-    """psi, with the detail fields drawn for each coarse field, and log q(K^-1 psi | phi_c)."""
-    shape = tuple(2 * size for size in coarse.shape[1:])
-    details = jax.vmap(lambda key: NOISE_WIDTH * noise.normal(key, 0, shape))(keys)
-    spacing = [(0, 0, 0)] + [(0, 1, 1)] * len(shape)
-    spread = jax.lax.pad(coarse, jnp.zeros((), coarse.dtype), spacing)
-    latent = jnp.where(_is_coarse(shape), spread, details)
-    psi, log_det = model.flow.forward(latent)
-    return psi, _log_prior(model, latent) - log_det
+def fill_in(
+    keys: PRNGKeyArray, model: Model, coarse: Fields, *, derivatives: bool = True
+) -> tuple[Fields, PerField]:
+    """psi, with the detail fields drawn for each coarse field, and log q(K^-1 psi | phi_c).
+
+    It is faster if no `derivatives` will be taken.
+    """
+    model.flow.check(coarse)
+    given, known = to_cells(coarse, CELL // 2), coarse_channels(coarse.ndim - 1)
+    numbers = noise.counters((*given.shape[1:-1], 1))
+    cells = noise.Streams.of(noise.key_words(keys), 0, numbers)
+    cells = apart(lambda: jax.tree.map(jnp.ravel, cells))
+    details = apart(
+        lambda: NOISE_WIDTH * cells.normal(len(known) - len(given)).astype(coarse.dtype)
+    )
+    rows = jnp.concatenate([details, apart(lambda: given.reshape(len(given), -1))])
+    latent = take(rows, np.argsort(np.argsort(known, stable=True))).reshape(-1, *given.shape[1:])
+    if not derivatives and coarse.dtype == jnp.float32 and fused.suits(model.flow.architecture):
+        moved, log_det = fused.forward(model.flow, latent)
+        psi = apart(lambda: from_cells(moved))
+    else:
+        psi, log_det = model.flow.forward(from_cells(latent))
+    return psi, _log_prior(model, details.reshape(-1, *given.shape[1:])) - log_det
 
 
 def upscale_batch(keys: PRNGKeyArray, model: Model, coarse: Fields) -> tuple[Fields, PerField]:
@@ -78,7 +88,8 @@ def upscale_batch(keys: PRNGKeyArray, model: Model, coarse: Fields) -> tuple[Fie
 def downscale_batch(model: Model, fine: Fields) -> tuple[Fields, PerField]:
     """The coarse field that each fine one comes from, and log q(phi | phi_c)."""
     latent, log_det = model.flow.inverse(smooth(model.kernel, fine))
-    return decimate(latent, model.kernel.dim), _log_prior(model, latent) + log_det
+    details = to_cells(latent)[~coarse_channels(model.kernel.dim)]
+    return decimate(latent, model.kernel.dim), _log_prior(model, details) + log_det
 
 
 def upscale(key: PRNGKeyArray, model: Model, coarse: Array) -> tuple[Array, Float[Array, ""]]:
@@ -95,7 +106,8 @@ def downscale(model: Model, fine: Array) -> tuple[Array, Float[Array, ""]]:
 
 def actions(fields: Fields, theory: Action) -> PerField:
     """The action of each field in a batch."""
-    return _per_field(jax.vmap(site_action, (0, None))(fields, theory))
+    density = local_means(["action_density"], fields, theory, theory.reach)["action_density"]
+    return density * float(math.prod(fields.shape[1:]))
 
 
 def log_weight(

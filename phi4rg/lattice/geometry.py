@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 Field = Float[Array, "*lattice"]
@@ -47,6 +48,11 @@ def shifter(x: Array, reach: int) -> Callable[[int, int], Array]:
         return jnp.where(place < extent - forward, cut(forward), cut(forward - extent))
 
     return at
+
+
+def take(x: Array, rows: Array | np.ndarray) -> Array:
+    """x[rows], for rows that are known to exist."""
+    return x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def neighbour_sum(phi: Field, distance: int = 1) -> Field:

@@ -8,16 +8,22 @@ and counter as arrays also lets each domain of a lattice draw its numbers in any
 import functools
 import math
 import statistics
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
+from phi4rg.lattice import elementary
+from phi4rg.lattice.fusion import apart
+
 Words = UInt32[Array, "..."]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
+_IMPLEMENTATION = "threefry2x32"
+_GOLDEN = 0x9E3779B9
 
 
 def key_words(key: PRNGKeyArray) -> tuple[Words, Words]:
@@ -26,16 +32,22 @@ def key_words(key: PRNGKeyArray) -> tuple[Words, Words]:
     return data[..., 0], data[..., -1]
 
 
-def bits(words: tuple[Words, Words], stream: Words | int, counter: Words) -> Words:
-    """32 random bits for each (key, stream, counter); the arguments broadcast."""
+@jax.jit
+def _threefry(words: tuple[Words, Words], stream: Words, counter: Words) -> tuple[Words, Words]:
     schedule = (words[0], words[1], words[0] ^ words[1] ^ jnp.uint32(_PARITY))
-    left, right = jnp.asarray(stream, jnp.uint32) + schedule[0], counter + schedule[1]
+    left, right = stream + schedule[0], counter + schedule[1]
     for group in range(5):
         for turn in _ROTATIONS[group % 2]:
             left = left + right
             right = ((right << turn) | (right >> (32 - turn))) ^ left
         left = left + schedule[(group + 1) % 3]
         right = right + schedule[(group + 2) % 3] + jnp.uint32(group + 1)
+    return left, right
+
+
+def bits(words: tuple[Words, Words], stream: Words | int, counter: Words) -> Words:
+    """32 random bits for each (key, stream, counter); the arguments broadcast."""
+    left, right = _threefry(words, jnp.asarray(stream, jnp.uint32), counter)
     return left ^ right
 
 
@@ -86,9 +98,61 @@ def normal(key: PRNGKeyArray, stream: int, shape: tuple[int, ...]) -> Float[Arra
 @jax.jit
 def keys_for(key: PRNGKeyArray, size: int, indices: Int[Array | np.ndarray, " n"]) -> PRNGKeyArray:
     """The key of each configuration at one level, whatever batch or device it falls in."""
-    return jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(key, size), indices)
+    return fold_each(fold_each(key[None], size), indices)
 
 
-def fold_each(keys: PRNGKeyArray, data: Int[Array, ""] | int) -> PRNGKeyArray:
-    """`jax.random.fold_in` for each key of a batch."""
-    return jax.vmap(jax.random.fold_in, (0, None))(keys, data)
+def fold_each(keys: PRNGKeyArray, data: Any) -> PRNGKeyArray:
+    """`jax.random.fold_in` for a batch of keys, of data or of both; far quicker to compile."""
+    typed, data = jnp.issubdtype(keys.dtype, jax.dtypes.prng_key), jnp.asarray(data, jnp.uint32)
+    if not (typed and jax.random.key_impl(keys) == _IMPLEMENTATION):
+        count = max(len(keys), data.size)
+        keys = jnp.broadcast_to(keys, (count, *keys.shape[1:]))
+        return jax.vmap(jax.random.fold_in)(keys, jnp.broadcast_to(data, (count,)))
+    left, right = _threefry(key_words(keys), np.uint32(0), data)
+    words = jnp.where(np.array([True, False]), left[:, None], right[:, None])
+    return jax.random.wrap_key_data(apart(lambda: words), impl=_IMPLEMENTATION)
+
+
+def _mixed(x: Words) -> Words:
+    """The finalizer of MurmurHash3: a bijection in which each bit moves every other."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+class Streams(NamedTuple):
+    """A short sequence of random numbers for each of many cells, at a sixth of Threefry's cost.
+
+    Threefry gives each cell a `start`, and each (key, stream) an offset, which the cell's number
+    turns into its `salt`. The two key a hash of the place in the sequence.
+    """
+
+    start: Words
+    salt: Words
+
+    @classmethod
+    def of(cls, words: tuple[Words, Words], stream: Words | int, numbers: Words) -> "Streams":
+        """The cells with these numbers, under keys that broadcast against them."""
+        return cls(bits(words, stream, numbers + 1), bits(words, stream, jnp.uint32(0)) + numbers)
+
+    def at(self, places: Words | np.ndarray) -> Words:
+        """32 bits for each place and stream; the two broadcast."""
+        return _mixed(_mixed(self.start + places * np.uint32(_GOLDEN)) + self.salt)
+
+    def rows(self, places: range) -> Words:
+        """The same as (place, *streams)."""
+        return self.at(np.array(places, np.uint32).reshape(-1, *(1,) * self.start.ndim))
+
+    def normal(self, count: int) -> Float[Array, "count *cells"]:
+        """Standard normal numbers, by Box and Muller, from the first `count` / 2 places.
+
+        A word and its multiple are one of 2^32 points that cover the unit square evenly.
+        """
+        words = apart(lambda: self.rows(range(-(-count // 2))))
+        uniform = ((words >> 1) | 1).astype(jnp.int32).astype(jnp.float32) * 2.0**-31
+        radius = jnp.sqrt(-2 * elementary.log(uniform))
+        # The angle is a fraction of 2^32, so that a quarter turn wraps around by itself.
+        quarters = np.array([0, 2**30], np.uint32).reshape(2, *(1,) * radius.ndim)
+        angle = (words * np.uint32(_GOLDEN) + quarters).astype(jnp.int32).astype(jnp.float32)
+        cosine = elementary.sin_pi(0.5 - jnp.abs(angle) * 2.0**-31)
+        return (radius * cosine).reshape(-1, *radius.shape[1:])[:count]

@@ -4,6 +4,7 @@ Octave j holds the modes of a real FFT with 2^j <= |p| L / 2 pi < 2^(j + 1).
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -13,12 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from phi4rg.lattice.geometry import Field, Fields, Shape
-from phi4rg.lattice.theory import Action, site_action
+from phi4rg.lattice.densities import Terms, with_margin
+from phi4rg.lattice.fusion import apart, row_sums
+from phi4rg.lattice.geometry import Fields, Shape, take
+from phi4rg.lattice.theory import Action
 
 KINDS = ("G", "E")
 # In sites. A few sweeps repair shorter waves, and leave to all the longer ones a common error.
 _LONG_WAVE = {2: 32, 3: 16, 4: 8}
+_TOGETHER = 3  # octaves that are summed in one pass
 
 
 def octave_count(shape: Shape) -> int:
@@ -51,27 +55,57 @@ def mode_counts(shape: Shape) -> np.ndarray:
     return np.diff(below)
 
 
-def octaves(field: Field) -> Float[Array, " octave"]:
-    """The mean of |sum_x exp(i p x) field_x|^2 / V over each octave."""
-    amplitude = jnp.fft.rfftn(field)
-    power, squares, sums = amplitude.real**2 + amplitude.imag**2, _squares(field.shape), []
-    for j in reversed(range(octave_count(field.shape))):
-        # Each octave lies in a corner of the last, so all together cost little more than one.
-        for axis, own in enumerate(squares):
-            if len(kept := np.flatnonzero(own < 4 ** (j + 1))) < len(own):
-                power, squares[axis] = power.take(kept, axis, mode="clip"), own[kept]
-        length = sum(jnp.ix_(*(jnp.asarray(own, power.dtype) for own in squares)))
-        sums.append(jnp.where((4**j <= length) & (length < 4 ** (j + 1)), power, 0).sum())
-    return jnp.stack(sums[::-1]) / (mode_counts(field.shape) * float(field.size)).astype("float32")
+def octaves(fields: Fields) -> Float[Array, "octave n"]:
+    """The mean of |sum_x exp(i p x) field_x|^2 / V over each octave, for each field of a batch."""
+    (n, *shape), squares = fields.shape, _squares(fields.shape[1:])
+    amplitude, count = (
+        jnp.fft.rfftn(fields, axes=range(1, fields.ndim)),
+        octave_count(fields.shape[1:]),
+    )
+    # p and -p are in one octave, so each axis but the last is folded onto its first half.
+    halves = [np.arange(extent // 2 + 1) for extent in shape[:-1]]
+    mirrored = [
+        ((k, np.ones(len(k))), (-k % L, 1.0 * (2 * k % L > 0)))
+        for k, L in zip(halves, shape, strict=False)
+    ]
+    lines, power = np.arange(math.prod(fields.shape[:-1])).reshape(fields.shape[:-1]), []
+    squared = apart(lambda: (amplitude.real**2 + amplitude.imag**2).reshape(lines.size, -1))
+    for choice in itertools.product(*mirrored):
+        rows = lines[np.ix_(range(n), *(k for k, _ in choice))]
+        weights = math.prod(np.ix_(np.ones(n), *(w for _, w in choice))).reshape(-1, 1)
+        power.append(take(squared, rows.ravel()) * weights.astype(squared.dtype))
+    folded = apart(lambda: functools.reduce(jnp.add, power).reshape(*rows.shape, -1))
+    sums = []
+    # The lower octaves lie in a corner, so all together cost little more than the highest.
+    for top in reversed(range(count, 0, -_TOGETHER)):
+        kept = [
+            own[:size][own[:size] < 4**top]
+            for own, size in zip(squares, folded.shape[1:], strict=True)
+        ]
+        corner = folded[(slice(None), *(slice(len(own)) for own in kept))]
+        length = sum(jnp.ix_(*(jnp.asarray(own, corner.dtype) for own in kept)))
+        low = 4.0 ** np.arange(max(0, top - _TOGETHER), top, dtype=corner.dtype).reshape(
+            -1, *(1,) * corner.ndim
+        )
+        parts = jnp.where((low <= length) & (length < 4 * low), corner, 0)
+        sums.append(row_sums(parts.reshape(-1, parts.shape[-1])).reshape(len(low), n, -1).sum(2))
+    modes = mode_counts(fields.shape[1:]) * float(math.prod(shape))
+    return jnp.concatenate(sums) * (1 / modes[:, None]).astype(fields.dtype)
 
 
 def measure_spectra(fields: Fields, theory: Action) -> dict[str, Float[Array, " n"]]:
     """Each of `spectrum_names` for each field of a batch."""
 
-    def both(phi: Field) -> Array:
-        return jnp.concatenate([octaves(phi), octaves(site_action(phi, theory))])
+    def action(x: Fields) -> Fields:
+        return Terms(with_margin(x, theory.reach), theory, x.shape).action
 
-    return dict(zip(spectrum_names(fields.shape[1:]), jax.vmap(both)(fields).T, strict=True))
+    # One after the other, they share their code and their memory.
+    both = jax.lax.map(
+        lambda first: octaves(jax.lax.cond(first, jnp.asarray, action, fields)),
+        np.array([True, False]),
+    )
+    names = spectrum_names(fields.shape[1:])
+    return dict(zip(names, jnp.unstack(both.reshape(len(names), -1)), strict=True))
 
 
 def pooled(columns: Mapping[str, Any], kind: str, shape: Shape, octaves: int) -> Any:

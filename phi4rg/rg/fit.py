@@ -32,7 +32,7 @@ class KernelFit(NamedTuple):
 
 
 def _operator_rows(fields: Fields) -> Array:
-    values = jax.vmap(operators)(fields)
+    values = operators(fields)
     values["m2"] = values["m"] ** 2
     return jnp.stack([values[name] for name in FITTED], 1)
 

@@ -1,6 +1,5 @@
 """Writing the levels of a run as their blocks stream past, and knowing what is left to do."""
 
-import contextlib
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,6 +10,7 @@ import numpy as np
 
 from phi4rg.analysis.summaries import level_entry
 from phi4rg.drivers.blocks import Block, Columns
+from phi4rg.drivers.tables import on_host
 from phi4rg.lattice.couplings import running
 from phi4rg.lattice.geometry import Shape
 from phi4rg.lattice.theory import Action
@@ -21,23 +21,23 @@ from phi4rg.store.files import read_document, write_document
 from phi4rg.store.levels import LevelWriter, create_level, level_folder, read_columns
 
 _SAVE_TIMES_EVERY = 5.0
+_BLOCKS_AHEAD = 4  # of the writer, on each device
 
 
 class Stopwatch:
-    """Wall time by level, over restarts. Time counts for the innermost level that is running."""
+    """Wall time by level, over restarts."""
 
     def __init__(self, job: Job) -> None:
         self._path = job.out / "seconds.json" if job.team.leads else None
         self.seconds: dict[str, float] = {}
         if self._path and self._path.exists():
             self.seconds = read_document(self._path, "a run's times").get("seconds", {})
-        self._running: list[int] = []
         self._since = self._saved = time.perf_counter()
 
-    def _lap(self) -> None:
+    def lap(self, size: int) -> None:
+        """Count the time since the last lap for this level."""
         now = time.perf_counter()
-        for name in map(str, self._running[-1:]):
-            self.seconds[name] = self.seconds.get(name, 0.0) + now - self._since
+        self.seconds[str(size)] = self.seconds.get(str(size), 0.0) + now - self._since
         self._since = now
         if now - self._saved > _SAVE_TIMES_EVERY:
             self.save()
@@ -47,15 +47,6 @@ class Stopwatch:
         self._saved = time.perf_counter()
         if self._path:
             write_document(self._path, {"seconds": self.seconds})
-
-    @contextlib.contextmanager
-    def at(self, size: int) -> Iterator[None]:
-        """Count this work for one level."""
-        self._lap()
-        self._running.append(size)
-        yield
-        self._lap()
-        self._running.pop()
 
 
 class Recorder:
@@ -90,15 +81,16 @@ class Recorder:
 
     def record(self, size: int, blocks: Iterable[Block]) -> Iterator[Block]:
         """The same blocks, each written on its way if it is not there yet."""
-        stream = iter(blocks)
-        while True:
-            with self.stopwatch.at(size):
-                block = next(stream, None)
-                if block is None:
-                    return
-                if self.todo[size][block.start : block.start + len(block.fields)].any():
-                    self._wrote(size, block)
+        for block in blocks:
+            if self.todo[size][block.start : block.start + len(block.fields)].any():
+                self._wrote(size, block)
             yield block
+
+    def _write(self, size: int, block: Block) -> None:
+        # Blocks get ready in the order in which they were asked for.
+        columns = on_host(block.columns)
+        self.stopwatch.lap(size)
+        self.writers[size].write(block.start, block.fields, columns)
 
     def drain(self, blocks: Iterable[Block]) -> None:
         """Run the stream to its end on every process, writing in the background."""
@@ -121,9 +113,10 @@ class Recorder:
         ):
 
             def write(size: int, block: Block) -> None:
-                while len(pending) > job.devices.count:
+                small = sites[size] <= job.devices.block_sites
+                while len(pending) > job.devices.count * (_BLOCKS_AHEAD if small else 1):
                     pending.pop(0).result()
-                pending.append(background.submit(self.writers[size].write, *block))
+                pending.append(background.submit(self._write, size, block))
                 rows = self.todo[size][block.start : block.start + len(block.fields)].sum()
                 bar.update(int(rows) * sites[size])
 

@@ -14,11 +14,11 @@ from phi4rg.drivers.blocks import Block, Columns, gather, with_columns
 from phi4rg.drivers.chains import SHORTEST, draw
 from phi4rg.drivers.levels import (
     LARGEST_PILOTED,
+    Doubling,
     Pilot,
     continue_with_clusters,
     pilot_count,
     pilot_level,
-    rise_blocks,
 )
 from phi4rg.drivers.walkers import Lattice
 from phi4rg.flow.upscaler import Model
@@ -31,8 +31,18 @@ from phi4rg.runtime.chains import Sampled
 from phi4rg.runtime.job import Job
 from phi4rg.runtime.recording import Recorder
 from phi4rg.samplers.sampler import Sampler
+from phi4rg.store.models import model_checksum
+from phi4rg.store.pilots import shipped_pilot
 
 _PILOT_KEY, _LEVEL_KEY = 2, 3
+
+
+def level_conditions(
+    model: Model, below: Lattice, acceptance: float, tolerance: float
+) -> dict[str, Any]:
+    """What a level's pilot depends on, beside its lattice."""
+    aims = {"acceptance": acceptance, "tolerance": tolerance}
+    return {"model": model_checksum(model)[:10], "below": below.theory.kappa} | aims
 
 
 class Tower:
@@ -71,59 +81,84 @@ class Tower:
         plan, wanted = self.chains.plan._replace(length=SHORTEST), np.ones(count, bool)
         return gather(draw(key, self.root, plan, self.job.devices, wanted), count).fields
 
+    def _shipped_pilots(self) -> dict[int, dict[str, Any]] | None:
+        """Those of every level, if the package has them. They hold for exact roots only."""
+        s, found = self.job.settings, dict[int, dict[str, Any]]()
+        for below, lattice in self.steps:
+            conditions = level_conditions(self.model, below, s.hmc.acceptance, s.cascade.tolerance)
+            pilot = shipped_pilot(lattice, **conditions)
+            if lattice.volume > LARGEST_PILOTED:
+                pilot = found.get(below.size)
+            if not (pilot and self.chains and s.hmc.dt is None):
+                return None
+            given = s.cascade.sweeps
+            found[lattice.size] = pilot if given is None else Pilot(pilot["dt"], given)._asdict()
+        return found
+
     def _run_pilots(self) -> dict[int, dict[str, Any]]:
         job, s = self.job, self.job.settings
         dt, sweeps = s.hmc.dt, s.cascade.sweeps
         if dt is not None and sweeps is not None and scales(s.dim):
             return {lattice.size: Pilot(dt, sweeps)._asdict() for _, lattice in self.steps}
-        if not self.steps:
-            return {}
+        if (shipped := self._shipped_pilots()) is not None:
+            return shipped
         job.say("Choosing the step size and the sweeps of each level on a pilot batch.")
         key, pilots = jax.random.fold_in(job.key, _PILOT_KEY), dict[int, Pilot]()
-        with self.recorder.stopwatch.at(self.root.size):
-            fields = self._pilot_roots(key)
+        fields = self._pilot_roots(key)
+        self.recorder.stopwatch.lap(self.root.size)
         for below, lattice in self.steps:
             # A domain does not know the volume, and here a pilot costs more than a cascade.
             if pilots and lattice.volume > LARGEST_PILOTED and lattice.sampler.tiled:
                 pilots[lattice.size] = pilots[below.size].for_double()
                 continue
-            with self.recorder.stopwatch.at(lattice.size):
-                pilots[lattice.size], fields = pilot_level(
-                    key,
-                    fields,
-                    self.model,
-                    below.theory,
-                    lattice,
-                    job.devices,
-                    dt=dt or lattice.first_step_size,
-                    adapt_to=None if dt else s.hmc.acceptance,
-                    sweeps=sweeps,
-                    tolerance=s.cascade.tolerance,
-                )
+            pilots[lattice.size], fields = pilot_level(
+                key,
+                fields,
+                self.model,
+                below.theory,
+                lattice,
+                job.devices,
+                dt=dt or lattice.first_step_size,
+                adapt_to=None if dt else s.hmc.acceptance,
+                sweeps=sweeps,
+                tolerance=s.cascade.tolerance,
+            )
+            self.recorder.stopwatch.lap(lattice.size)
         return {k: (x.forgetting() if sweeps is None else x)._asdict() for k, x in pilots.items()}
 
-    def roots(self) -> Iterator[Block]:
-        """The first level's blocks, sampled or read, and recorded."""
+    def _roots(self) -> Iterator[Block]:
+        """The first level's blocks, sampled or read."""
         job, theory, wanted = self.job, self.root.theory, self.recorder.wanted(self.root.size)
         if self.chains:
             blocks = self.chains.blocks()
         else:
             blocks = job.measured(job.request.inputs["input"], theory, wanted)
         devices = job.devices.enough_for(len(wanted), self.root.shape)
-        blocks = with_columns(lambda _, x: devices(measure_spectra, (x,), theory), blocks, devices)
-        return self.recorder.record(self.root.size, blocks)
+        shape = (devices.count * devices.rows(self.root.shape), *self.root.shape)
+        devices.prepare(measure_spectra, (jax.ShapeDtypeStruct(shape, np.float32),), theory)
+        return with_columns(lambda _, x: devices(measure_spectra, (x,), theory), blocks, devices)
 
-    def rise(self, blocks: Iterator[Block], below: Lattice, lattice: Lattice) -> Iterator[Block]:
-        """One level's blocks from those of the level below, and recorded."""
+    def _rise(self, blocks: Iterator[Block], below: Lattice, lattice: Lattice) -> Iterator[Block]:
+        """One level's blocks from those of the level below."""
         job, own, size = self.job, self.job.settings.cascade, lattice.size
         key, wanted = jax.random.fold_in(job.key, _LEVEL_KEY), self.recorder.wanted(size)
-        devices, pilot = job.devices.enough_for(len(wanted), lattice.shape), self.pilots[size]
-        blocks = rise_blocks(key, blocks, self.model, below.theory, lattice, pilot, devices, wanted)
+        devices = job.devices.enough_for(len(wanted), lattice.shape)
+        doubling = Doubling(key, self.model, below, lattice, self.pilots[size], devices)
+        if wanted.any():
+            doubling.prepare()
+        blocks = doubling.blocks(blocks, wanted)
         if sweeps := own.cluster_sweeps:
             dt = dataclasses.replace(lattice, sampler=Sampler("wolff")).first_step_size
             chosen = self.recorder.todo[size][: own.cluster_n]
             blocks = continue_with_clusters(key, blocks, lattice, dt, sweeps, devices, chosen)
-        return self.recorder.record(size, blocks)
+        return blocks
+
+    def build(self) -> None:
+        """Compute and record whatever the levels lack, with all their programs compiled abreast."""
+        blocks = self.recorder.record(self.root.size, self._roots())
+        for below, lattice in self.steps:
+            blocks = self.recorder.record(lattice.size, self._rise(blocks, below, lattice))
+        self.recorder.drain(blocks)
 
     def levels(self) -> list[tuple[LevelEntry, Columns]]:
         """Each finished level's summary and measurements."""

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from phi4rg.lattice import noise
+from phi4rg.lattice.fusion import apart, column_sums, on_cpu
 from phi4rg.lattice.geometry import Field, Fields, Scalar
 from phi4rg.lattice.theory import Action
 from phi4rg.samplers import domains
-from phi4rg.samplers.domains import Chunk, Colour, Tiling
+from phi4rg.samplers.domains import Chunk, Tiling
 from phi4rg.samplers.trajectory import (
     Count,
     Dynamics,
@@ -24,7 +25,7 @@ from phi4rg.samplers.trajectory import (
     propose,
 )
 
-CPU_CHUNK_SITES = 2**14
+CPU_CHUNK_SITES = 2**13
 
 
 def ddhmc_sweeps(
@@ -45,47 +46,45 @@ def ddhmc_sweeps(
     shape, reach = phis.shape[1:], theory.reach
     sides = domains.domain_shape(shape, domain, reach)
     if chunk_sites is None:
-        chunk_sites = CPU_CHUNK_SITES if jax.default_backend() == "cpu" else phis.size
+        chunk_sites = CPU_CHUNK_SITES if on_cpu() else phis.size
     tiling = Tiling(len(phis), shape, len(shape), sides, chunk_sites)
-    sites = math.prod(sides)
-    low, high = (tiling.per_column(word) for word in noise.key_words(keys))
-    first_counter = tiling.domain_index() * (sites + 2)
+    sites, (chunks, _) = math.prod(sides), tiling.chunks
+    words = tuple(word[:, None] for word in noise.key_words(keys))
+    beside, count = tiling.beside(reach), math.prod(tiling.grid[1:])
 
     def inside(x: Chunk) -> Chunk:
-        return theory.around(domains.inner_neighbours(x, reach))
+        return theory.around(lambda r: domains.inner_sum(x, sides, r))
 
-    def half_sweep(turn: Array, moving: Colour, frozen: Colour) -> tuple[Colour, Info]:
-        def draw(words: tuple[Array, Array], counter: Array) -> Array:
-            return noise.bits(words, turn.astype(jnp.uint32), counter)
+    def half_sweep(turn: Array, state: tuple[Array, Info]) -> tuple[Array, Info]:
+        cells = noise.Streams.of(words, turn.astype(jnp.uint32), noise.counters((count,)))
+        cells, colour = (
+            apart(lambda: jax.tree.map(lambda x: x.reshape(tiling.chunks), cells)),
+            turn & 1,
+        )
+        jitter, coin = noise.to_uniform(cells.rows(range(sites, sites + 2))).astype(phis.dtype)
 
-        def update(chunk: tuple) -> tuple[Chunk, Info]:
-            phi, faces, words, counter, step_size, coin = chunk
-            random = draw(words, counter + noise.counters((*sides, 1)))
-            momentum = noise.to_normal(random).astype(phi.dtype)
-            outside = theory.around(lambda r: domains.spread_faces(faces, sides, r))
+        def update(colours: Array, chunk: tuple) -> tuple[Array, Array]:
+            index, own, step_size, coin = chunk
+            phi = apart(lambda: colours[colour, index])
+            momentum = apart(lambda: own.normal(sites).astype(phis.dtype))
+            outside = theory.around(
+                lambda r: domains.outer_sum(colours, beside[colour, index], sides, r)
+            )
             end, dH = propose(phi, momentum, inside, outside, theory, step_size, dynamics)
-            accept, info = metropolis(domains.sum_over_domain(dH), coin)
-            return jnp.where(accept, end, phi), info
+            dH = column_sums(dH)
+            moved = jnp.where(metropolis(dH, coin)[0], end, phi)
+            return jax.lax.dynamic_update_slice(
+                colours, moved[None, None], (colour, index, 0, 0)
+            ), dH
 
-        jitter, coin = (
-            noise.to_uniform(draw((low, high), first_counter + sites + extra)).astype(phis.dtype)
-            for extra in (0, 1)
-        )
-        faces = tiling.facing(frozen, turn % 2, reach)
-        return jax.lax.map(
-            update, (moving, faces, (low, high), first_counter, jittered(dt, jitter), coin)
-        )
+        each = (jnp.arange(chunks), cells, jittered(dt, jitter), coin)
+        colours, dH = jax.lax.scan(update, state[0], each)
+        return colours, accumulate(state[1], metropolis(dH, coin)[1], 2 * sweeps)
 
-    def turn_over(turn: Array, state: tuple[Colour, Colour, Info]) -> tuple[Colour, Colour, Info]:
-        moving, frozen, total = state
-        moved, info = half_sweep(turn, moving, frozen)
-        return frozen, moved, accumulate(total, info, 2 * sweeps)
-
-    start = (*tiling.split(phis), no_info(tiling.chunks, phis.dtype))
-    red, black, total = jax.lax.fori_loop(0, 2 * jnp.asarray(sweeps), turn_over, start)
+    start = (tiling.split(phis), no_info(tiling.chunks, phis.dtype))
+    colours, total = jax.lax.fori_loop(0, 2 * jnp.asarray(sweeps), half_sweep, start)
     accepted, weight, diverged = (x.reshape(len(phis), -1).sum(1) for x in total)
-    count = math.prod(tiling.grid[1:])
-    return tiling.merge(red, black), Info(accepted / count, weight / count, diverged)
+    return tiling.merge(*colours), Info(accepted / count, weight / count, diverged)
 
 
 def ddhmc(

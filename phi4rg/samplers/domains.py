@@ -1,21 +1,25 @@
 """The red-black tiling of a batch of lattices, in the layout that vectorizes.
 
-One colour is an array (chunk, *domain, column): a column is one domain of one lattice. With
-the column last, a stencil inside the domains is a few contiguous vector operations.
+One colour is an array (chunk, site, column): a column is one domain of one lattice. With the
+column last, a stencil inside the domains is a sum of a few whole rows.
 """
 
 import dataclasses
+import functools
+import itertools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from phi4rg.lattice.geometry import Fields, Shape, shape_of
+from phi4rg.lattice.fusion import apart, largest_divisor
+from phi4rg.lattice.geometry import Fields, Shape, shape_of, take
 
-Colour = Float[Array, "chunk *domain column"]
-Chunk = Float[Array, "*domain column"]
+Colour = Float[Array, "chunk site column"]
+Chunk = Float[Array, "site column"]
+Beside = Int[Array, "... direction 2 run"]
 
 
 def default_domain(size: int, dim: int, reach: int = 1) -> int:
@@ -39,39 +43,55 @@ def domain_shape(shape: Shape, domain: int | None, reach: int) -> Shape:
     return sides
 
 
-def inner_neighbours(x: Chunk, reach: int = 1) -> Callable[[int], Chunk]:
-    """For each r up to `reach`, the sum over the sites r steps away in the same domain."""
-    dim = x.ndim - 1
-    # One padded copy keeps the stencil free of branches, which XLA would not vectorize.
-    padded = jnp.pad(x, [(reach, reach)] * dim + [(0, 0)])
-
-    def moved(axis: int, step: int) -> Chunk:
-        starts = (reach + step * (a == axis) for a in range(dim))
-        return padded[tuple(slice(at, at + n) for at, n in zip(starts, x.shape, strict=False))]
-
-    def sum_at(r: int) -> Chunk:
-        terms = [moved(axis, step) for axis in range(dim) for step in (r, -r)]
-        return sum(terms[1:], terms[0])
-
-    return sum_at
+def _sum_of_rows(x: Array, rows: np.ndarray) -> Chunk:
+    """For each site the sum of the rows of x that `rows`, (term, site), names; -1 is none."""
+    rows = -np.sort(-rows, 0)
+    terms = [
+        take(x, np.maximum(own, 0)) * (own >= 0).astype(x.dtype)[:, None]
+        for own in rows
+        if own.max() >= 0
+    ]
+    return sum(terms[1:], terms[0]) if terms else jnp.zeros((rows.shape[1], x.shape[1]), x.dtype)
 
 
-def sum_over_domain(x: Chunk) -> Float[Array, " column"]:
-    """The sum over each column, as a product: XLA's CPU reductions are several times slower."""
-    rows = x.reshape(-1, x.shape[-1])
-    return jnp.dot(jnp.ones(len(rows), x.dtype), rows, precision="highest")
+def _directions(dim: int) -> list[tuple[int, int]]:
+    return list(itertools.product(range(dim), (-1, 1)))
 
 
-def spread_faces(faces: list[Float[Array, "..."]], sides: Shape, r: int) -> Chunk:
-    """The sum over the sites r steps away in other domains, from one chunk of `Tiling.facing`."""
-    terms = []
-    for index, face in enumerate(faces):
-        axis, upper = divmod(index, 2)
-        padding = [(0, 0)] * face.ndim
-        padding[axis] = (sides[axis] - r, 0) if upper else (0, sides[axis] - r)
-        first = 0 if upper else face.shape[axis] - r
-        terms.append(jnp.pad(jax.lax.slice_in_dim(face, first, first + r, axis=axis), padding))
-    return sum(terms[1:], terms[0])
+@functools.cache
+def _steps(sides: Shape, r: int) -> tuple[np.ndarray, np.ndarray]:
+    """(direction, site): the site r steps away, and whether it is still in the same domain."""
+    sites, place = np.arange(math.prod(sides), dtype=np.int32).reshape(sides), np.indices(sides)
+    directions = _directions(len(sides))
+    reached = [np.roll(sites, -sign * r, axis).ravel() for axis, sign in directions]
+    crossed = [(place[axis].ravel() + sign * r) // sides[axis] for axis, sign in directions]
+    return np.array(reached), np.array(crossed) == 0
+
+
+def inner_sum(x: Chunk, sides: Shape, r: int) -> Chunk:
+    """The sum over the sites r steps away in the same domain."""
+    reached, inside = _steps(sides, r)
+    return _sum_of_rows(x, np.where(inside, reached, -1))
+
+
+def outer_sum(colours: Array, beside: Beside, sides: Shape, r: int) -> Chunk:
+    """The sum over the sites r steps away in other domains, for one chunk of `Tiling.beside`."""
+    (reached, inside), (*_, columns) = _steps(sides, r), colours.shape
+    (direction, site), run = np.nonzero(~inside), columns // beside.shape[-1]
+    rows = reached[direction, site][:, None, None] * columns
+    # Along the last axis, one end of a run may lie in another line or chunk.
+    odd_one = np.where(direction // 2 < len(sides) - 1, -1, direction % 2 * (run - 1))
+    places = apart(lambda: (take(beside, direction) + rows)[..., None])
+    ends = apart(lambda: take(colours.ravel(), places[:, 1]))
+
+    def faces() -> Array:
+        numbers = jax.lax.GatherDimensionNumbers((2,), (), (0,))
+        runs = jax.lax.gather(colours.ravel(), places[:, 0], numbers, (run,), mode="clip")
+        at = jax.lax.broadcasted_iota(jnp.int32, runs.shape, 2)
+        return jnp.where(at == odd_one[:, None, None], ends, runs).reshape(len(runs), -1)
+
+    frozen, order = apart(faces), np.cumsum(~inside, dtype=np.int32).reshape(inside.shape) - 1
+    return apart(lambda: _sum_of_rows(frozen, np.where(inside, -1, order)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,21 +132,12 @@ class Tiling:
     def chunks(self) -> tuple[int, int]:
         """(chunks, columns in each)."""
         total = math.prod(self.grid)
-        most = min(total, max(1, self.chunk_sites // math.prod(self.sides)))
-        columns = next(c for c in range(most, 0, -1) if total % c == 0)
+        columns = largest_divisor(total, self.chunk_sites // math.prod(self.sides))
         return total // columns, columns
 
     def _odd_row(self) -> Int[Array, "..."]:
         rows = (jax.lax.broadcasted_iota(jnp.int32, self.grid, a) for a in range(1, self.dim))
         return sum(rows, jnp.zeros(self.grid, jnp.int32)) % 2 == 1
-
-    def _chunked(self, x: Array) -> Array:
-        x = x.reshape(*x.shape[: -len(self.grid)], *self.chunks)
-        return jnp.moveaxis(x, -2, 0)
-
-    def _gridded(self, x: Array) -> Array:
-        x = jnp.moveaxis(x, 0, -2)
-        return x.reshape(*x.shape[:-2], *self.grid)
 
     @property
     def _to_domain_first(self) -> list[int]:
@@ -134,41 +145,38 @@ class Tiling:
         last = 2 * self.dim
         return [last, *range(2, last, 2), last + 1, 0, *range(1, last, 2)]
 
-    def split(self, phis: Fields) -> tuple[Colour, Colour]:
+    def split(self, phis: Fields) -> Float[Array, "2 chunk site column"]:
         """The red and the black domains."""
         outer = [n for pair in zip(self.grid[1:-1], self.sides, strict=False) for n in pair]
         cut = phis.reshape(self.batch, *outer, self.grid[-1], 2, self.sides[-1])
-        first, second = cut.transpose(self._to_domain_first)
-        odd = self._odd_row()
-        red, black = jnp.where(odd, second, first), jnp.where(odd, first, second)
-        return self._chunked(red), self._chunked(black)
+        pair = cut.transpose(self._to_domain_first)
+        colours = jnp.where(self._odd_row(), pair[::-1], pair)
+        return colours.reshape(2, -1, *self.chunks).swapaxes(1, 2)
 
     def merge(self, red: Colour, black: Colour) -> Fields:
         """The inverse of `split`."""
-        red, black, odd = self._gridded(red), self._gridded(black), self._odd_row()
-        pair = jnp.stack([jnp.where(odd, black, red), jnp.where(odd, red, black)])
-        order = self._to_domain_first
+        colours = jnp.stack([red, black]).swapaxes(1, 2).reshape(2, *self.sides, *self.grid)
+        pair, order = jnp.where(self._odd_row(), colours[::-1], colours), self._to_domain_first
         cut = pair.transpose([order.index(axis) for axis in range(len(order))])
         return cut.reshape(self.batch, *self.shape)
 
-    def facing(self, other: Colour, colour: Int[Array, ""], depth: int) -> list[Array]:
-        """The `depth` frozen layers below and above each domain of `colour` (0 is red), by axis."""
-        second_of_pair = self._odd_row() ^ (colour == 1)
-        faces = []
-        for axis, side in enumerate(self.sides):
-            for step, edge in ((1, side - depth), (-1, 0)):
-                face = self._gridded(jax.lax.slice_in_dim(other, edge, edge + depth, axis=axis + 1))
-                moved = jnp.roll(face, step, axis - self.dim)
-                if axis == self.dim - 1:
-                    moved = jnp.where(second_of_pair == (step == 1), face, moved)
-                faces.append(self._chunked(moved))
-        return faces
+    def beside(self, reach: int) -> Beside:
+        """Where in the flattened `split` each domain's neighbours begin, by colour and chunk.
 
-    def per_column(self, values: Array) -> Array:
-        """One value for each lattice, repeated for each of its domains: (chunk, column)."""
-        return jnp.repeat(values, math.prod(self.grid[1:])).reshape(self.chunks)
-
-    def domain_index(self) -> Array:
-        """Each column's place in its own lattice, whatever the batch and the chunks."""
-        per_lattice = jnp.arange(math.prod(self.grid[1:]), dtype=jnp.uint32)
-        return jnp.tile(per_lattice, self.batch).reshape(self.chunks)
+        They come in runs of consecutive columns, each given by its start and by its leading end.
+        """
+        (chunks, columns), sites = self.chunks, math.prod(self.sides)
+        # Beside domains as narrow as a link, a run could stick out of the array.
+        run = math.gcd(self.grid[-1], columns) if self.sides[-1] > reach else 1
+        domain = jnp.arange(chunks * columns, dtype=jnp.int32).reshape(self.grid)
+        first = domain // columns * (sites * columns) + domain % columns
+        colour = np.arange(2, dtype=np.int32).reshape(2, *(1,) * len(self.grid))
+        second_of_pair, found = self._odd_row() ^ (colour == 1), []
+        for axis, sign in _directions(self.dim):
+            moved = jnp.roll(first, -sign, 1 + axis)
+            if axis == self.dim - 1:
+                moved = jnp.where(second_of_pair == (sign == -1), first, moved)
+            moved = (moved + (1 - colour) * (sites * domain.size)).reshape(2, chunks, -1, run)
+            low, high = moved[..., 0], moved[..., -1]
+            found.append(jnp.stack((low, high) if sign > 0 else (high - run + 1, low), 2))
+        return jnp.stack(found, 2)

@@ -1,12 +1,13 @@
 """Symmetric molecular-dynamics integrators, each a list of coefficients."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from phi4rg.lattice.fusion import apart
 from phi4rg.lattice.geometry import Field, Scalar
 
 
@@ -43,17 +44,26 @@ def integrate(
     The state is the last two positions, whose difference is the momentum. A kick and the drift
     after it then write one array instead of two, which is what bounds the speed.
     """
-    # A last drift, which is not kept, leaves the final momentum as a difference too.
-    drifts = np.append(np.tile(integrator.drifts, steps), 1.0)
-    kicks = np.tile(integrator.kicks[1:], steps)
-    kicks[len(integrator.drifts) - 1 : -1 : len(integrator.drifts)] += integrator.kicks[0]
-    table = jnp.asarray(np.stack([drifts[1:] / drifts[:-1], drifts[1:] * kicks], 1), phi.dtype)
+    drifts = np.tile(integrator.drifts, steps)
+    kicks = np.tile(integrator.kicks[1:], steps)[:-1]
+    kicks[len(integrator.drifts) - 1 :: len(integrator.drifts)] += integrator.kicks[0]
+    table, square = np.stack([drifts[1:] / drifts[:-1], drifts[1:] * kicks], 1), dt * dt
 
-    def advance(state: tuple[Field, Field], row: jax.Array) -> tuple[tuple[Field, Field], None]:
+    def advance(state: tuple[Field, Field], row: Any) -> tuple[tuple[Field, Field], None]:
         before, now = state
-        return (now, now + row[0] * (now - before) + row[1] * dt * dt * force(now)), None
+        if row is None:
+            return (now, 2 * now - before + square * force(now)), None
+        return (now, now + row[0] * (now - before) + row[1] * square * force(now)), None
 
-    first = phi + integrator.drifts[0] * dt * (momentum + integrator.kicks[0] * dt * force(phi))
-    # Unrolled by two, the positions swap buffers without a copy; further, XLA recomputes stencils.
-    (end, beyond), _ = jax.lax.scan(advance, (phi, first), table, unroll=2)
-    return end, (beyond - end) * (1 / dt)
+    def run(state: tuple[Field, Field], part: np.ndarray) -> tuple[Field, Field]:
+        rows = None if (table == 1).all() else jnp.asarray(part, phi.dtype)
+        # Unrolled by two, the positions swap buffers without a copy; further, XLA recomputes them.
+        return jax.lax.scan(advance, state, rows, len(part), unroll=2)[0]
+
+    first = phi + float(drifts[0]) * dt * (momentum + integrator.kicks[0] * dt * force(phi))
+    before, end = run((phi, first), table[: len(table) // 2 * 2])
+    if len(table) % 2:
+        before, end = end, apart(lambda: run((before, end), table[-1:])[1])
+    return end, (end - before) * (1 / (float(drifts[-1]) * dt)) + integrator.kicks[-1] * dt * force(
+        end
+    )

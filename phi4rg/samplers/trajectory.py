@@ -66,7 +66,7 @@ def propose(
     scheme = INTEGRATORS[dynamics.integrator]
     end, end_momentum = integrate(force, phi, momentum, dt, dynamics.steps, scheme)
     kinetic = (end_momentum - momentum) * (end_momentum + momentum) / 2
-    hopping = theory.links(end - phi, neighbours(end + phi) + 2 * frozen)
+    hopping = theory.links(end - phi, neighbours(end) + neighbours(phi) + 2 * frozen)
     return end, kinetic + theory.potential(end) - theory.potential(phi) - hopping
 
 

@@ -33,11 +33,9 @@ def run(job: Job) -> Summary:
     if model and model.flow.slope is None and scales(s.dim):
         notes.append(_UNCALIBRATED)
 
-    tower = Tower(job, theories, model)
-    blocks = tower.roots()
-    for below, lattice in tower.steps:
-        blocks = tower.rise(blocks, below, lattice)
-    tower.recorder.drain(blocks)
+    with job.importing_ahead():
+        tower = Tower(job, theories, model)
+        tower.build()
     if not job.team.leads:
         return {}
 

@@ -56,9 +56,11 @@ class LevelWriter:
         self.fields = RowArray(folder / FIELDS, finished=False) if has_fields else None
         self.done = np.isfinite(self.table.read()[:, 0])
 
-    def write(self, start: int, fields: np.ndarray, columns: Mapping[str, np.ndarray]) -> None:
+    def write(self, start: int, fields: Any, columns: Mapping[str, np.ndarray]) -> None:
         """Store one block. The measurements go last, so that they vouch for the rest."""
         kept = int(self.done[start : start + len(fields)].sum())  # by a run with a smaller n
+        if self.fields is not None or start < PREVIEWS:
+            fields = np.asarray(fields)  # all others stay on their device
         if self.fields is not None:
             self.fields.write(start + kept, fields[kept:])
         for index in range(start + kept, min(PREVIEWS, start + len(fields), len(self.done))):

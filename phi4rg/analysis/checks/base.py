@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
-import scipy.special
-
 from phi4rg.analysis.estimates import FEWEST, Columns
 from phi4rg.lattice.ising import scales
 from phi4rg.lattice.theory import Action
@@ -55,6 +53,8 @@ class Pull(NamedTuple):
     @property
     def p_value(self) -> float:
         """Two-sided, from Student's t."""
+        import scipy.special
+
         return float(2 * scipy.special.stdtr(self.freedom, -abs(self.pull)))
 
 

@@ -1,0 +1,59 @@
+"""log, exp and sine for arguments of a known range, to float32 precision.
+
+XLA's own handle every special case, at two to four times the cost, in the innermost loops.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Values = Float[Array, "..."]
+
+_MANTISSA_BITS = 23
+_ROOT_HALF = int(np.float32(0.5**0.5).view(np.int32))
+
+
+def polynomial(coefficients: Sequence[float], x: Values) -> Values:
+    """By Horner's rule; the constant comes first."""
+    total = x * float(coefficients[-1])
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + float(coefficient)) * x
+    return total + float(coefficients[0])
+
+
+def _fit(function: np.ufunc, low: float, high: float, degree: int) -> list[float]:
+    fitted = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
+    return fitted.convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
+_POWER_OF_TWO = [1.0, *_fit(np.vectorize(lambda x: (2**x - 1) / x), -0.5, 0.501, 4)]
+_SINE = _fit(np.vectorize(lambda x: math.sin(math.pi * x**0.5) / x**0.5), 0, 0.25, 4)
+_LOG = _fit(np.vectorize(lambda x: math.log1p(x) / x), 0.5**0.5 - 1, 2**0.5 - 1, 7)
+
+
+def _as(dtype: type, x: Array) -> Array:
+    return jax.lax.bitcast_convert_type(x, dtype)
+
+
+def log(x: Values) -> Values:
+    """Of a positive, normal float32."""
+    exponent = (_as(jnp.int32, x) - _ROOT_HALF) >> _MANTISSA_BITS
+    rest = _as(jnp.float32, _as(jnp.int32, x) - (exponent << _MANTISSA_BITS)) - 1
+    return exponent.astype(jnp.float32) * math.log(2) + rest * polynomial(_LOG, rest)
+
+
+def exp2(x: Values) -> Values:
+    """Of a float32 between -125 and 125. It has no derivative in JAX."""
+    whole = jax.lax.round(x, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    # The sum leaves the whole number in the low bits, from where it joins the exponent.
+    exponent = _as(jnp.int32, whole + 1.5 * 2**_MANTISSA_BITS) << _MANTISSA_BITS
+    return _as(jnp.float32, _as(jnp.int32, polynomial(_POWER_OF_TWO, x - whole)) + exponent)
+
+
+def sin_pi(x: Values) -> Values:
+    """sin(pi x), for x between -1/2 and 1/2."""
+    return x * polynomial(_SINE, x * x)
