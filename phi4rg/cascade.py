@@ -1,8 +1,10 @@
 """The paper's algorithm: upscale, invert the kernel, rethermalize, and repeat."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
@@ -60,22 +62,33 @@ def tamed_proposal(
     return fine, {"log_w": log_w, "clipped": clipped}
 
 
-def rethermalize(
-    keys: PRNGKeyArray, fine: Fields, level: Level, sampler: Sampler, call: Call, *raw: Measurement
-) -> tuple[Fields, Measurement]:
+@dataclasses.dataclass(frozen=True)
+class Rethermalize:
     """Step 3: local sweeps, with a look on the way to see whether anything still drifts.
 
     The slow spectra are compared with those after the first quarter, and the means after the third.
     What is known of the `raw` fields joins the record.
     """
-    theory, dt, (first, middle, last) = level.theory, level.dt, quarters(level.sweeps)
-    fine, early = call(sampler, (keys, fine), theory, dt, first, 4, first)
-    spectra = call(measure_spectra, (fine,), theory)
-    fine, later = call(sampler, (keys, fine), theory, dt, middle, 1, 0)
-    means = call(_drifting, (fine,), theory)
-    fine, late = call(sampler, (keys, fine), theory, dt, last, 2, 0)
-    after = [call(function, (fine,), theory) for function in (measure_batch, measure_spectra)]
-    return fine, call(_record, ([spectra, means], [*after, *raw], [early, later, late]))
+
+    sampler: Sampler
+
+    def __call__(
+        self, keys: PRNGKeyArray, fine: Fields, raw: Measurement, level: Level
+    ) -> tuple[Fields, Measurement]:
+        theory, dt, sweeps = level.theory, level.dt, jnp.array(quarters(level.sweeps))
+
+        def leg(fine: Fields, index: Array) -> tuple[Fields, tuple[Measurement, Measurement, Info]]:
+            own = sweeps[index], index + 1, sweeps[0] * (index == 0)
+            fine, info = self.sampler(keys, fine, theory, dt, *own)
+            spectra = _only_if(index != 1, lambda: measure_spectra(fine, theory))
+            return fine, (spectra, local_means(DRIFTING, fine, theory, theory.reach), info)
+
+        fine, (spectra, means, info) = jax.lax.scan(leg, fine, jnp.arange(3))
+        record = measure_batch(fine, theory) | {name: x[2] for name, x in spectra.items()}
+        record |= {f"drift_{name}": x[2] - x[0] for name, x in spectra.items()}
+        record |= {f"drift_{name}": x[2] - x[1] for name, x in means.items()}
+        last = Info(info.acceptance[2], info.exp_minus_dH[2], info.divergences.sum(0))
+        return fine, record | last._asdict() | dict(raw)
 
 
 def rise(
@@ -91,7 +104,7 @@ def rise(
     (theory, dt, sweeps), sampler = level, as_sampler(sampler)
     taming = stiffest(sampler, dt), sweeps > 0
     fine, raw = call(tamed_proposal, (keys, coarse), model, below, theory, *taming)
-    return rethermalize(keys, fine, level, sampler, call, raw)
+    return call(Rethermalize(sampler), (keys, fine, raw), level)
 
 
 def run_cascade(
@@ -115,11 +128,7 @@ def run_cascade(
     return tower
 
 
-def _drifting(fields: Fields, theory: Action) -> Measurement:
-    return local_means(DRIFTING, fields, theory, theory.reach)
-
-
-def _record(before: list[Measurement], after: list[Measurement], legs: list[Info]) -> Measurement:
-    now = {name: x for part in after for name, x in part.items()}
-    drift = {f"drift_{name}": now[name] - x for part in before for name, x in part.items()}
-    return now | drift | legs[-1]._asdict() | {"divergences": sum(x.divergences for x in legs)}
+def _only_if(wanted: Array, compute: Callable[[], Any]) -> Any:
+    """`compute()` or zeros, so that a loop holds one copy of its code."""
+    compute = jax.jit(compute)
+    return jax.lax.cond(wanted, compute, lambda: jax.tree.map(jnp.zeros_like, compute.eval_shape()))

@@ -17,6 +17,8 @@ from phi4rg.lattice.geometry import Shape
 
 AXIS = "batch"
 CPU_BLOCK_SITES = 2**18
+# A device is one core. Spreading its cache-sized loops over the others doubles their cost.
+_ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 _compiler = ThreadPoolExecutor(min(8, os.cpu_count() or 1), "compiler")
 _compiling: dict[Any, Future] = {}
@@ -36,11 +38,10 @@ def _compiled(function: Callable[..., Any], mesh: Mesh, replicated: bool) -> Any
     on_one_device.__name__ = getattr(function, "__name__", type(function).__name__)
     split, whole = PartitionSpec(AXIS), PartitionSpec()
     out = whole if replicated else split
-    return jax.jit(
-        jax.shard_map(
-            on_one_device, mesh=mesh, in_specs=(split, whole), out_specs=out, check_vma=False
-        )
+    sharded = jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=(split, whole), out_specs=out, check_vma=False
     )
+    return jax.jit(sharded, compiler_options=_ON_ONE_CORE if on_cpu() else None)
 
 
 @functools.lru_cache(256, typed=True)
