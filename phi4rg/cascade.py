@@ -14,7 +14,7 @@ from phi4rg.lattice.measure import Measurement, local_means, measure_batch
 from phi4rg.lattice.noise import fold_each, keys_for
 from phi4rg.lattice.spectra import measure_spectra, spectrum_names
 from phi4rg.lattice.theory import Action
-from phi4rg.rg.kernel import invert
+from phi4rg.rg.kernel import invert_batch
 from phi4rg.samplers.outliers import stiffest, tame
 from phi4rg.samplers.sampler import Factory, Sampler, as_sampler
 from phi4rg.samplers.trajectory import Info, quarters
@@ -48,7 +48,7 @@ def propose(
     """
     model = model.between(below, theory)
     psi, log_q = fill_in(fold_each(keys, 0), model, coarse, derivatives=False)
-    fine = invert(model.kernel, psi)
+    fine = invert_batch(model.kernel, psi)
     log_w = log_weight(fine, coarse, log_q, theory, below)
     return jnp.where(clip, jnp.clip(fine, *theory.field_range(fine.ndim - 1)), fine), log_w
 
@@ -81,12 +81,13 @@ class Rethermalize:
             own = sweeps[index], index + 1, sweeps[0] * (index == 0)
             fine, info = self.sampler(keys, fine, theory, dt, *own)
             spectra = _only_if(index != 1, lambda: measure_spectra(fine, theory))
-            return fine, (spectra, local_means(DRIFTING, fine, theory, theory.reach), info)
+            means = _only_if(index == 1, lambda: local_means(DRIFTING, fine, theory, theory.reach))
+            return fine, (spectra, means, info)
 
         fine, (spectra, means, info) = jax.lax.scan(leg, fine, jnp.arange(3))
         record = measure_batch(fine, theory) | {name: x[2] for name, x in spectra.items()}
         record |= {f"drift_{name}": x[2] - x[0] for name, x in spectra.items()}
-        record |= {f"drift_{name}": x[2] - x[1] for name, x in means.items()}
+        record |= {f"drift_{name}": record[name] - x[1] for name, x in means.items()}
         last = Info(info.acceptance[2], info.exp_minus_dH[2], info.divergences.sum(0))
         return fine, record | last._asdict() | dict(raw)
 

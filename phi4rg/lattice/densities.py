@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from phi4rg.lattice.fusion import apart, largest_divisor, on_cpu, row_sums
-from phi4rg.lattice.geometry import Fields, Offset, Shape, orbit
+from phi4rg.lattice.fusion import largest_divisor, on_cpu, row_sums
+from phi4rg.lattice.geometry import Fields, Offset, Shape, orbit, wrapped
 from phi4rg.lattice.theory import Action
 
 _CPU_STRIP_SITES = 2**11
@@ -19,7 +19,7 @@ _CPU_STRIP_SITES = 2**11
 
 def with_margin(phis: Fields, reach: int) -> Fields:
     """Each field with `reach` periodic images on every side."""
-    return apart(lambda: jnp.pad(phis, [(0, 0), *[(reach, reach)] * (phis.ndim - 1)], mode="wrap"))
+    return wrapped(phis, (0, *(reach,) * (phis.ndim - 1)))
 
 
 class Terms:

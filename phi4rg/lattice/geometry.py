@@ -1,14 +1,17 @@
 """Shifts and the orbits of the hypercubic group."""
 
+import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from phi4rg.lattice.fusion import apart
 
 Field = Float[Array, "*lattice"]
 Fields = Float[Array, "n *lattice"]
@@ -48,6 +51,20 @@ def shifter(x: Array, reach: int) -> Callable[[int, int], Array]:
         return jnp.where(place < extent - forward, cut(forward), cut(forward - extent))
 
     return at
+
+
+def wrapped(x: Array, margins: Sequence[int]) -> Array:
+    """x with so many periodic images at both ends of each axis."""
+    if any(margin > extent for margin, extent in zip(margins, x.shape, strict=True)):
+        return jnp.pad(x, [(margin, margin) for margin in margins], mode="wrap")
+
+    def along(x: Array, axis: int) -> Array:
+        margin, cut = margins[axis], functools.partial(jax.lax.slice_in_dim, x, axis=axis)
+        # Fused with its slices, a concatenation goes site by site instead of copying lines.
+        last, first = apart(lambda: (cut(-margin, None), cut(0, margin)))
+        return apart(lambda: jnp.concatenate([last, x, first], axis))
+
+    return functools.reduce(along, np.flatnonzero(margins)[::-1].tolist(), x)
 
 
 def take(x: Array, rows: Array | np.ndarray) -> Array:

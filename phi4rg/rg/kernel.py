@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -11,12 +12,14 @@ from jaxtyping import Array, Float
 
 from phi4rg.lattice.geometry import (
     Field,
+    Fields,
     Offset,
     Scalar,
     Shape,
     orbit,
     orbit_representatives,
     shape_of,
+    wrapped,
 )
 
 # Table I of Hasenfratz, Neil, Parato and Schwartz, in the order of `orbit_representatives`.
@@ -24,6 +27,9 @@ _PAPER_TABLE = (
     0.888641822, 0.010508374, -0.066254410, 0.037116968, 0.022657096,
     -0.001649881, 0.020222068, 0.007299892, -0.003848342, -0.001693935,
 )  # fmt: skip
+_FINEST_GRID = 256  # the mean of log K(p) converges exponentially with the number of momenta
+_NEGLIGIBLE = 3e-5  # of K^-1, summed over all sites beyond the kernel's own box
+_MOST_TAPS, _TRIAL_SIZE = 49, 32
 
 
 @jax.tree_util.register_dataclass
@@ -100,10 +106,12 @@ def spectrum_range(kernel: Kernel) -> tuple[float, float]:
 
 def log_determinant(kernel: Kernel, size: int | Shape) -> Float[Array, ""]:
     """log |det K| on a lattice of this size or shape."""
-    last = shape_of(size, kernel.dim)[-1]
-    half = np.arange(last // 2 + 1)
-    images = np.where((half == 0) | (2 * half == last), 1, 2).astype(np.float32)
-    return jnp.sum(images * jnp.log(jnp.abs(spectrum(kernel, size))))
+    shape = shape_of(size, kernel.dim)
+    grid = tuple(min(extent, _FINEST_GRID) for extent in shape)
+    half = np.arange(grid[-1] // 2 + 1)
+    images = np.where((half == 0) | (2 * half == grid[-1]), 1, 2).astype(np.float32)
+    total = jnp.sum(images * jnp.log(jnp.abs(spectrum(kernel, grid))))
+    return total * (math.prod(shape) / math.prod(grid))
 
 
 def _filter(field: Field, factor: Array) -> Field:
@@ -120,6 +128,27 @@ def smooth(kernel: Kernel, phi: Field) -> Field:
 def invert(kernel: Kernel, psi: Field) -> Field:
     """phi = K^-1 psi. Leading batch axes are allowed."""
     return _filter(psi, 1 / spectrum(kernel, psi.shape[-kernel.dim :]))
+
+
+def invert_batch(kernel: Kernel, psi: Fields) -> Fields:
+    """`invert`; by a stencil, which is three times as fast, if the kernel is almost a point."""
+    dim, radius = kernel.dim, kernel.radius
+    if (2 * radius + 1) ** dim > _MOST_TAPS or min(psi.shape[1:]) <= _TRIAL_SIZE:
+        return invert(kernel, psi)
+    inverse = jnp.fft.irfftn(1 / spectrum(kernel, _TRIAL_SIZE))
+    weights = inverse[tuple(np.transpose(kernel.offsets))]
+    near = (jnp.abs(weights) * _multiplicities(dim, radius)).sum()
+
+    def by_stencil() -> Fields:
+        padded, terms = wrapped(psi, (0, *(radius,) * dim)), []
+        for weight, r in zip(weights, kernel.offsets, strict=True):
+            corners = ((0, *(radius + c for c in image)) for image in orbit(r))
+            images = (jax.lax.slice(padded, c, np.add(c, psi.shape)) for c in corners)
+            terms.append(weight * functools.reduce(jax.lax.add, images))
+        return functools.reduce(jax.lax.add, terms[::-1])
+
+    short = jnp.abs(inverse).sum() < (1 + _NEGLIGIBLE) * near
+    return jax.lax.cond(short, by_stencil, lambda: invert(kernel, psi))
 
 
 def decimate(psi: Field, dim: int) -> Field:
