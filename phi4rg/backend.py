@@ -12,8 +12,8 @@ import jax
 import platformdirs
 
 _WIDE_VECTORS = "--xla_cpu_prefer_vector_width=512"
-# For glibc's mallopt: M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX.
-_KEEPING_MEMORY = {-1: 2**31 - 1, -4: 0, -8: 1}
+# For glibc's mallopt: M_TRIM_THRESHOLD, M_MMAP_MAX, and M_TOP_PAD, which keeps a thread's heaps.
+_KEEPING_MEMORY = {-1: 2**31 - 1, -4: 0, -2: 2**26}
 
 
 def cache_folder(choice: str | None = "auto") -> Path:

@@ -1,5 +1,7 @@
 """The entry point: `python -m phi4rg.run stage=cascade`."""
 
+import atexit
+import gc
 import os
 import re
 import sys
@@ -19,6 +21,8 @@ from phi4rg.settings.rules import check_values, unknown_key
 from phi4rg.settings.schema import Settings
 
 _MULTIRUN = ("-m", "--multirun", "hydra.mode=MULTIRUN")
+# Importing and tracing make a million objects that live on; searching them for cycles takes seconds.
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def run_job(config: DictConfig) -> None:
@@ -81,6 +85,8 @@ def _explained(error: Exception, arguments: list[str]) -> Exception:
 def main() -> None:
     """Run the command line. Bad input ends with one message and exit status 2."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, instead of printing a traceback
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     arguments = sys.argv[1:]
     # Hydra wants its flags before or after the overrides, not between them.
     sys.argv[1:] = sorted(_with_sweep_folder(arguments), key=lambda a: a not in _MULTIRUN[:2])
