@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from phi4rg.flow.upscaler import Model, fill_in, log_weight
+from phi4rg.lattice.densities import named
 from phi4rg.lattice.geometry import Fields, Shape
 from phi4rg.lattice.measure import Measurement, local_means, measure_batch
 from phi4rg.lattice.noise import fold_each, keys_for
-from phi4rg.lattice.spectra import measure_spectra, spectrum_names
+from phi4rg.lattice.spectra import both_spectra, spectrum_names
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.kernel import invert_batch
 from phi4rg.samplers.outliers import stiffest, tame
@@ -77,16 +78,17 @@ class Rethermalize:
     ) -> tuple[Fields, Measurement]:
         theory, dt, sweeps = level.theory, level.dt, jnp.array(quarters(level.sweeps))
 
-        def leg(fine: Fields, index: Array) -> tuple[Fields, tuple[Measurement, Measurement, Info]]:
+        def leg(fine: Fields, index: Array) -> tuple[Fields, tuple[Array, Measurement, Info]]:
             own = sweeps[index], index + 1, sweeps[0] * (index == 0)
             fine, info = self.sampler(keys, fine, theory, dt, *own)
-            spectra = _only_if(index != 1, lambda: measure_spectra(fine, theory))
+            spectra = _only_if(index != 1, lambda: both_spectra(fine, theory))
             means = _only_if(index == 1, lambda: local_means(DRIFTING, fine, theory, theory.reach))
             return fine, (spectra, means, info)
 
         fine, (spectra, means, info) = jax.lax.scan(leg, fine, jnp.arange(3))
-        record = measure_batch(fine, theory) | {name: x[2] for name, x in spectra.items()}
-        record |= {f"drift_{name}": x[2] - x[0] for name, x in spectra.items()}
+        names = spectrum_names(fine.shape[1:])
+        record = measure_batch(fine, theory) | named(names, spectra[2])
+        record |= named((f"drift_{name}" for name in names), spectra[2] - spectra[0])
         record |= {f"drift_{name}": record[name] - x[1] for name, x in means.items()}
         last = Info(info.acceptance[2], info.exp_minus_dH[2], info.divergences.sum(0))
         return fine, record | last._asdict() | dict(raw)

@@ -18,10 +18,10 @@ from jaxtyping import Array, Complex, Float
 
 from phi4rg.flow.architecture import BOUND, LARGEST_LOG, Architecture, parameter_mirror
 from phi4rg.flow.conditional import ConditionalFlow
-from phi4rg.flow.conditioner import Layer
 from phi4rg.flow.stencils import Cells, per_field, stencils
 from phi4rg.lattice import elementary
 from phi4rg.lattice.fusion import apart, on_cpu
+from phi4rg.lattice.geometry import take
 
 Rows = Sequence[Array]
 
@@ -47,25 +47,32 @@ def _all_bases(a: Architecture) -> list[list[np.ndarray]]:
     return [_bases(x) for x in (-np.eye(a.taps), *hidden, parameter_mirror(a.bins))]
 
 
-def _packed(layers: list[Layer], a: Architecture) -> Float[Array, "coupling weight"]:
+@functools.cache
+def _packing(a: Architecture) -> tuple[np.ndarray, np.ndarray]:
+    """(term, packed weight): which of a coupling's biases and weights to add, and their factors."""
+    means = [[x / np.abs(x).sum(1, keepdims=True) for x in own] for own in _all_bases(a)]
+    blocks, last = [], np.append(np.full(3 * a.bins + 2, _BITS), 1)
+    for index, (before, after) in enumerate(itertools.pairwise(means)):
+        after = [x * (last if index == a.depth else 0.5) for x in after]
+        pairs = zip(after, before, strict=True)
+        blocks += [after[0], np.vstack([np.kron(x, y * (2 if index else 1)) for x, y in pairs])]
+    starts = np.cumsum([0, *(block.shape[1] for block in blocks)])
+    placed = zip(blocks, itertools.pairwise(starts), strict=True)
+    matrix = np.vstack([np.pad(x, ((0, 0), (i, starts[-1] - j))) for x, (i, j) in placed])
+    terms = np.argsort(matrix == 0, 1, stable=True)[:, :4]
+    return terms.T.astype(np.int32), np.take_along_axis(matrix, terms, 1).T.astype(np.float32)
+
+
+def _packed(flow: ConditionalFlow) -> Float[Array, "coupling weight"]:
     """The weights between even channels and between odd ones, which Z2 never mixes: half of all.
 
     Hidden channels are halved, which shortens the activation, and logarithms are to base 2.
     """
-    bases, parts = _all_bases(a), []
-    last = np.append(np.full(3 * a.bins + 2, _BITS), 1)
-    for index, (weight, bias) in enumerate(layers):
-        scale = last if index == a.depth else 0.5
-        before, after = (
-            [x / np.abs(x).sum(1, keepdims=True) for x in own] for own in bases[index : index + 2]
-        )
-        after = [(x * scale).astype(np.float32) for x in after]
-        even, odd = (
-            jnp.einsum("ij,cjk,lk->cil", left, weight, right * (2 if index else 1))
-            for left, right in zip(after, before, strict=True)
-        )
-        parts += [bias @ after[0].T, even, odd]
-    return jnp.concatenate([part.reshape(len(part), -1) for part in parts], 1)
+    layers = zip(flow.networks.biases, flow.networks.weights, strict=True)
+    parts = [x[...].reshape(x.shape[0], -1) for layer in layers for x in layer]
+    raw = apart(lambda: jnp.concatenate(parts, 1).T)
+    terms = zip(*_packing(flow.architecture), strict=True)
+    return functools.reduce(lax.add, (take(raw, own) * x[:, None] for own, x in terms)).T
 
 
 def _combined(basis: np.ndarray, rows: Rows) -> list[Array]:
@@ -139,7 +146,7 @@ def forward(flow: ConditionalFlow, latent: Cells) -> tuple[Cells, Float[Array, "
     own = np.concatenate([targets[..., None], np.full((*targets.shape, a.dim), halo)], -1)
     corners = np.concatenate([own[:, :, None], taps], 2).reshape(targets.size, -1, 1 + a.dim)
     corners[..., -1] *= n
-    weights = jnp.repeat(_packed(flow.networks.layers(), a), targets.shape[1], 0)
+    weights = jnp.repeat(_packed(flow), targets.shape[1], 0)
 
     def wrap(x: Array) -> Array:
         return jnp.pad(x, [(margin, margin) for margin in margins], mode="wrap")

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -15,6 +15,11 @@ from phi4rg.lattice.geometry import Fields, Offset, Shape, orbit, wrapped
 from phi4rg.lattice.theory import Action
 
 _CPU_STRIP_SITES = 2**11
+
+
+def named(names: Iterable[str], rows: Float[Array, "name n"]) -> dict[str, Float[Array, " n"]]:
+    """Each row under its name."""
+    return dict(zip(names, jnp.unstack(rows), strict=True))
 
 
 def with_margin(phis: Fields, reach: int) -> Fields:

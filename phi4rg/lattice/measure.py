@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from phi4rg.lattice.densities import Density, site_means
+from phi4rg.lattice.densities import Density, named, site_means
 from phi4rg.lattice.fusion import row_sums
 from phi4rg.lattice.geometry import Field, Fields
 from phi4rg.lattice.theory import Action, Theory
@@ -96,7 +96,7 @@ def local_means(
 ) -> Measurement:
     """Some of `MEASUREMENTS` for each field of a batch."""
     densities = [(MEASUREMENTS | _occasional(theory))[name] for name in names]
-    return dict(zip(names, jnp.unstack(site_means(densities, phis, theory, reach)), strict=True))
+    return named(names, site_means(densities, phis, theory, reach))
 
 
 def measure_batch(phis: Float[Array, "n *lattice"], theory: Action) -> Measurement:

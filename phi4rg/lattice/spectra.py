@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from phi4rg.lattice.densities import Terms, with_margin
+from phi4rg.lattice.densities import Terms, named, with_margin
 from phi4rg.lattice.fusion import apart, row_sums
 from phi4rg.lattice.geometry import Fields, Shape, take
 from phi4rg.lattice.theory import Action
@@ -55,57 +55,57 @@ def mode_counts(shape: Shape) -> np.ndarray:
     return np.diff(below)
 
 
+def _folded_power(fields: Fields) -> Float[Array, "n *momenta"]:
+    """|sum_x exp(i p x) field_x|^2, with p_mu and -p_mu added: they lie in one octave."""
+    n, *across, _ = fields.shape
+    amplitude = jnp.fft.rfftn(fields, axes=range(1, fields.ndim))
+    lines = np.arange(n * math.prod(across)).reshape(n, *across)
+    power = apart(lambda: (amplitude.real**2 + amplitude.imag**2).reshape(lines.size, -1))
+
+    def sides(extent: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        k = np.arange(extent // 2 + 1)
+        return [(k, np.ones(len(k))), (-k % extent, 1.0 * (2 * k % extent > 0))]
+
+    terms = []
+    for choice in itertools.product(*map(sides, across)):
+        rows = lines[np.ix_(range(n), *(k for k, _ in choice))]
+        weights = math.prod(np.ix_(np.ones(n), *(w for _, w in choice)))
+        terms.append(take(power, rows.ravel()) * np.reshape(weights, (-1, 1)).astype(power.dtype))
+    return apart(lambda: functools.reduce(jnp.add, terms).reshape(*rows.shape, -1))
+
+
 def octaves(fields: Fields) -> Float[Array, "octave n"]:
     """The mean of |sum_x exp(i p x) field_x|^2 / V over each octave, for each field of a batch."""
-    (n, *shape), squares = fields.shape, _squares(fields.shape[1:])
-    amplitude, count = (
-        jnp.fft.rfftn(fields, axes=range(1, fields.ndim)),
-        octave_count(fields.shape[1:]),
-    )
-    # p and -p are in one octave, so each axis but the last is folded onto its first half.
-    halves = [np.arange(extent // 2 + 1) for extent in shape[:-1]]
-    mirrored = [
-        ((k, np.ones(len(k))), (-k % L, 1.0 * (2 * k % L > 0)))
-        for k, L in zip(halves, shape, strict=False)
-    ]
-    lines, power = np.arange(math.prod(fields.shape[:-1])).reshape(fields.shape[:-1]), []
-    squared = apart(lambda: (amplitude.real**2 + amplitude.imag**2).reshape(lines.size, -1))
-    for choice in itertools.product(*mirrored):
-        rows = lines[np.ix_(range(n), *(k for k, _ in choice))]
-        weights = math.prod(np.ix_(np.ones(n), *(w for _, w in choice))).reshape(-1, 1)
-        power.append(take(squared, rows.ravel()) * weights.astype(squared.dtype))
-    folded = apart(lambda: functools.reduce(jnp.add, power).reshape(*rows.shape, -1))
-    sums = []
+    n, shape, power, sums = len(fields), fields.shape[1:], _folded_power(fields), []
+    squares = [own[:size] for own, size in zip(_squares(shape), power.shape[1:], strict=True)]
     # The lower octaves lie in a corner, so all together cost little more than the highest.
-    for top in reversed(range(count, 0, -_TOGETHER)):
-        kept = [
-            own[:size][own[:size] < 4**top]
-            for own, size in zip(squares, folded.shape[1:], strict=True)
-        ]
-        corner = folded[(slice(None), *(slice(len(own)) for own in kept))]
-        length = sum(jnp.ix_(*(jnp.asarray(own, corner.dtype) for own in kept)))
-        low = 4.0 ** np.arange(max(0, top - _TOGETHER), top, dtype=corner.dtype).reshape(
-            -1, *(1,) * corner.ndim
-        )
+    for top in reversed(range(octave_count(shape), 0, -_TOGETHER)):
+        kept = [jnp.asarray(own[own < 4**top], power.dtype) for own in squares]
+        corner, length = power[:, *(slice(len(own)) for own in kept)], sum(jnp.ix_(*kept))
+        low = 4 ** np.arange(max(0, top - _TOGETHER), top, dtype=power.dtype)
+        low = low.reshape(-1, *(1,) * corner.ndim)
         parts = jnp.where((low <= length) & (length < 4 * low), corner, 0)
         sums.append(row_sums(parts.reshape(-1, parts.shape[-1])).reshape(len(low), n, -1).sum(2))
-    modes = mode_counts(fields.shape[1:]) * float(math.prod(shape))
+    modes = mode_counts(shape) * float(math.prod(shape))
     return jnp.concatenate(sums) * (1 / modes[:, None]).astype(fields.dtype)
 
 
-def measure_spectra(fields: Fields, theory: Action) -> dict[str, Float[Array, " n"]]:
-    """Each of `spectrum_names` for each field of a batch."""
+def both_spectra(fields: Fields, theory: Action) -> Float[Array, "name n"]:
+    """A row for each of `spectrum_names`."""
 
     def action(x: Fields) -> Fields:
         return Terms(with_margin(x, theory.reach), theory, x.shape).action
 
+    def one(first: Array) -> Array:
+        return octaves(jax.lax.cond(first, jnp.asarray, action, fields))
+
     # One after the other, they share their code and their memory.
-    both = jax.lax.map(
-        lambda first: octaves(jax.lax.cond(first, jnp.asarray, action, fields)),
-        np.array([True, False]),
-    )
-    names = spectrum_names(fields.shape[1:])
-    return dict(zip(names, jnp.unstack(both.reshape(len(names), -1)), strict=True))
+    return jax.lax.map(one, np.array([True, False])).reshape(-1, len(fields))
+
+
+def measure_spectra(fields: Fields, theory: Action) -> dict[str, Float[Array, " n"]]:
+    """Each of `spectrum_names` for each field of a batch."""
+    return named(spectrum_names(fields.shape[1:]), both_spectra(fields, theory))
 
 
 def pooled(columns: Mapping[str, Any], kind: str, shape: Shape, octaves: int) -> Any:

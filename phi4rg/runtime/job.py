@@ -1,10 +1,8 @@
 """What a running stage has at hand."""
 
-import contextlib
 import dataclasses
 import sys
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +11,6 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
-from phi4rg.analysis.estimates import library
 from phi4rg.drivers.blocks import Block, measure_blocks, read_blocks
 from phi4rg.drivers.devices import Devices
 from phi4rg.drivers.walkers import Lattice
@@ -64,14 +61,6 @@ class Job:
     def decide(self, name: str, compute: Callable[[], Any]) -> Any:
         """`compute()`, done once in the life of the run and known to every process."""
         return self.team.leader(lambda: self.folder.decide(name, compute))
-
-    @contextlib.contextmanager
-    def importing_ahead(self) -> Iterator[None]:
-        """Import the slow libraries of the summary while this waits for compilers and devices."""
-        with ThreadPoolExecutor(1) as background:
-            if self.team.leads:
-                background.submit(library)
-            yield
 
     def draw(self, name: str, figure: Callable[..., Any], *arguments: Any) -> None:
         """Write `figure(*arguments)` to the run's folder, if figures are wanted."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from phi4rg.analysis.estimates import library
 from phi4rg.analysis.summaries import level_entry
 from phi4rg.drivers.blocks import Block, Columns
 from phi4rg.drivers.tables import on_host
@@ -110,7 +111,10 @@ class Recorder:
             machine_faults(job.out),
             job.progress(job.settings.stage, left + done, done) as bar,
             ThreadPoolExecutor(1) as background,
+            ThreadPoolExecutor(1) as importer,
         ):
+            if job.team.leads:
+                importer.submit(library)  # the summary needs it, and Python now mostly waits
 
             def write(size: int, block: Block) -> None:
                 small = sites[size] <= job.devices.block_sites

@@ -33,9 +33,8 @@ def run(job: Job) -> Summary:
     if model and model.flow.slope is None and scales(s.dim):
         notes.append(_UNCALIBRATED)
 
-    with job.importing_ahead():
-        tower = Tower(job, theories, model)
-        tower.build()
+    tower = Tower(job, theories, model)
+    tower.build()
     if not job.team.leads:
         return {}
 

@@ -13,10 +13,9 @@ def run(job: Job) -> Summary:
     """Plan the chains, then draw whatever the folder lacks."""
     s, recorder, theory = job.settings, Recorder(job), prerequisites.theory(job)
     lattice = job.lattice(s.L, theory, job.request.sampler)
-    with job.importing_ahead():
-        chains = Sampled(recorder, lattice, dt=s.hmc.dt, acceptance=s.hmc.acceptance)
-        recorder.open(lattice.shape, s.n, chains.columns, theory)
-        recorder.drain(recorder.record(s.L, chains.blocks()))
+    chains = Sampled(recorder, lattice, dt=s.hmc.dt, acceptance=s.hmc.acceptance)
+    recorder.open(lattice.shape, s.n, chains.columns, theory)
+    recorder.drain(recorder.record(s.L, chains.blocks()))
     if not job.team.leads:
         return {}
 
