@@ -4,8 +4,8 @@ Every contender uses every core, so run nothing else.
 """
 
 import functools
-import itertools
 import os
+import shutil
 import subprocess
 import tempfile
 from pathlib import Path
@@ -15,14 +15,17 @@ import jax
 import numpy as np
 
 import phi4rg
-from experiments import baseline, dynamics
+from experiments import baseline, timing
 from experiments.study import Row, Study, command_line
-from experiments.timing import THEORY, Work, interleaved, on_fields, upscaling
+from experiments.timing import CRITICAL, THEORY, Work, extending, interleaved, on_fields, upscaling
 from phi4rg.analysis import plots
+from phi4rg.analysis.estimates import tau_int
+from phi4rg.drivers.walkers import Chains, Lattice
 
-# 2 tau_int of cluster.c's action density at L=256. It grows with L, so using it above favours C.
-_CLUSTER_UPDATES = 7
 _HOP2 = -0.0625
+_SLOW = ("G10", "action_density", "phi2")
+# tuned.c's tau_int of G10, its slowest observable, where 75000 updates take long: by (dim, L).
+_KNOWN_TAU = {(2, 512): {"value": 12.1, "error": 0.8}, (3, 64): {"value": 17.4, "error": 1.5}}
 
 
 def _blackjax(keys: Any, fields: Any, dt: float, trajectories: int) -> Any:
@@ -62,78 +65,126 @@ def kernels(study: Study) -> None:
     study.table("speed", rows)
 
 
-def _cascade(out: Path, size: int, experiment: str | None, step: int) -> Work:
-    """Extending a real run: roots, measurements and summary count; pilot and compiling do not."""
-    counts = itertools.count(step, step)
+def _slowest(columns: dict[str, np.ndarray]) -> dict[str, float]:
+    """The largest tau_int of columns (chain, update), with Madras and Sokal's error."""
+    tau = max(tau_int(x) for x in (*(columns[name] for name in _SLOW), columns["m"] ** 2))
+    return {"value": tau, "error": tau * (20 * tau / columns["m"].size) ** 0.5}
+
+
+def _tuned_tau(study: Study, dim: int, size: int) -> dict[str, float]:
+    """Above L=512 it is taken not to grow, which favours tuned.c."""
+
+    def measure() -> dict[str, float]:
+        n = study.pick(4000, 40_000)
+        runs = baseline.on_every_core(study.work, "tuned", dim, size, *CRITICAL[dim], n, 1)
+        return _slowest({k: x.reshape(-1, n) for k, x in baseline.columns_of(runs, 6).items()})
+
+    return _KNOWN_TAU.get((dim, min(size, 512))) or study.keep(f"tuned-tau-{dim}-{size}", measure)
+
+
+def _side_by_side(commands: list[list[str]], **environment: str) -> None:
+    own = os.environ | environment
+    for process in [subprocess.Popen(x, env=own, stdout=subprocess.DEVNULL) for x in commands]:
+        process.wait()
+
+
+def _tuned_update(study: Study, size: int, dim: int = 2, cores: int | None = None) -> Work:
+    """tuned.c on every core, without measurements; the unit is one update of one lattice."""
+    updates = study.pick(2**24, 2**27) // size**dim
+    commands = baseline.on_every_core(study.work, "tuned", dim, size, *CRITICAL[dim], 0, 1)[:cores]
 
     def work() -> float:
-        quiet = {"store": "none", "plots": False, "progress": False}
-        phi4rg.run_stage("cascade", experiment, L=size, n=next(counts), out=out, **quiet)
-        return step
-
-    return work
-
-
-def _cluster(study: Study, size: int) -> Work:
-    """cluster.c on every core, without its measurements; the unit is 2 tau_int updates."""
-    updates = _CLUSTER_UPDATES
-    if size < 256:
-        found = study.keep(f"tau-{size}", lambda: baseline.sampled(study.work, size, THEORY, 4000))
-        updates = 2 * found["action_density"]["tau_int"]
-
-    def work() -> float:
-        commands = baseline.commands(study.work, size, THEORY, 0, 1)
-        for process in [subprocess.Popen(command) for command in commands]:
-            process.wait()
-        return len(commands) * baseline.WARM_UP / updates
+        _side_by_side(commands, BURN_IN=str(updates))
+        return len(commands) * updates
 
     return work
 
 
 def cost(study: Study) -> None:
-    """Seconds for one independent configuration."""
-    hmc, rows = dynamics.autocorrelations(study), list[Row]()
-    for size in study.pick((64, 128), (64, 128, 256, 512, 1024, 2048)):
-        step = max(8, study.pick(2**22, 2**25) // size**2)
-        with tempfile.TemporaryDirectory() as folder:
-            contenders = {"cascade": _cascade(Path(folder) / "default", size, None, step)}
-            if size <= 512:  # beyond, its warm-up alone takes minutes
-                contenders["cluster_c"] = _cluster(study, size)
-            if size in (128, 2048):
-                contenders["paper"] = _cascade(Path(folder) / "paper", size, "paper", step // 4)
-            seconds = interleaved(contenders, 2)
-        rows.append({"L": size, **seconds, "cascade_ns": 1e9 * seconds["cascade"] / size**2})
-        rows[-1] |= {f"{k}_over_cascade": x / seconds["cascade"] for k, x in seconds.items()}
-        del rows[-1]["cascade_over_cascade"]
-    rows += [
-        {"L": row["L"], "hmc": 2 * row["tau_int"]["value"] * row["seconds_per_trajectory"]}
-        for row in hmc
-    ]
+    """Seconds for one independent configuration; every size takes its turn in one run."""
+    flat = study.pick((64, 128), (64, 128, 256, 512, 2048, 4096))
+    points = [(2, size) for size in flat] + [(3, study.pick(32, 64))]
+    contenders = dict[str, Work]()
+    with tempfile.TemporaryDirectory() as folder:
+        for dim, size in points:
+            name, step = f"{dim}-{size}", min(2048, study.pick(2**22, 2**27) // size**dim)
+            contenders[name] = extending(Path(folder) / name, step, timing.PRESETS[dim], L=size)
+            if size <= 512:
+                contenders[f"tuned-{name}"] = _tuned_update(study, size, dim)
+            if (dim, size) == (2, study.pick(128, 2048)):
+                own = Path(folder) / "paper"
+                contenders[f"paper-{name}"] = extending(own, step // 16, "paper", L=size)
+        seconds = interleaved(contenders, 3)
+    rows: list[Row] = []
+    for dim, size in points:
+        name, sites = f"{dim}-{size}", size**dim
+        row = {"dim": dim, "L": size, "cascade": seconds[name]}
+        rows.append(row | {"cascade_ns": 1e9 * seconds[name] / sites})
+        if update := seconds.get(f"tuned-{name}"):
+            tau = _tuned_tau(study, dim, size)
+            tuned = 2 * tau["value"] * update
+            rows[-1] |= {"tuned_tau_int": tau, "tuned_ns": 1e9 * tuned / sites}
+            rows[-1]["tuned_over_cascade"] = tuned / seconds[name]
+        if paper := seconds.get(f"paper-{name}"):
+            rows[-1]["paper_over_cascade"] = paper / seconds[name]
     study.table("cost", rows)
 
     figure, (axes,) = plots.panels(1, 1, (5.6, 3.8))
-    names = {"hmc": "direct HMC", "paper": "experiment=paper", "cluster_c": "cluster.c"}
-    for key, label in (names | {"cascade": "default cascade"}).items():
-        points = [(row["L"], 1e6 * row[key] / row["L"] ** 2) for row in rows if key in row]
-        axes.plot(*zip(*points, strict=True), "o-", label=label)
-    axes.set(yscale="log", ylabel="µs per site of an independent configuration")
-    plots.size_axis(axes, sorted({row["L"] for row in rows}))
+    for key, label in {"tuned_ns": "tuned.c, exact", "cascade_ns": "default cascade"}.items():
+        some = [(row["L"], row[key]) for row in rows if key in row and row["dim"] == 2]
+        axes.plot(*zip(*some, strict=True), "o-", label=label)
+    axes.set(ylim=(0, None), ylabel="ns per site of an independent configuration")
+    axes.set_title("standard action, 2D, critical")
+    plots.size_axis(axes, list(flat))
     axes.legend()
     study.figure("cost", figure)
 
 
-def _tuned_update(study: Study, size: int) -> Work:
-    """tuned.c on every core, without measurements; the unit is one update of one lattice."""
-    updates = 2**27 // size**2
+def _wolff_tau(chains: Chains, dt: float, updates: int) -> dict[str, float]:
+    chains.advance(dt, 200)
+    stretches = -(-updates // (len(chains.fields) * chains.stretch))
+    parts = [chains.walk(dt, chains.stretch, 1)[1] for _ in range(stretches)]
+    return _slowest({name: np.concatenate([x[name] for x in parts], 1) for name in parts[0]})
 
-    def work() -> float:
-        commands = baseline.on_every_core(study.work, "tuned", 2, size, *THEORY, 0, 1)
-        environment = os.environ | {"BURN_IN": str(updates)}
-        for process in [subprocess.Popen(command, env=environment) for command in commands]:
-            process.wait()
-        return len(commands) * updates
 
-    return work
+def wolff(study: Study) -> None:
+    """An update of `wolff` on every core against one of tuned.c on a single core."""
+    rows: list[Row] = []
+    for size, updates in study.pick({64: 40_000}, {64: 200_000, 512: 16_000}).items():
+        lattice = Lattice(size, 2, THEORY, phi4rg.Sampler("wolff"))
+        chains, dt = timing.thermalized(lattice)
+        tau = study.keep(f"wolff-tau-{size}", functools.partial(_wolff_tau, chains, dt, updates))
+        batch, units = (chains.keys, chains.fields), 64 * len(chains.fields)
+        ours = timing.repeated(
+            chains.devices, lattice.sampler, batch, THEORY, dt, 64, units=units * size**2
+        )
+        seconds = interleaved({"wolff": ours, "tuned": _tuned_update(study, size, cores=1)}, 3)
+        ns = {"wolff_ns": 1e9 * seconds["wolff"], "tuned_ns": 1e9 * seconds["tuned"] / size**2}
+        rows.append({"L": size, **ns, "wolff_over_tuned": ns["wolff_ns"] / ns["tuned_ns"]})
+        rows[-1] |= {"wolff_tau_int": tau, "tuned_tau_int": _tuned_tau(study, 2, size)}
+    study.table("wolff", rows)
+
+
+def start(study: Study) -> None:
+    """The bare `stage=cascade`, from the command to the report, and as many fields of tuned.c."""
+    skip, n = round(2 * _tuned_tau(study, 2, 256)["value"]), 512 // len(jax.devices("cpu"))
+    commands = baseline.on_every_core(study.work, "tuned", 2, 256, *THEORY, n, skip)
+    cache = (study.work / "cache").absolute()
+
+    def bare(*, cold: bool) -> float:
+        if cold:
+            shutil.rmtree(cache, ignore_errors=True)
+        timing.command("stage=cascade", cache=cache)
+        return 1
+
+    def tuned() -> float:
+        _side_by_side(commands)
+        return 1
+
+    contenders = {"cold": lambda: bare(cold=True), "tuned": tuned, "warm": lambda: bare(cold=False)}
+    seconds = interleaved(contenders, study.pick(1, 3), warm_up=False)
+    ratios = {f"{name}_over_tuned": seconds[name] / seconds["tuned"] for name in ("cold", "warm")}
+    study.table("start", [seconds | ratios])
 
 
 def _improved_tau(study: Study, kappa: float, size: int) -> dict[str, float]:
@@ -163,7 +214,7 @@ def improved(study: Study) -> None:
         own = taus.get(size, {"value": fitted, "error": fitted * (at @ covariance @ at) ** 0.5})
         step = max(64, min(512, study.pick(2**21, 2**26) // size**2))
         with tempfile.TemporaryDirectory() as folder:
-            cascade = _cascade(Path(folder), size, "improved", step)
+            cascade = extending(Path(folder), step, "improved", L=size)
             seconds = interleaved({"cascade": cascade, "update": _tuned_update(study, size)}, 3)
         cluster = 2 * own["value"] * seconds["update"]
         rows.append({"L": size, "tau_int": own, "extrapolated": size not in taus, **seconds})
@@ -186,5 +237,7 @@ def improved(study: Study) -> None:
     study.figure("improved_cost", figure)
 
 
+PARTS = {"kernels": kernels, "cost": cost, "wolff": wolff, "start": start, "improved": improved}
+
 if __name__ == "__main__":
-    command_line(__doc__, {"kernels": kernels, "cost": cost, "improved": improved})
+    command_line(__doc__, PARTS)

@@ -78,7 +78,7 @@ class Rethermalize:
     ) -> tuple[Fields, Measurement]:
         theory, dt, sweeps = level.theory, level.dt, jnp.array(quarters(level.sweeps))
 
-        def leg(fine: Fields, index: Array) -> tuple[Fields, tuple[Array, Measurement, Info]]:
+        def leg(fine: Fields, index: Array) -> tuple[Fields, Any]:
             own = sweeps[index], index + 1, sweeps[0] * (index == 0)
             fine, info = self.sampler(keys, fine, theory, dt, *own)
             spectra = _only_if(index != 1, lambda: both_spectra(fine, theory))

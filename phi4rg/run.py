@@ -21,7 +21,7 @@ from phi4rg.settings.rules import check_values, unknown_key
 from phi4rg.settings.schema import Settings
 
 _MULTIRUN = ("-m", "--multirun", "hydra.mode=MULTIRUN")
-# Importing and tracing make a million objects that live on; searching them for cycles takes seconds.
+# Importing and tracing make a million lasting objects, and searching them for cycles takes seconds.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 

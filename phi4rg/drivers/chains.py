@@ -141,10 +141,12 @@ def _spans(
     return starts, devices.at_most(max(2, len(starts)))
 
 
-def prepare_chains(lattice: Lattice, plan: ChainPlan, devices: Devices, wanted: np.ndarray) -> None:
+def prepare_chains(
+    key: PRNGKeyArray, lattice: Lattice, plan: ChainPlan, devices: Devices, wanted: np.ndarray
+) -> None:
     """Start compiling `draw` in the background."""
     devices = _spans(lattice, plan, devices, wanted)[1]
-    Chains.prepare(devices.count * chains_per_device(lattice, devices), lattice, devices)
+    Chains.prepare(key, devices.count * chains_per_device(lattice, devices), lattice, devices)
 
 
 def draw(

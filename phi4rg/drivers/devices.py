@@ -106,7 +106,9 @@ class Devices:
         """Each device's part of some results, which stays there and may not be ready yet."""
         leaves, structure = jax.tree.flatten(self.split(tree))
         shards = [leaf.addressable_shards for leaf in leaves]
-        return [structure.unflatten(x[index].data for x in shards) for index in range(self.count)]
+        return [
+            jax.tree.unflatten(structure, [x[i].data for x in shards]) for i in range(self.count)
+        ]
 
     def prepare(self, function: Callable[..., Any], batched: tuple, *shared: Any) -> Any:
         """Start compiling a call in the background. Shapes stand for its arrays and its results."""

@@ -190,10 +190,8 @@ class Doubling:
         devices: Devices,
     ) -> None:
         self.below, self.lattice, self.devices = below, lattice, devices
-        self._level, self._rows = (
-            Level(lattice.theory, pilot.dt, pilot.sweeps),
-            devices.rows(lattice.shape),
-        )
+        self._level = Level(lattice.theory, pilot.dt, pilot.sweeps)
+        self._rows = devices.rows(lattice.shape)
         self._key, self._model = devices.share((key, model))
 
     def __call__(self, indices: Any, coarse: Any, call: Call | None = None) -> Any:

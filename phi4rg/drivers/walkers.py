@@ -176,11 +176,9 @@ class Chains(Walkers):
         self.stretch = min(STRETCH, devices.rows(lattice.shape))
 
     @staticmethod
-    def prepare(count: int, lattice: Lattice, devices: Devices) -> None:
+    def prepare(key: PRNGKeyArray, count: int, lattice: Lattice, devices: Devices) -> None:
         """Start compiling so many chains in the background."""
-        keys = jax.eval_shape(
-            lambda: jax.random.split(jax.random.key(0, impl="threefry2x32"), count)
-        )
+        keys = jax.ShapeDtypeStruct((count,), key.dtype)
         fields = devices.prepare(_starter(lattice.shape), (keys,), lattice.theory)
         function = _Stretch(lattice.sampler, min(STRETCH, devices.rows(lattice.shape)))
         devices.prepare(function, (keys, fields), lattice.theory, 0.1, (1, 1, 1, 1))

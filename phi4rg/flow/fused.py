@@ -151,7 +151,7 @@ def forward(flow: ConditionalFlow, latent: Cells) -> tuple[Cells, Float[Array, "
     def wrap(x: Array) -> Array:
         return jnp.pad(x, [(margin, margin) for margin in margins], mode="wrap")
 
-    def update(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[Any, None]:
+    def update(state: tuple[Array, Array], step: tuple) -> tuple[Any, None]:
         (cells, log_det), (weights, corners) = state, apart(lambda: step)
         starts = [jnp.unstack(corner) for corner in jnp.unstack(corners)]
         x, *taps = (
@@ -159,9 +159,8 @@ def forward(flow: ConditionalFlow, latent: Cells) -> tuple[Cells, Float[Array, "
         )
         moved = _transform(weights, a, x, taps)
         moved = apart(lambda: moved)
-        cells = lax.dynamic_update_index_in_dim(
-            cells, wrap(apart(lambda: moved.real)), starts[0][0], 0
-        )
+        channel = wrap(apart(lambda: moved.real))
+        cells = lax.dynamic_update_index_in_dim(cells, channel, starts[0][0], 0)
         return (cells, log_det + elementary.log(moved.imag)), None
 
     start = wrap(latent.reshape(channels, *window[1:])), jnp.zeros(window, latent.dtype)

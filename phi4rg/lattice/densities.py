@@ -90,7 +90,7 @@ def site_means(
     shape = (fields, rows, *rest)
 
     def some(field: Array) -> Array:
-        def add(sums: list[Array], row: Array) -> tuple[list[Array], None]:
+        def add(sums: list[Array], row: Any) -> tuple[list[Array], None]:
             terms = Terms(padded, theory, shape, (field, row))
             return [x + density(terms) for x, density in zip(sums, densities, strict=True)], None
 

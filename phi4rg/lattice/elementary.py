@@ -4,7 +4,7 @@ XLA's own handle every special case, at two to four times the cost, in the inner
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -25,14 +25,14 @@ def polynomial(coefficients: Sequence[float], x: Values) -> Values:
     return total + float(coefficients[0])
 
 
-def _fit(function: np.ufunc, low: float, high: float, degree: int) -> list[float]:
-    fitted = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
-    return fitted.convert(kind=np.polynomial.Polynomial).coef.tolist()
+def _fit(function: Callable[[float], float], low: float, high: float, degree: int) -> list[float]:
+    fitted = np.polynomial.Chebyshev.interpolate(np.vectorize(function), degree, (low, high))
+    return fitted.convert(kind=np.polynomial.Polynomial).coef.astype(float).tolist()
 
 
-_POWER_OF_TWO = [1.0, *_fit(np.vectorize(lambda x: (2**x - 1) / x), -0.5, 0.501, 4)]
-_SINE = _fit(np.vectorize(lambda x: math.sin(math.pi * x**0.5) / x**0.5), 0, 0.25, 4)
-_LOG = _fit(np.vectorize(lambda x: math.log1p(x) / x), 0.5**0.5 - 1, 2**0.5 - 1, 7)
+_POWER_OF_TWO = [1.0, *_fit(lambda x: (2**x - 1) / x, -0.5, 0.501, 4)]
+_SINE = _fit(lambda x: math.sin(math.pi * x**0.5) / x**0.5, 0, 0.25, 4)
+_LOG = _fit(lambda x: math.log1p(x) / x, 0.5**0.5 - 1, 2**0.5 - 1, 7)
 
 
 def _as(dtype: type, x: Array) -> Array:

@@ -68,7 +68,7 @@ def _folded_power(fields: Fields) -> Float[Array, "n *momenta"]:
 
     terms = []
     for choice in itertools.product(*map(sides, across)):
-        rows = lines[np.ix_(range(n), *(k for k, _ in choice))]
+        rows = lines[np.ix_(np.arange(n), *(k for k, _ in choice))]
         weights = math.prod(np.ix_(np.ones(n), *(w for _, w in choice)))
         terms.append(take(power, rows.ravel()) * np.reshape(weights, (-1, 1)).astype(power.dtype))
     return apart(lambda: functools.reduce(jnp.add, terms).reshape(*rows.shape, -1))

@@ -143,7 +143,7 @@ def invert_batch(kernel: Kernel, psi: Fields) -> Fields:
         padded, terms = wrapped(psi, (0, *(radius,) * dim)), []
         for weight, r in zip(weights, kernel.offsets, strict=True):
             corners = ((0, *(radius + c for c in image)) for image in orbit(r))
-            images = (jax.lax.slice(padded, c, np.add(c, psi.shape)) for c in corners)
+            images = (jax.lax.slice(padded, c, np.add(c, psi.shape).tolist()) for c in corners)
             terms.append(weight * functools.reduce(jax.lax.add, images))
         return functools.reduce(jax.lax.add, terms[::-1])
 

@@ -54,7 +54,7 @@ class Sampled:
         job, size = self.recorder.job, self.lattice.size
         wanted, stored = self.recorder.wanted(size), self.recorder.writers[size].stored
         if wanted.any():
-            prepare_chains(self.lattice, self.plan, job.devices, wanted)
+            prepare_chains(job.key, self.lattice, self.plan, job.devices, wanted)
         return draw(job.key, self.lattice, self.plan, job.devices, wanted, stored)
 
     @property

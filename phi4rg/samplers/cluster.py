@@ -37,18 +37,16 @@ def _bonds(key: PRNGKeyArray, phi: Field, theory: Action) -> list[Array]:
     """Bond each satisfied link with probability 1 - exp(-4 hop phi phi')."""
     hops, lines = theory.hops, noise.counters((*phi.shape[:-1], 1))
     streams = apart(lambda: noise.Streams.of(noise.key_words(key), 0, lines))
-    ahead = jnp.pad(phi, (0, theory.reach), mode="wrap")
+    ahead = apart(lambda: jnp.pad(phi, (0, theory.reach), mode="wrap"))
 
     def bond(index: int, r: int, axis: int) -> Array:
         random = streams.at(noise.counters(phi.shape[-1:]) + np.uint32(index * phi.shape[-1]))
-        there = ahead[
-            tuple(slice(r * (a == axis), r * (a == axis) + n) for a, n in enumerate(phi.shape))
-        ]
+        corner = [r * (a == axis) for a in range(phi.ndim)]
+        there = jax.lax.slice(ahead, corner, np.add(corner, phi.shape).tolist())
         strength = (4 / math.log(2) * hops[r] * (phi * there)).astype(jnp.float32)
         return noise.to_uniform(random) > elementary.exp2(-jnp.clip(strength, 0, _CERTAIN))
 
     links = _links(phi.ndim, hops)
-    ahead = apart(lambda: ahead)
     return apart(lambda: [bond(index, *link) for index, link in enumerate(links)])
 
 

@@ -48,13 +48,12 @@ def _joined(parent: Array, first: Array, second: Array, wanted: Array) -> Array:
         return parent, high, x + y - moved, _at(parent, high), low
 
     def compute() -> Array:
-        listed, count = lax.fori_loop(
-            0, len(wanted), collect, (jnp.zeros_like(first), jnp.int32(0))
-        )
+        empty = jnp.zeros_like(first), jnp.int32(0)
+        listed, count = lax.fori_loop(0, len(wanted), collect, empty)
 
         def join(index: Array, parent: Array) -> Array:
             x, y = (_at(ends, _at(listed, index)) for ends in (first, second))
-            start = parent, x, y, _at(parent, x), _at(parent, y)
+            start: tuple[Array, ...] = parent, x, y, _at(parent, x), _at(parent, y)
             return lax.while_loop(lambda state: state[3] != state[4], climb, start)[0]
 
         return lax.fori_loop(0, count, join, parent)

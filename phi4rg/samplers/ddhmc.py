@@ -49,40 +49,35 @@ def ddhmc_sweeps(
         chunk_sites = CPU_CHUNK_SITES if on_cpu() else phis.size
     tiling = Tiling(len(phis), shape, len(shape), sides, chunk_sites)
     sites, (chunks, _) = math.prod(sides), tiling.chunks
-    words = tuple(word[:, None] for word in noise.key_words(keys))
+    words = noise.key_words(keys[:, None])
     beside, count = tiling.beside(reach), math.prod(tiling.grid[1:])
 
     def inside(x: Chunk) -> Chunk:
         return theory.around(lambda r: domains.inner_sum(x, sides, r))
 
     def half_sweep(turn: Array, state: tuple[Array, Info]) -> tuple[Array, Info]:
-        cells = noise.Streams.of(words, turn.astype(jnp.uint32), noise.counters((count,)))
-        cells, colour = (
-            apart(lambda: jax.tree.map(lambda x: x.reshape(tiling.chunks), cells)),
-            turn & 1,
-        )
+        streams = noise.Streams.of(words, turn.astype(jnp.uint32), noise.counters((count,)))
+        cells = apart(lambda: jax.tree.map(lambda x: x.reshape(tiling.chunks), streams))
+        colour = turn & 1
         jitter, coin = noise.to_uniform(cells.rows(range(sites, sites + 2))).astype(phis.dtype)
 
         def update(colours: Array, chunk: tuple) -> tuple[Array, Array]:
             index, own, step_size, coin = chunk
             phi = apart(lambda: colours[colour, index])
             momentum = apart(lambda: own.normal(sites).astype(phis.dtype))
-            outside = theory.around(
-                lambda r: domains.outer_sum(colours, beside[colour, index], sides, r)
-            )
+            others = beside[colour, index]
+            outside = theory.around(lambda r: domains.outer_sum(colours, others, sides, r))
             end, dH = propose(phi, momentum, inside, outside, theory, step_size, dynamics)
             dH = column_sums(dH)
-            moved = jnp.where(metropolis(dH, coin)[0], end, phi)
-            return jax.lax.dynamic_update_slice(
-                colours, moved[None, None], (colour, index, 0, 0)
-            ), dH
+            moved = jnp.where(metropolis(dH, coin)[0], end, phi)[None, None]
+            return jax.lax.dynamic_update_slice(colours, moved, (colour, index, 0, 0)), dH
 
         each = (jnp.arange(chunks), cells, jittered(dt, jitter), coin)
         colours, dH = jax.lax.scan(update, state[0], each)
         return colours, accumulate(state[1], metropolis(dH, coin)[1], 2 * sweeps)
 
     start = (tiling.split(phis), no_info(tiling.chunks, phis.dtype))
-    colours, total = jax.lax.fori_loop(0, 2 * jnp.asarray(sweeps), half_sweep, start)
+    colours, total = jax.lax.fori_loop(0, 2 * sweeps, half_sweep, start)
     accepted, weight, diverged = (x.reshape(len(phis), -1).sum(1) for x in total)
     return tiling.merge(*colours), Info(accepted / count, weight / count, diverged)
 

@@ -64,6 +64,5 @@ def integrate(
     before, end = run((phi, first), table[: len(table) // 2 * 2])
     if len(table) % 2:
         before, end = end, apart(lambda: run((before, end), table[-1:])[1])
-    return end, (end - before) * (1 / (float(drifts[-1]) * dt)) + integrator.kicks[-1] * dt * force(
-        end
-    )
+    coasting = (end - before) * (1 / (float(drifts[-1]) * dt))
+    return end, coasting + integrator.kicks[-1] * dt * force(end)
