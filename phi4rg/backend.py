@@ -36,11 +36,21 @@ def _processor() -> str:
     return hashlib.sha256("".join(lines).encode()).hexdigest()[:10]
 
 
+def _uses_glibc() -> bool:
+    return platform.libc_ver()[0] == "glibc"
+
+
 def _keep_freed_memory() -> None:
     """XLA frees its arrays after every call, and new pages cost a third of a cascade's time."""
-    if platform.libc_ver()[0] == "glibc" and not any(x.startswith("MALLOC_") for x in os.environ):
+    if _uses_glibc() and not any(x.startswith("MALLOC_") for x in os.environ):
         for option, value in _KEEPING_MEMORY.items():
             ctypes.CDLL(None).mallopt(option, value)
+
+
+def release_memory() -> None:
+    """Give the system back what has been freed so far, such as the compiler's scratch."""
+    if _uses_glibc():
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _has_started() -> bool:

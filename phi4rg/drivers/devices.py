@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from phi4rg.backend import release_memory
 from phi4rg.drivers.tables import tabled
 from phi4rg.lattice.fusion import on_cpu
 from phi4rg.lattice.geometry import Shape
@@ -129,4 +130,5 @@ class Devices:
         program = _compiled(function, self._mesh, replicated)
         if _compiling and (started := _compiling.pop(_signature(program, batched), None)):
             wait([started])
+            release_memory()
         return program(self.split(batched), self.share(shared))
