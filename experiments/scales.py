@@ -56,7 +56,7 @@ _RESOLVED = 3  # statistical errors
 
 def _default(study: Study, name: str) -> Run:
     point, n = exact.POINTS[name], TARGETS[name][0]
-    seed, store = 1500 + list(TARGETS).index(name), "last" if point.hop2 else "none"
+    seed, store = 2500 + list(TARGETS).index(name), "last" if point.hop2 else "none"
     settings = point.settings | {"n": study.pick(n // 20, n), "seed": seed, "store": store}
     return study.run(f"scales-{name}", "cascade", **settings)
 
@@ -114,7 +114,7 @@ def coverage(study: Study) -> None:
     """Whether the truth lies within the quoted errors of `VARIED`, or the run warns."""
     rows: list[Row] = []
     ratios: list[float] = []
-    for seed, (name, n, model, own) in enumerate(VARIED, 1800):
+    for seed, (name, n, model, own) in enumerate(VARIED, 2800):
         settings = {"n": study.pick(n // 10, n), "seed": seed, "model": model, "cascade": own}
         settings |= exact.POINTS[name].settings
         run = study.run(f"varied-{seed}", "cascade", store="none", **settings)
@@ -140,7 +140,7 @@ def coverage(study: Study) -> None:
 def false_alarms(study: Study) -> None:
     """How many good runs warn."""
     settings = {"L": 128, "n": 256, "cascade": {"root_L": 32}, "store": "none", "progress": False}
-    seeds = range(1700, study.pick(1702, 1720))
+    seeds = range(2700, study.pick(2702, 2720))
     runs = [study.run(f"good/{seed}", "cascade", seed=seed, **settings) for seed in seeds]
     warned = sum(bool(run.summary["warnings"]) for run in runs)
     study.table("false_alarms", [{"runs": len(runs), "warned": warned}])

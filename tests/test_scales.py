@@ -35,7 +35,8 @@ def test_an_oblong_lattice_counts_momenta_in_units_of_l(waves, octave):
     field = np.ones((8, 1), "f4") * np.cos(2 * np.pi * waves * np.arange(24) / 24)
     expected = np.zeros(3)
     expected[octave] = field.size / (1 if waves == 12 else 4)
-    np.testing.assert_allclose(jax.jit(octaves)(field) * mode_counts((8, 24)), expected, atol=1e-3)
+    found = jax.jit(octaves)(field[None])[:, 0]
+    np.testing.assert_allclose(found * mode_counts((8, 24)), expected, atol=1e-3)
 
 
 def test_cluster_means_are_unbiased_and_quieter(ensemble):

@@ -18,6 +18,7 @@ _WORKING_BYTES = {
     "tune": 200,
     "train": 80,
 }
+_DOMAIN_CASCADE_BYTES = 40  # the trajectories of DD-HMC take a few domains at a time
 _TRAINING_BYTES_PER_WIDTH = 100
 _ROW_BYTES, _ANALYSIS_BYTES = 400, 1000
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -39,7 +40,8 @@ def check_memory(r: Request, devices: int, device_memory: int | None) -> None:
     if not (s.L and s.n):
         return
     sites, stage = math.prod(r.shape(s.L)), s.stage
-    each = _WORKING_BYTES[stage] * sites
+    lean = stage == "cascade" and s.sampler == "ddhmc" and not s.cascade.cluster_sweeps
+    each = (_DOMAIN_CASCADE_BYTES if lean and not device_memory else _WORKING_BYTES[stage]) * sites
     held = _ANALYSIS_BYTES * s.n + (6 * s.n * sites if stage == "tune" else 0)
     busy = 1 if stage == "export" else min(devices, s.n)
     if stage == "train":
