@@ -54,6 +54,8 @@ def on_host(tree: Any) -> Any:
     """NumPy arrays, and plain dicts of them."""
 
     def fetched(x: Any) -> Any:
-        return dict(x) if isinstance(x, Table) else np.asarray(x)
+        if isinstance(x, Table):
+            return dict(zip(x, np.asarray(x.rows).T, strict=True))
+        return np.asarray(x)
 
     return jax.tree.map(fetched, tree, is_leaf=lambda x: isinstance(x, Table))
