@@ -21,6 +21,7 @@ from phi4rg.samplers.sampler import Factory, Sampler, as_sampler
 from phi4rg.samplers.trajectory import Info, quarters
 
 DRIFTING = ("action_density", "phi2")
+LEGS = 3  # of the sweeps; each takes the random numbers of its own number, and the flow those of 0
 
 # `call(function, batched, *shared)` runs each piece; a driver spreads them over its devices.
 Call = Callable[..., Any]
@@ -85,7 +86,7 @@ class Rethermalize:
             means = _only_if(index == 1, lambda: local_means(DRIFTING, fine, theory, theory.reach))
             return fine, (spectra, means, info)
 
-        fine, (spectra, means, info) = jax.lax.scan(leg, fine, jnp.arange(3))
+        fine, (spectra, means, info) = jax.lax.scan(leg, fine, jnp.arange(LEGS))
         names = spectrum_names(fine.shape[1:])
         record = measure_batch(fine, theory) | named(names, spectra[2])
         record |= named((f"drift_{name}" for name in names), spectra[2] - spectra[0])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from phi4rg.cascade import Call, Level, rise, tamed_proposal
+from phi4rg.cascade import LEGS, Call, Level, rise, tamed_proposal
 from phi4rg.drivers.blocks import Block, cut, gather, in_groups, map_blocks, stream_blocks
 from phi4rg.drivers.devices import Devices
 from phi4rg.drivers.walkers import Lattice, Walkers, zero_mode_time
@@ -224,8 +224,8 @@ def continue_with_clusters(
     """The same blocks. Those with a `chosen` row gain columns measured after cluster updates."""
 
     def update(indices: np.ndarray, fields: np.ndarray) -> Any:
-        keys = keys_for(key, lattice.size, indices)
-        fields, _ = devices(Sampler("wolff"), (keys, fields), lattice.theory, dt, sweeps, 3, 0)
+        keys, leg = keys_for(key, lattice.size, indices), LEGS + 1
+        fields, _ = devices(Sampler("wolff"), (keys, fields), lattice.theory, dt, sweeps, leg, 0)
         return fields, devices(measure_batch, (fields,), lattice.theory)
 
     for group in in_groups(blocks, devices.count):
