@@ -5,14 +5,16 @@ import pytest
 from hypothesis import settings
 
 import phi4rg
+from tests.helpers import HAS_OLD_EMITTERS
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 # Most of the suite's time is compilation, of which these save half.
 QUICK_COMPILATION = (
-    "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1 "
     "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1"
+    + " --xla_cpu_use_fusion_emitters=false" * HAS_OLD_EMITTERS
 )
 
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import phi4rg
@@ -16,6 +17,7 @@ TABLE = json.loads((ROOT / "experiments" / "reference" / "table.json").read_text
 GENERAL = json.loads((ROOT / "experiments" / "reference" / "general.json").read_text())["rows"]
 CRITICAL = phi4rg.Theory(0.340301, 1.0)
 COMMAND = [sys.executable, "-m", "phi4rg.run"]
+HAS_OLD_EMITTERS = jax.__version_info__ < (0, 11)
 
 
 def pulls(level, dim=2):

@@ -28,12 +28,13 @@ from phi4rg.runtime import tower
 from phi4rg.samplers import components, domains
 from phi4rg.settings.resolve import resolve
 from phi4rg.stages.execute import execute
-from tests.helpers import CRITICAL, random_fields
+from tests.helpers import CRITICAL, HAS_OLD_EMITTERS, random_fields
 from tests.test_flow import SHAPES, random_flow
 
 seeds = st.integers(0, 2**32 - 1)
 # The suite compiles with XLA's quick emitters; a user's run does not.
-as_users_do = functools.partial(jax.jit, compiler_options={"xla_cpu_use_fusion_emitters": True})
+USUAL = {"xla_cpu_use_fusion_emitters": True} if HAS_OLD_EMITTERS else None
+as_users_do = functools.partial(jax.jit, compiler_options=USUAL)
 
 
 def keys_of(seed, count):
