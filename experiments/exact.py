@@ -52,7 +52,7 @@ POINTS = {
     "critical-512": Point(2, 512, 0.340301, 5000, 10),
     "improved-128": Point(2, 128, 0.3767014, 8192, 40, hop2=-0.0625),
     "symmetric-nearest": Point(2, 256, 0.3394, 6000, 8),
-    "broken-nearest": Point(2, 256, 0.341, 6000, 8),
+    "broken-nearest": Point(2, 256, 0.341, 24000, 8),
 }
 
 

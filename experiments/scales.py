@@ -21,7 +21,7 @@ TARGETS = {
     "symmetric-far": (4000, 0.005),
     "symmetric-near": (4000, 0.005),
     "symmetric-nearest": (4000, 0.005),
-    "broken-nearest": (4000, 0.005),
+    "broken-nearest": (12000, 0.005),
     "broken-near": (4000, 0.005),
     "broken-far": (4000, 0.005),
     "broken-farthest": (4000, 0.005),
