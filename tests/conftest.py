@@ -14,7 +14,8 @@ settings.load_profile("seeded")
 QUICK_COMPILATION = (
     "--xla_cpu_parallel_codegen_split_count=1 "
     "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1"
-    + " --xla_cpu_use_fusion_emitters=false" * HAS_OLD_EMITTERS
+    + " --xla_cpu_use_fusion_emitters=false"
+    * HAS_OLD_EMITTERS
 )
 
 

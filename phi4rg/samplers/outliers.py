@@ -5,6 +5,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from phi4rg.lattice.geometry import Fields, Scalar
@@ -54,10 +55,10 @@ def tame(
     """Fields with each outlier at the classical minimum of its sign, and how many each had."""
     grid, dim = jnp.asarray(GRID), fields.ndim - 1
     heights, (low, high) = theory.uniform(grid, dim), theory.field_range(dim)
-    usual = heights < jnp.nanmin(heights) + _RARE_ACTION
+    usual = heights < jnp.where(jnp.isnan(heights), jnp.inf, heights).min() + _RARE_ACTION
     movable = (derivative(theory.slope, grid) < curvature) & (low <= grid) & (grid <= high)
-    kept = jnp.where(usual | movable, grid, jnp.nan)
-    wild = jnp.logical_and(on, (fields < jnp.nanmin(kept)) | (fields > jnp.nanmax(kept)))
+    below, above = jnp.where(usual | movable, np.stack([-GRID, GRID]), -jnp.inf).max(1)
+    wild = jnp.logical_and(on, (fields < -below) | (fields > above))
     calm = jnp.sign(fields) * jnp.abs(theory.well(dim)[0])
     count = wild.reshape(len(fields), -1).sum(1, dtype=fields.dtype)
     return jnp.where(wild, calm.astype(fields.dtype), fields), count
