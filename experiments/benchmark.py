@@ -240,4 +240,4 @@ def improved(study: Study) -> None:
 PARTS = {"kernels": kernels, "cost": cost, "wolff": wolff, "start": start, "improved": improved}
 
 if __name__ == "__main__":
-    command_line(__doc__, PARTS)
+    command_line(__doc__, PARTS, sites=4096**2)

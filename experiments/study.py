@@ -77,8 +77,10 @@ def _shown(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def command_line(description: str | None, parts: Mapping[str, Callable[[Study], None]]) -> None:
-    """Run the parts that the command line names, or all of them."""
+def command_line(
+    description: str | None, parts: Mapping[str, Callable[[Study], None]], sites: int = 0
+) -> None:
+    """Run the parts that the command line names, or all. `sites` is for `set_up_backend`."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("setting", choices=["quick", "full"], help="full rewrites results/")
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
@@ -88,7 +90,7 @@ def command_line(description: str | None, parts: Mapping[str, Callable[[Study], 
         parser.error(f"there is no part {min(unknown)}; use {', '.join(parts)}")
     full, work = arguments.setting == "full", arguments.work / arguments.setting
     study = Study(full, work, COMMITTED if full else work / "results")
-    phi4rg.set_up_backend()
+    phi4rg.set_up_backend(sites=sites)
     try:
         for name in arguments.parts or parts:
             parts[name](study)

@@ -14,6 +14,9 @@ import platformdirs
 _WIDE_VECTORS = "--xla_cpu_prefer_vector_width=512"
 # For glibc's mallopt: M_TRIM_THRESHOLD, M_MMAP_MAX, and M_TOP_PAD, which keeps a thread's heaps.
 _KEEPING_MEMORY = {-1: 2**31 - 1, -4: 0, -2: 2**26}
+# A thread's own heap cannot keep an array above 64 MB. A common heap (M_ARENA_MAX) can, but slows
+# down compiling and wastes a third of the memory, so it serves only lattices of this many sites.
+_ONE_HEAP, _ONE_HEAP_SITES = {-8: 1}, range(2**21, 2**25)
 
 
 def cache_folder(choice: str | None = "auto") -> Path:
@@ -40,10 +43,11 @@ def _uses_glibc() -> bool:
     return platform.libc_ver()[0] == "glibc"
 
 
-def _keep_freed_memory() -> None:
+def _keep_freed_memory(sites: int) -> None:
     """XLA frees its arrays after every call, and new pages cost a third of a cascade's time."""
     if _uses_glibc() and not any(x.startswith("MALLOC_") for x in os.environ):
-        for option, value in _KEEPING_MEMORY.items():
+        options = _KEEPING_MEMORY | (_ONE_HEAP if sites in _ONE_HEAP_SITES else {})
+        for option, value in options.items():
             ctypes.CDLL(None).mallopt(option, value)
 
 
@@ -64,15 +68,18 @@ def _has_started() -> bool:
     return False
 
 
-def set_up_backend(cpu_devices: int | None = None, cache: str | None = "auto") -> None:
+def set_up_backend(
+    cpu_devices: int | None = None, cache: str | None = "auto", *, sites: int = 0
+) -> None:
     """Make each CPU core a device, reuse freed memory, and keep compiled code between runs.
 
     Call it before the first array is made; later it does nothing. What the user has set through
-    JAX's own options or environment variables stands.
+    JAX's own options or environment variables stands. `sites`, those of the largest lattice, suits
+    the allocator to it.
     """
     if _has_started():
         return
-    _keep_freed_memory()
+    _keep_freed_memory(sites)
     flags = os.environ.get("XLA_FLAGS", "")
     if "prefer_vector_width" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_WIDE_VECTORS}".strip()

@@ -25,6 +25,14 @@ _MULTIRUN = ("-m", "--multirun", "hydra.mode=MULTIRUN")
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
+def _sites(settings: Settings) -> int:
+    """Those of the lattice as typed; 0 if its size is left to the stage."""
+    if not isinstance(settings.L, int):
+        return 0
+    last = settings.T if isinstance(settings.T, int) else settings.L
+    return settings.L ** (settings.dim - 1) * last
+
+
 def run_job(config: DictConfig) -> None:
     """One job: check its settings, run its stage, and print the report."""
     settings, defaults, own = from_config(config), default_settings(), HydraConfig.get()
@@ -43,7 +51,7 @@ def run_job(config: DictConfig) -> None:
     from phi4rg.store.folder import read_summary
 
     machine = parse(Settings, settings)
-    set_up_backend(machine.devices, machine.cache)
+    set_up_backend(machine.devices, machine.cache, sites=_sites(machine))
     if any(map(CODE.allows, settings.values())):
         join_team(machine.hosts)  # a user's file may start JAX, after which no host can join
     request = resolve(settings, given)

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 import phi4rg
 from experiments import breakdown
+from phi4rg import backend
 from phi4rg.cascade import Rethermalize
 from phi4rg.flow import fused
 from phi4rg.flow.stencils import from_cells, to_cells
@@ -245,3 +246,16 @@ def test_a_cascade_starts_without_the_slow_libraries():
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "flax" in loaded
     assert {"distrax", "pyerrors", "matplotlib"}.isdisjoint(loaded)
+
+
+@pytest.mark.parametrize(
+    ("sites", "variables", "heaps"),
+    [(512**2, {}, None), (4096**2, {}, 1), (8192**2, {}, None), (4096**2, {"MALLOC_X": "1"}, None)],
+)
+def test_only_large_fields_share_one_heap(monkeypatch, sites, variables, heaps):
+    monkeypatch.setattr(backend, "_uses_glibc", lambda: True)
+    with mock.patch("ctypes.CDLL") as libc, mock.patch.dict("os.environ", variables, clear=True):
+        backend._keep_freed_memory(sites)
+    options = dict(call.args for call in libc().mallopt.call_args_list)
+    assert options.get(-8) == heaps
+    assert bool(options) != bool(variables)
