@@ -3,11 +3,13 @@ import signal
 import socket
 import subprocess
 import time
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import phi4rg
+from phi4rg.runtime.job import Job
 from tests.helpers import cli, contents, finish, run, start
 
 pytestmark = pytest.mark.xdist_group("production")
@@ -103,3 +105,11 @@ def test_a_kappa_sweep_runs_under_a_launcher(tmp_path, launcher):
     assert (low["kappa"], high["kappa"]) == (0.338, 0.343)
     assert low["observables"]["chi"]["value"] < high["observables"]["chi"]["value"]
     assert (result.path / "sweep.png").exists()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_bar_whose_total_was_too_low_ends_full_and_quietly(capsys):
+    with Job.progress(mock.Mock(), "scan", 1) as bar:
+        for _ in range(3):
+            bar.update(0.4)
+    assert "scan 100%" in capsys.readouterr().err

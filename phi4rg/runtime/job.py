@@ -24,6 +24,13 @@ from phi4rg.store.figures import save_figure
 from phi4rg.store.folder import RunFolder
 
 
+class _Bar(tqdm):
+    """It stops at its total, which may be an estimate or a sum of rounded shares."""
+
+    def update(self, n: float | None = 1) -> bool | None:
+        return super().update(min(n, self.total - self.n) if n and self.total else n)
+
+
 @dataclasses.dataclass
 class Job:
     """`subsidiary(settings)` runs another stage to its end, and returns its folder."""
@@ -75,7 +82,7 @@ class Job:
     def progress(self, label: str, total: float | None, done: float = 0) -> tqdm:
         """A bar with the time remaining, or a count of updates if there is no `total`."""
         known = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
-        return tqdm(
+        return _Bar(
             desc=label,
             total=total,
             initial=done,
