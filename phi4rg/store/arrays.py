@@ -31,7 +31,7 @@ class RowArray:
                 raise UserError(f"{path} is unfinished; run its command again to complete it")
             spec = {
                 "driver": "zarr3",
-                "kvstore": {"driver": "file", "path": str(path)},
+                "kvstore": {"driver": "file", "path": str(path.resolve())},  # it refuses ".."
                 "fill_missing_data_reads": not finished,
             }
             self._store = tensorstore.open(spec).result()
