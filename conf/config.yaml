@@ -26,5 +26,5 @@ hydra:
         python -m phi4rg.run stage=cascade
         python -m phi4rg.run stage=cascade L=2048 n=4 out=runs/large
         python -m phi4rg.run stage=sample sampler=ddhmc L=32 kappa=0.32 n=2000 out=runs/a
-        python -m phi4rg.run -m stage=cascade L=256 kappa=0.336,0.338,0.340301 out=runs/sweep
+        python -m phi4rg.run -m stage=sample L=16,32,64 kappa=0.336,0.344 n=4000 out=runs/sweep
         python -m phi4rg.run stage=analyze input=runs/sweep

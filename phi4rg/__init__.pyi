@@ -62,5 +62,6 @@ from .store.models import load_model as load_model
 from .store.models import save_model as save_model
 from .store.runs import Run as Run
 from .store.runs import load as load
+from .store.sweeps import Sweep as Sweep
 
 __version__: str

@@ -148,11 +148,26 @@ class TrainEntry(TypedDict):
 
 
 class Crossing(TypedDict):
-    """Where U4 of two sizes is equal."""
+    """Where U4 of two sizes is equal. The coupling has the name of the sweep's axis."""
 
     L: list[int]
-    kappa: Estimate
+    kappa: NotRequired[Estimate]
     U4: Estimate
+
+
+class CurveEntry(TypedDict):
+    """One size's observables, reweighted to each coupling `at`, and the ranges out of reach."""
+
+    L: int
+    at: list[float]
+    observables: dict[str, list[Estimate]]
+    gaps: list[list[float]]
+
+
+class Fitted(Estimate):
+    """The result of a fit to the sizes `L`."""
+
+    L: list[int]
 
 
 class SweepEntry(TypedDict):
@@ -160,6 +175,12 @@ class SweepEntry(TypedDict):
 
     points: list[LevelEntry]
     crossings: list[Crossing]
+    axis: NotRequired[str]
+    input: NotRequired[str]
+    curves: NotRequired[list[CurveEntry]]
+    critical: NotRequired[Fitted]
+    nu: NotRequired[Fitted]
+    gamma_over_nu: NotRequired[Fitted]
 
 
 class Named(TypedDict):

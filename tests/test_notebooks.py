@@ -11,6 +11,7 @@ SMALL = {
     "4-kappa-sweep": "size, n, kappas, folder = 64, 64, [0.338, 0.342], 'x'",
     "5-your-own-sampler": "n, folder = 256, 'x'",
     "6-your-own-potential": "size, n, folder, build = 16, 256, 'x', False",
+    "7-a-critical-point": "sizes, kappas, n, folder = [8, 16], [0.332, 0.348], 1000, 'x'",
 }
 
 

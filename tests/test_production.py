@@ -105,6 +105,9 @@ def test_a_kappa_sweep_runs_under_a_launcher(tmp_path, launcher):
     assert (low["kappa"], high["kappa"]) == (0.338, 0.343)
     assert low["observables"]["chi"]["value"] < high["observables"]["chi"]["value"]
     assert (result.path / "sweep.png").exists()
+    assert result.summary["sweep"]["crossings"] == []
+    assert {"critical", "nu", "gamma_over_nu"}.isdisjoint(result.summary["sweep"])
+    assert "A cascade assumes the critical point" in result.summary["notes"][0]
 
 
 @pytest.mark.filterwarnings("error")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from phi4rg.errors import UserError
 from phi4rg.lattice.geometry import Shape, shape_of
 from phi4rg.lattice.measure import DERIVED, IDENTITIES, MEASURED
 from phi4rg.records import Estimate, WeightQuality
@@ -51,15 +52,28 @@ def observables(
     levels has their correlation in its error.
     """
     means = {name: mean_of(values, ensemble) for name, values in series(columns).items()}
+    return derived(means, shape_of(size, dim))
+
+
+def derived(means: Mapping[str, Any], shape: Shape) -> dict[str, Any]:
+    """The means, and whatever can be derived from them."""
+    found = dict(means)
     with np.errstate(all="ignore"):
         for name, derive in DERIVED.items():
             with contextlib.suppress(KeyError):  # an older run may lack what it derives from
-                means[name] = derive(means, shape_of(size, dim))
-    return means
+                found[name] = derive(found, shape)
+    return found
 
 
 def estimate(quantity: Any) -> Estimate:
-    """Value, error and tau_int; None for whatever cannot be estimated."""
+    """Value, error and tau_int of an `Obs`, or of a series' mean; None for what is unknown."""
+    if not isinstance(quantity, library().Obs) and np.ndim(quantity):
+        if np.ndim(quantity) > 1 or not len(quantity):
+            raise UserError(
+                f"an array of shape {np.shape(quantity)} is no series; give one number for each "
+                "configuration, in the order of the chain"
+            )
+        quantity = mean_of(quantity)
     if not isinstance(quantity, library().Obs):
         return {"value": float(quantity) if np.isfinite(quantity) else None, "error": None}
     if not all(np.isfinite(x).all() for x in (quantity.value, *quantity.deltas.values())):

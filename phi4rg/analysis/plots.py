@@ -9,6 +9,9 @@ import numpy as np
 
 from phi4rg.analysis.compare import distributions
 from phi4rg.analysis.estimates import Columns
+from phi4rg.analysis.tables import with_error
+from phi4rg.errors import UserError
+from phi4rg.lattice.couplings import POTENTIAL, stated
 from phi4rg.lattice.ising import ISING, scales
 
 if TYPE_CHECKING:
@@ -17,6 +20,8 @@ if TYPE_CHECKING:
 Entry = Mapping[str, Any]
 
 LABELS = {"U4": "$U_4$", "xi_over_L": r"$\xi/L$", "chi": r"$\chi$", "abs_m": "$|m|$"}
+LABELS |= {"phi2": r"$\phi^2$", "action_density": "$S/V$"}
+_SYMBOLS = {"kappa": r"\kappa", "lam": r"\lambda", "lam6": r"\lambda_6", "h": "h"}
 _MARKERS = "os^vD"
 
 
@@ -110,20 +115,82 @@ def learning_curve(rows: Sequence[Entry]) -> Figure:
     return figure
 
 
-def sweep(points: Sequence[Entry], crossings: Sequence[Entry] = ()) -> Figure:
-    """Observables against kappa, one curve for each L, with the last Binder crossing."""
+def _symbol(coupling: str) -> str:
+    return _SYMBOLS.get(coupling, rf"\mathrm{{{coupling}}}")
+
+
+def _sweep_title(summary: Entry) -> str:
+    """The couplings that all its points share, and the critical point."""
+    own, sweep = stated({**summary, **summary["levels"][-1]}), summary["sweep"]
+    axis, potential = sweep.get("axis", "kappa"), own.pop(POTENTIAL, None)
+    parts = [f"{summary['dim']}D", *(f"${_symbol(k)}={x:g}$" for k, x in own.items() if k != axis)]
+    parts += [potential["name"].rpartition(":")[2]] if potential else []
+    if "critical" in sweep:
+        parts.append(rf"${{{_symbol(axis)}}}_c={with_error(sweep['critical'])}$")
+        parts.append(rf"$\nu={with_error(sweep['nu'])}$")
+    return ", ".join(parts)
+
+
+def _band(axes: Any, x: Any, results: Sequence[Entry], scale: float = 1, **style: Any) -> None:
+    y, error = (scale * np.array([r[key] for r in results], float) for key in ("value", "error"))
+    axes.plot(x, y, linewidth=1, **style)
+    axes.fill_between(x, y - error, y + error, color=style["color"], alpha=0.25, linewidth=0)
+
+
+def sweep(
+    points: Sequence[Entry],
+    crossings: Sequence[Entry] = (),
+    bands: Sequence[Entry] = (),
+    axis: str = "kappa",
+) -> Figure:
+    """Observables against a coupling, one curve for each L, with the last Binder crossing.
+
+    A size that has none of the reweighted `bands` gets straight lines.
+    """
     figure, axes = panels(2, 3)
     names = ("U4", "xi_over_L", "chi", "abs_m", "phi2", "action_density")
+    by_size = {band["L"]: band for band in bands}
     for own, name in zip(axes, names, strict=True):
-        for size in sorted({point["L"] for point in points}):
-            curve = sorted((p for p in points if p["L"] == size), key=lambda p: p["kappa"])
-            results = [point["observables"][name] for point in curve]
-            draw_estimates(own, [p["kappa"] for p in curve], results, fmt="o-", label=f"$L={size}$")
+        for index, size in enumerate(sorted({point["L"] for point in points})):
+            curve = sorted((p for p in points if p["L"] == size), key=lambda p: p[axis])
+            results, band = [point["observables"][name] for point in curve], by_size.get(size)
+            style = {"fmt": "o" if band else "o-", "label": f"$L={size}$", "color": f"C{index}"}
+            draw_estimates(own, [p[axis] for p in curve], results, **style)
+            if band:
+                _band(own, band["at"], band["observables"][name], color=style["color"])
         for crossing in crossings[-1:]:
-            own.axvline(crossing["kappa"]["value"], color="grey", linestyle=":", label="crossing")
-        own.set(xlabel=r"$\kappa$", ylabel=LABELS.get(name, name))
+            own.axvline(crossing[axis]["value"], color="grey", linestyle=":", label="crossing")
+        own.set(xlabel=f"${_symbol(axis)}$", ylabel=LABELS[name])
         own.locator_params(axis="x", nbins=5)
     for own in axes[1:3]:
         own.set_yscale("log")
     axes[0].legend(fontsize="small")
+    return figure
+
+
+def curves(summary: Entry) -> Figure:
+    """`sweep` of a sweep's summary, with its error bands and a title."""
+    own = summary["sweep"]
+    figure = sweep(own["points"], own["crossings"], own.get("curves", ()), own.get("axis", "kappa"))
+    figure.suptitle(_sweep_title(summary))
+    return figure
+
+
+def collapse(summary: Entry) -> Figure:
+    """A sweep's curves against the scaling variable, with its own critical point and exponents."""
+    own = summary["sweep"]
+    if "critical" not in own:
+        raise UserError("this sweep has no critical point to collapse around; see its notes")
+    critical, nu, growth = (own[name]["value"] for name in ("critical", "nu", "gamma_over_nu"))
+    (figure, axes), symbol = panels(1, 3, (4.0, 3.5)), _symbol(own["axis"])
+    for panel, name in zip(axes, ("U4", "xi_over_L", "chi"), strict=True):
+        for index, band in enumerate(own["curves"]):
+            size, results = band["L"], band["observables"][name]
+            x = (np.array(band["at"]) - critical) * size ** (1 / nu)
+            scale = size**-growth if name == "chi" else 1
+            _band(panel, x, results, scale, color=f"C{index}", label=f"$L={size}$")
+        panel.set_xlabel(rf"$({symbol} - {{{symbol}}}_c)\,L^{{1/\nu}}$")
+        panel.set_ylabel(r"$\chi\,L^{-\gamma/\nu}$" if name == "chi" else LABELS[name])
+    axes[0].legend(fontsize="small")
+    figure.suptitle(rf"{_sweep_title(summary)}, $\gamma/\nu={with_error(own['gamma_over_nu'])}$")
     return figure

@@ -6,12 +6,12 @@ from typing import Any
 
 from phi4rg.analysis.estimates import Columns, estimate, estimates, observables, weight_quality
 from phi4rg.analysis.octaves import spectra
-from phi4rg.lattice.couplings import RUNNING
+from phi4rg.lattice.couplings import COUPLINGS
 from phi4rg.lattice.geometry import Shape, shape_of
 from phi4rg.records import ClusterEntry, LadderEntry, LevelEntry
 from phi4rg.rg.ladder import Ladder, Rung
 
-_SCALARS = ("job", "L", "T", *RUNNING, "n", "sweeps", "dt", "acceptance")
+_SCALARS = ("job", "L", "T", *COUPLINGS, "n", "sweeps", "dt", "acceptance")
 
 
 def level_entry(

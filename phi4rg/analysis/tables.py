@@ -5,9 +5,9 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from phi4rg.lattice.couplings import family, running, spell
+from phi4rg.lattice.couplings import COUPLINGS, family, spell
 from phi4rg.lattice.ising import ISING, scales
-from phi4rg.records import CheckEntry, Comparison, Summary, TuneEntry, WeightQuality
+from phi4rg.records import CheckEntry, Comparison, Summary, SweepEntry, TuneEntry, WeightQuality
 
 _SHOWN = ("action_density", "phi2", "chi", "U4", "xi_over_L")
 _WIDTH = 100
@@ -53,7 +53,7 @@ def table(rows: Sequence[Sequence[Any]]) -> str:
 def _levels(summary: Summary) -> str:
     levels: Sequence[Any] = summary["levels"]
     oblong = any(x.get("T", x["L"]) != x["L"] for x in levels)
-    own = ["T"] * oblong + list(running({k: x for level in levels for k, x in level.items()}))
+    own = ["T"] * oblong + [name for name in COUPLINGS if any(name in x for x in levels)]
     rows: list[list[Any]] = [["L", *own, "n", "sweeps", "dt", "accept", "seconds", *_SHOWN]]
     for level in levels:
         rows.append([level["L"], *(number(level.get(name), ".7g") for name in own), level["n"]])
@@ -95,6 +95,17 @@ def _weights(merit: WeightQuality) -> str:
     )
 
 
+def _sweep(sweep: SweepEntry) -> Iterator[str]:
+    entry: Any = sweep
+    axis = sweep.get("axis", "kappa")
+    for x in entry["crossings"]:
+        sizes, where = " and ".join(map(str, x["L"])), with_error(x[axis])
+        yield f"Binder crossing of L={sizes}: {axis} = {where}, U4 = {with_error(x['U4'])}"
+    labels = {"critical": f"Critical {axis}", "nu": "nu", "gamma_over_nu": "gamma/nu"}
+    for label, fit in ((label, entry[key]) for key, label in labels.items() if key in entry):
+        yield f"{label} = {with_error(fit)}, from L={', '.join(map(str, fit['L']))}"
+
+
 def _details(summary: Summary) -> Iterator[str]:
     top = summary["levels"][-1]
     if (parts := top.get("systematics", {}).get("chi")) and (
@@ -130,9 +141,8 @@ def _details(summary: Summary) -> Iterator[str]:
             yield f"{head}\n{table([['step', *rounds[0][1]], *rows])}"
     if "gamma_over_nu" in summary:
         yield f"chi grows as L^{with_error(summary['gamma_over_nu'])}"
-    for crossing in summary["sweep"]["crossings"] if "sweep" in summary else []:
-        sizes, kappa = " and ".join(map(str, crossing["L"])), with_error(crossing["kappa"])
-        yield f"Binder crossing of L={sizes}: kappa = {kappa}, U4 = {with_error(crossing['U4'])}"
+    if "sweep" in summary:
+        yield "\n".join(_sweep(summary["sweep"]))
 
 
 def _listed(checks: Sequence[CheckEntry]) -> list[str]:
@@ -168,7 +178,8 @@ def report(summary: Summary) -> str:
     """What a run prints when it ends."""
     if summary["stage"] == "export":
         return f"Wrote {summary['levels'][0]['n']} configurations to {summary['file']}."
-    head = f"stage={summary['stage']}, dim={summary['dim']}, {spell(family(summary))}"
+    fixed = {k: x for k, x in family(summary).items() if k not in summary["levels"][0]}
+    head = f"stage={summary['stage']}, dim={summary['dim']}, {spell(fixed)}".rstrip(", ")
     return "\n\n".join(
         filter(None, [head, _levels(summary), *_details(summary), _verdict(summary)])
     )

@@ -1,21 +1,13 @@
 """The settings of stage=analyze."""
 
 from pathlib import Path
-from typing import Any
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import completed, differing, spell
 from phi4rg.settings.inputs import adopt, open_input, take_input
 from phi4rg.settings.request import Request
 from phi4rg.store.folder import STATE, SUMMARY
-from phi4rg.store.runs import Run, runs_beneath
-
-
-def _theory_of(run: Run) -> dict[str, Any]:
-    """What the jobs of a sweep must share."""
-    couplings, shape = run.couplings(), run.shape()
-    del couplings["kappa"]
-    return couplings | {"dim": run.dim, "T/L": shape[-1] / shape[0]}
+from phi4rg.store.runs import Run, runs_beneath, varying
 
 
 def _read_subject(r: Request, key: str) -> None:
@@ -23,17 +15,11 @@ def _read_subject(r: Request, key: str) -> None:
     jobs = runs_beneath(path) if key == "input" else []
     if jobs or (path / SUMMARY).exists() or (path / STATE).exists():
         runs = r.runs[key] = [Run(job) for job in jobs or [path]]
-        for run in runs:
-            measured = run.summary["stage"] in ("sample", "cascade", "analyze")
-            if not measured or "sweep" in run.summary:
-                raise UserError(
-                    f"{key}={r[key]} holds no measured ensemble; give a sample or a cascade"
-                )
-            if names := differing(_theory_of(run), _theory_of(runs[0])):
-                raise UserError(
-                    f"{key}={r[key]} mixes several {' and '.join(names)}; "
-                    "give a sweep of one theory"
-                )
+        if len(names := varying(runs, f"{key}={r[key]}")) > 1:
+            raise UserError(
+                f"{key}={r[key]} mixes several {' and '.join(names)}; sweep one coupling at a "
+                f"time, or pick in Python with phi4rg.load(...).where({names[-1]}=...)"
+            )
     elif key == "input":
         take_input(r)
         if not r.has_code:

@@ -1,16 +1,20 @@
 """stage=analyze: measure an ensemble or a run again, compare two, or tabulate a sweep."""
 
+import os
+from pathlib import Path
+
 from phi4rg.analysis import plots
-from phi4rg.analysis.checks import conclude, verdict
+from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.checks.others import inherited
 from phi4rg.analysis.compare import compare
 from phi4rg.analysis.estimates import FEWEST, estimate, observables
-from phi4rg.analysis.scaling import binder_crossings, gamma_over_nu
+from phi4rg.analysis.scaling import gamma_over_nu
 from phi4rg.lattice.couplings import running, spell
 from phi4rg.records import LevelEntry, Summary
 from phi4rg.runtime.job import Job
 from phi4rg.runtime.subjects import measure_input, measure_other, write_tables
 from phi4rg.store.runs import Run
+from phi4rg.store.sweeps import Sweep
 
 _SHOWN = ("action_density", "phi2", "phi4", "G10", "m2", "G_pmin")
 _BUILT_IN = (
@@ -62,33 +66,12 @@ def _one(job: Job, runs: list[Run]) -> Summary:
 
 
 def _sweep(job: Job, runs: list[Run]) -> Summary:
-    def entry(size: int, run: Run) -> LevelEntry:
-        return run.levels[size] | LevelEntry(job=run.path.name)
-
-    def in_order(points: list[tuple[int, Run]]) -> list[tuple[int, Run]]:
-        return sorted(points, key=lambda point: (point[0], entry(*point)["kappa"]))
-
-    tops = in_order([(max(run.levels), run) for run in runs])
-    # With one L, the smaller levels of the cascades give the other curves.
-    one_size = len({size for size, _ in tops}) == 1
-    points = in_order([(x, run) for top, run in tops for x in (run.levels if one_size else [top])])
-    entries = [entry(*point) for point in points]
-    # Jobs with one seed share random numbers, so they count as one ensemble.
-    values = [run.observables(size, job.request.ensemble_name) for size, run in points]
-    write_tables(job, entries, values)
-    u4 = [(e["L"], e["kappa"], x["U4"]) for e, x in zip(entries, values, strict=True)]
-    crossings = binder_crossings(u4, job.settings.dim)
-    notes = [] if crossings else ["No two sizes cross in U4 within this range of kappa."]
-    if crossings and any(run.summary["stage"] == "cascade" for run in runs):
-        notes.append(
-            "A cascade's couplings are matched around a known kappa_cr, so its Binder crossing "
-            "tests consistency; for an independent estimate, sweep L with stage=sample."
-        )
-    job.draw("sweep", plots.sweep, entries, crossings)
-    checks = [x for run in runs for x in inherited(run.summary, f"job {run.path.name}: ")]
-    summary = Summary(levels=[entry(*top) for top in tops])
-    return (
-        summary
-        | Summary(sweep={"points": entries, "crossings": crossings})
-        | conclude(checks, notes)
-    )
+    folder = Path(job.request["input"])
+    sweep, own = Sweep(folder, runs), job.request.ensemble_name
+    entry = sweep.summary["sweep"]
+    write_tables(job, sweep.points, [point.observables(own) for point in sweep.pooled])
+    job.draw("sweep", plots.curves, sweep.summary)
+    if "critical" in entry:
+        job.draw("collapse", plots.collapse, sweep.summary)
+    entry["input"] = Path(os.path.relpath(folder.resolve(), job.out.resolve())).as_posix()
+    return sweep.summary

@@ -10,7 +10,7 @@ from phi4rg.runtime.resuming import close, opened, take_devices
 from phi4rg.settings.defaults import flatten, plain, preset
 from phi4rg.settings.request import Request
 from phi4rg.settings.resolve import resolve
-from phi4rg.store.runs import Run
+from phi4rg.store.runs import Run, load
 
 
 def execute(request: Request, team: Team = Team(), *, wait: bool = False) -> None:
@@ -50,4 +50,4 @@ def run_stage(stage: str, experiment: str | None = None, **settings: Any) -> Run
     """
     request = _request(preset(experiment) | flatten(settings) | {"stage": stage})
     execute(request)
-    return Run(request.out)
+    return load(request.out)

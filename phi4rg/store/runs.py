@@ -1,18 +1,19 @@
 """Opening a finished run."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import family, stated
+from phi4rg.lattice.couplings import COUPLINGS, differing, family, stated
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.records import LevelEntry, Summary
 from phi4rg.rg.kernel import Kernel
 from phi4rg.store.ensembles import Ensemble, open_ensemble
 from phi4rg.store.files import entries_of
-from phi4rg.store.folder import SUMMARY, read_summary
+from phi4rg.store.folder import STATE, SUMMARY, read_summary
 from phi4rg.store.kernels import load_kernel
 from phi4rg.store.levels import FIELDS, level_folder, read_columns
 
@@ -25,7 +26,10 @@ class Run:
 
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path)
-        self.summary: Summary = read_summary(self.path)
+        self._take(read_summary(self.path))
+
+    def _take(self, summary: Summary) -> None:
+        self.summary = summary
         with entries_of(self.path / SUMMARY, "a run's summary"):
             self.dim: int = self.summary["dim"]
             self.lam: float = self.summary["lam"]
@@ -84,14 +88,43 @@ class Run:
 
 
 def load(path: Path | str) -> Run:
-    """Open the run in this folder."""
-    return Run(path)
+    """Open the run in this folder. A multirun, or its analysis, is a `Sweep`."""
+    if not runs_beneath(Path(path)) and "sweep" not in (run := Run(path)).summary:
+        return run
+    from phi4rg.store.sweeps import Sweep
+
+    return Sweep(path)
+
+
+def _is_run(path: Path) -> bool:
+    return (path / SUMMARY).exists() or (path / STATE).exists()
+
+
+def _is_sweep_analysis(path: Path) -> bool:
+    return (path / SUMMARY).exists() and "sweep" in read_summary(path)
 
 
 def runs_beneath(path: Path) -> list[Path]:
-    """The jobs of a multirun's folder; none if it is a run itself, or no folder."""
-    if not path.is_dir() or (path / SUMMARY).exists() or (path / "run.json").exists():
+    """The jobs of a multirun's folder and of the multiruns within it; none if it is a run."""
+    if not path.is_dir() or _is_run(path):
         return []
-    return sorted(
-        {file.parent for name in (SUMMARY, "run.json") for file in path.glob(f"*/{name}")}
-    )
+    files = (file for name in (SUMMARY, STATE) for file in path.glob(f"*/{name}"))
+    further = (file for name in (SUMMARY, STATE) for file in path.glob(f"*/*/{name}"))
+    jobs = {x.parent for x in files} | {x.parent for x in further if not _is_run(x.parents[1])}
+    return sorted(job for job in jobs if not _is_sweep_analysis(job))
+
+
+def varying(runs: Sequence[Run], source: str) -> list[str]:
+    """The couplings that differ between these runs, which must be ensembles of one kind."""
+
+    def kind(run: Run) -> dict[str, Any]:
+        if run.summary["stage"] not in ("sample", "cascade", "analyze") or "sweep" in run.summary:
+            raise UserError(f"{source} holds no measured ensemble; give a sample or a cascade")
+        return run.couplings() | {"dim": run.dim, "T/L": run.shape()[-1] / run.shape()[0]}
+
+    names = {name for run in runs for name in differing(kind(run), kind(runs[0]))}
+    if others := sorted(names - COUPLINGS.keys()):
+        raise UserError(
+            f"{source} mixes several {' and '.join(others)}; give a sweep of one theory"
+        )
+    return [name for name in COUPLINGS if name in names]

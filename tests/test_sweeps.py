@@ -1,0 +1,148 @@
+import shutil
+
+import jax
+import numpy as np
+import pytest
+import scipy.signal
+
+import phi4rg
+from phi4rg.analysis.reweighting import Curve, Samples, conjugate
+from phi4rg.lattice.couplings import COUPLINGS
+from tests.helpers import CRITICAL, random_fields, run
+
+pytestmark = pytest.mark.xdist_group("sweeps")
+
+
+def pull(found, expected):
+    return (found["value"] - expected) / found["error"]
+
+
+def sample(out, **settings):
+    return run("sample", out, **{"L": 8, "n": 1000, "store": "none"} | settings)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("sweep")
+    for size in (8, 16, 32):
+        for kappa in (0.332, 0.348):
+            sample(path / f"{size}-{kappa}", L=size, kappa=kappa)
+    return path
+
+
+@pytest.mark.parametrize("axis", COUPLINGS)
+def test_the_conjugate_is_the_derivative_of_the_action(axis):
+    theory = phi4rg.Action(0.3, 0.7, hop2=-0.1, lam6=0.05, h=0.02)
+    fields = random_fields(0, 3, 4, 8)
+    slopes = [jax.grad(phi4rg.action, 1)(phi, theory).couplings[axis] for phi in fields]
+    samples = Samples(theory.couplings, phi4rg.measure_batch(fields, theory), "x")
+    np.testing.assert_allclose(conjugate(samples, axis, (4, 8)), -np.array(slopes), rtol=1e-4)
+
+
+def gaussian_curve(seed, fields, response=1.0, rho=0.6, n=1500):
+    """One site whose m is normal about h, with unit variance, along autocorrelated chains."""
+    rng, jobs = np.random.default_rng(seed), []
+    for h in fields:
+        noise = scipy.signal.lfilter([(1 - rho**2) ** 0.5], [1, -rho], rng.normal(size=n))
+        columns = dict.fromkeys(("phi2", "phi4", "G10"), np.zeros(n)) | {"m": response * h + noise}
+        jobs.append(Samples({"kappa": 0.1, "lam": 1.0, "h": h}, columns, f"at {h}"))
+    return Curve(jobs, "h", (1, 1))
+
+
+def test_reweighted_errors_are_the_scatter_over_seeds():
+    def pulls(count, **options):
+        curves = (gaussian_curve(seed, (0.0, 3.0, 4.0), **options) for seed in range(count))
+        return np.array([pull(phi4rg.estimate(x.reweighted(1.5, ["m"])["m"]), 1.5) for x in curves])
+
+    right = pulls(300)
+    assert abs(right.mean()) < 0.2
+    assert right.std() == pytest.approx(1, abs=0.13)
+    assert pulls(5, response=1.2).min() > 3
+
+
+def test_poor_overlap_is_refused():
+    curve = gaussian_curve(0, (0.0, 12.0))
+    assert [curve.reaches(h) for h in (-3, 0.5, 6, 11.5, 15)] == [False, True, False, True, False]
+    assert abs(pull(phi4rg.estimate(curve.observables(11.5)["m"]), 11.5)) < 3
+    with pytest.raises(phi4rg.UserError, match=r"overlap too little with h=6; add a job"):
+        curve.observables(6)
+
+
+def test_a_sweep_finds_the_critical_point_and_its_exponents(folder, tmp_path):
+    analysis = run("analyze", tmp_path / "a", input=folder, plots=True)
+    found = analysis.summary["sweep"]
+    assert found["critical"]["L"] == [8, 16, 32]
+    assert found["critical"]["error"] < 2e-3
+    for name, value in {"critical": CRITICAL.kappa, "nu": 1, "gamma_over_nu": 1.75}.items():
+        assert abs(pull(found[name], value)) < 3
+    assert abs(pull(found["nu"], 0.5)) > 3
+    assert (analysis.path / "collapse.png").exists()
+    assert "Critical kappa = " in phi4rg.report(analysis.summary)
+    for sweep in (analysis, phi4rg.load(folder)):
+        assert [(x["L"], x["kappa"]) for x in sweep.points][:3] == [
+            (8, 0.332),
+            (8, 0.348),
+            (16, 0.332),
+        ]
+        own = phi4rg.load(folder / "16-0.332").levels[16]["observables"]["U4"]["value"]
+        assert sweep.observables(16, kappa=0.332)["U4"].value == pytest.approx(own)
+        assert sweep.fits["critical"].value == pytest.approx(found["critical"]["value"])
+        with pytest.raises(phi4rg.UserError, match=r"2 points of L=16.*kappa=0.348"):
+            sweep.point(16)
+
+
+def test_independent_jobs_are_pooled_and_repeated_ones_left_out(folder, tmp_path):
+    shutil.copytree(folder / "8-0.332", tmp_path / "0")
+    sample(tmp_path / "more" / "0", kappa=0.332, n=40)
+    other = sample(tmp_path / "more" / "1", kappa=0.332, n=500, seed=1)
+    analysis = run("analyze", tmp_path / "analysis", input=tmp_path)
+    (point,) = phi4rg.load(tmp_path).points
+    assert (point["n"], point["job"]) == (1500, "0+more/1")
+    assert "Job more/0 repeats the random numbers of job 0" in analysis.summary["notes"][0]
+    a, b = (x.levels[8]["observables"]["phi2"] for x in (phi4rg.load(tmp_path / "0"), other))
+    pooled = point["observables"]["phi2"]
+    assert pooled["value"] == pytest.approx((2 * a["value"] + b["value"]) / 3)
+    assert pooled["error"] == pytest.approx(np.hypot(2 * a["error"], b["error"]) / 3)
+    assert len(analysis.measurements()["m"]) == 1500
+
+    shutil.rmtree(other.path)
+    stale = phi4rg.load(analysis.path)
+    assert stale.point()["n"] == 1500
+    with pytest.raises(phi4rg.UserError, match="have changed"):
+        stale.observables()
+
+
+def test_any_coupling_is_an_axis_and_two_are_one_too_many(folder, tmp_path):
+    jobs = tmp_path / "jobs"
+    middle = phi4rg.load(folder / "8-0.348").observables()
+    for seed, lam in enumerate((0.8, 1.2), 1):
+        sample(jobs / str(lam), kappa=0.348, lam=lam, seed=seed)
+    sweep = run("analyze", tmp_path / "a", input=jobs, plots=True)
+    assert (sweep.axis, [x["lam"] for x in sweep.points]) == ("lam", [0.8, 1.2])
+    between = sweep.curve().observables(1.0)
+    for name in ("phi2", "action_density", "chi"):
+        assert abs(pull(phi4rg.estimate(between[name] - middle[name]), 0)) < 3
+    assert abs(pull(phi4rg.estimate(sweep.observables(lam=0.8)["phi4"] - middle["phi4"]), 0)) > 3
+
+    shutil.copytree(folder / "8-0.332", jobs / "other")
+    with pytest.raises(phi4rg.UserError, match=r"mixes several kappa and lam.*where\(lam="):
+        run("analyze", tmp_path / "b", input=jobs)
+    grid = phi4rg.load(jobs)
+    assert (len(grid.points), grid.where(kappa=0.348).axis) == (3, "lam")
+
+
+def test_estimate_takes_a_series():
+    series = np.random.default_rng(0).normal(2, 1, 10_000)
+    found = phi4rg.estimate(series.tolist())
+    assert found["value"] == pytest.approx(series.mean())
+    assert found["error"] == pytest.approx(0.01, rel=0.1)
+    with pytest.raises(phi4rg.UserError, match="one number for each configuration"):
+        phi4rg.estimate(series.reshape(2, -1))
+
+
+def test_a_path_may_lead_through_a_parent(tmp_path, monkeypatch):
+    (tmp_path / "here").mkdir()
+    monkeypatch.chdir(tmp_path / "here")
+    made = sample("../made", n=40, store="last")
+    again = run("analyze", "../again", input="../made")
+    np.testing.assert_allclose(again.measurements()["phi2"], made.measurements()["phi2"], rtol=1e-5)
