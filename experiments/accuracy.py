@@ -82,8 +82,8 @@ def kappa_sweep(study: Study) -> None:
     """The curves of a sweep at L=256."""
     for index, kappa in enumerate((0.336, 0.338, 0.340301, 0.342)):
         study.run(f"sweep/{index}", "cascade", kappa=kappa, n=study.pick(64, 512))
-    sweep = study.run("sweep-analysis", "analyze", input=study.work / "sweep").summary["sweep"]
-    study.figure("kappa_sweep", plots.sweep(sweep["points"], sweep["crossings"]))
+    analysis = study.run("sweep-analysis", "analyze", input=study.work / "sweep")
+    study.figure("kappa_sweep", plots.curves(analysis.summary))
 
 
 PARTS = {
