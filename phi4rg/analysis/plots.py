@@ -21,6 +21,7 @@ Entry = Mapping[str, Any]
 
 LABELS = {"U4": "$U_4$", "xi_over_L": r"$\xi/L$", "chi": r"$\chi$", "abs_m": "$|m|$"}
 LABELS |= {"phi2": r"$\phi^2$", "action_density": "$S/V$"}
+SWEPT = ("U4", "xi_over_L", "chi", "abs_m", "phi2", "action_density")
 _SYMBOLS = {"kappa": r"\kappa", "lam": r"\lambda", "lam6": r"\lambda_6", "h": "h"}
 _MARKERS = "os^vD"
 
@@ -148,9 +149,8 @@ def sweep(
     A size that has none of the reweighted `bands` gets straight lines.
     """
     figure, axes = panels(2, 3)
-    names = ("U4", "xi_over_L", "chi", "abs_m", "phi2", "action_density")
     by_size = {band["L"]: band for band in bands}
-    for own, name in zip(axes, names, strict=True):
+    for own, name in zip(axes, SWEPT, strict=True):
         for index, size in enumerate(sorted({point["L"] for point in points})):
             curve = sorted((p for p in points if p["L"] == size), key=lambda p: p[axis])
             results, band = [point["observables"][name] for point in curve], by_size.get(size)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from phi4rg.analysis.estimates import PRIMARY, Columns, derived, mean_of, series
+from phi4rg.analysis.estimates import Columns, derived, mean_of, series
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import POTENTIAL, Couplings
 from phi4rg.lattice.geometry import Shape
@@ -104,7 +104,7 @@ class Curve:
         return mean + sum(mean_of(len(x) * (x - x.mean()), job.ensemble) for x, job in parts)
 
     def reweighted(
-        self, value: float, names: Sequence[str] = PRIMARY, *, errors: bool = True
+        self, value: float, names: Sequence[str], *, errors: bool = True
     ) -> dict[str, Any]:
         """These means and what derives from them, however poor the overlap."""
         weights, samples = self._weights(value), {k: self._series[k] for k in names}

@@ -8,13 +8,13 @@ import numpy as np
 
 from phi4rg.analysis.critical import Fit, critical_point, crossing, exponents
 from phi4rg.analysis.estimates import derived, estimate, mean_of, series
+from phi4rg.analysis.plots import SWEPT
 from phi4rg.analysis.reweighting import Curve, Samples
 from phi4rg.lattice.couplings import POTENTIAL
 from phi4rg.lattice.geometry import Shape
 from phi4rg.lattice.ising import CORRECTION_EXPONENT, scales
 from phi4rg.records import CurveEntry, LevelEntry, SweepEntry
 
-DRAWN = ("U4", "xi_over_L", "chi", "abs_m", "phi2", "action_density")
 _NEEDED = ("m2", "m4", "abs_m", "G_pmin", "phi2", "action_density")
 _BAND_POINTS, _GAP_POINTS = 25, 201
 _ASSUMED = (
@@ -74,7 +74,7 @@ def _curve_entry(curve: Curve) -> CurveEntry:
     return {
         "L": curve.shape[0],
         "at": grid,
-        "observables": {k: [estimate(x[k]) if x else unknown for x in means] for k in DRAWN},
+        "observables": {k: [estimate(x[k]) if x else unknown for x in means] for k in SWEPT},
         "gaps": _gaps(curve),
     }
 

@@ -6,14 +6,13 @@ from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import completed, differing, spell
 from phi4rg.settings.inputs import adopt, open_input, take_input
 from phi4rg.settings.request import Request
-from phi4rg.store.folder import STATE, SUMMARY
-from phi4rg.store.runs import Run, runs_beneath, varying
+from phi4rg.store.runs import Run, is_run, runs_beneath, varying
 
 
 def _read_subject(r: Request, key: str) -> None:
     path = Path(r[key])
     jobs = runs_beneath(path) if key == "input" else []
-    if jobs or (path / SUMMARY).exists() or (path / STATE).exists():
+    if jobs or is_run(path):
         runs = r.runs[key] = [Run(job) for job in jobs or [path]]
         if len(names := varying(runs, f"{key}={r[key]}")) > 1:
             raise UserError(

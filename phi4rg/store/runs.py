@@ -96,7 +96,8 @@ def load(path: Path | str) -> Run:
     return Sweep(path)
 
 
-def _is_run(path: Path) -> bool:
+def is_run(path: Path) -> bool:
+    """Whether this is the folder of a run, finished or not."""
     return (path / SUMMARY).exists() or (path / STATE).exists()
 
 
@@ -106,11 +107,11 @@ def _is_sweep_analysis(path: Path) -> bool:
 
 def runs_beneath(path: Path) -> list[Path]:
     """The jobs of a multirun's folder and of the multiruns within it; none if it is a run."""
-    if not path.is_dir() or _is_run(path):
+    if not path.is_dir() or is_run(path):
         return []
     files = (file for name in (SUMMARY, STATE) for file in path.glob(f"*/{name}"))
     further = (file for name in (SUMMARY, STATE) for file in path.glob(f"*/*/{name}"))
-    jobs = {x.parent for x in files} | {x.parent for x in further if not _is_run(x.parents[1])}
+    jobs = {x.parent for x in files} | {x.parent for x in further if not is_run(x.parents[1])}
     return sorted(job for job in jobs if not _is_sweep_analysis(job))
 
 

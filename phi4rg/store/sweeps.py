@@ -34,9 +34,10 @@ def _ensemble(run: Run) -> str:
 
 def _repeats(run: Run, other: Run) -> bool:
     """Whether two jobs of one point have the same random numbers, or the same roots."""
+    if _ensemble(run) == _ensemble(other):
+        return True
     first, second = (x.measurements(min(x.levels)) for x in (run, other))
-    alike = all(first[name][0] == second[name][0] for name in ("m", "action_density"))
-    return alike or _ensemble(run) == _ensemble(other)
+    return all(first[name][0] == second[name][0] for name in ("m", "action_density"))
 
 
 def _pooled(jobs: Sequence[Run], folder: Path, swept: list[str]) -> tuple[list[Point], Notes]:
