@@ -19,7 +19,7 @@ from experiments import baseline, timing
 from experiments.study import Row, Study, command_line
 from experiments.timing import CRITICAL, THEORY, Work, extending, interleaved, on_fields, upscaling
 from phi4rg.analysis import plots
-from phi4rg.analysis.estimates import tau_int
+from phi4rg.analysis.means import tau_int
 from phi4rg.drivers.walkers import Chains, Lattice
 
 _HOP2 = -0.0625

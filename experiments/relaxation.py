@@ -6,7 +6,7 @@ import numpy as np
 import phi4rg
 from experiments.study import Row, Study
 from phi4rg.analysis import plots
-from phi4rg.analysis.estimates import mean_of
+from phi4rg.analysis.means import mean_of
 from phi4rg.drivers import levels
 from phi4rg.drivers.devices import Devices
 from phi4rg.drivers.walkers import Lattice, Walkers

@@ -35,9 +35,9 @@ def _row(summary: Any) -> Row:
 
 def known(study: Study) -> None:
     """The manual's sweep in 2D, and one in 3D, against the known values."""
-    n = study.pick(1000, 4000)
+    n, sizes = study.pick(1000, 4000), study.pick((8, 16, 32), (16, 32, 64))
     flat = _sweep(study, "critical-2d", (16, 32, 64), (0.336, 0.344), n=n)
-    cubic = _sweep(study, "critical-3d", (8, 16, 32), (0.1868, 0.1882), n=n, dim=3, lam=1.1)
+    cubic = _sweep(study, "critical-3d", sizes, (0.1872, 0.1879), n=n, dim=3, lam=1.1)
     study.table("critical_sweeps", [{"dim": x["dim"]} | _row(x) for x in (flat, cubic)])
     study.figure("critical_sweep", plots.curves(flat))
 

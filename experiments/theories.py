@@ -8,7 +8,7 @@ import numpy as np
 
 from experiments import baseline
 from experiments.study import Row, Study, command_line
-from phi4rg.analysis.estimates import estimate, mean_of
+from phi4rg.analysis.means import estimate, mean_of
 from phi4rg.store.runs import Run
 
 MIXED = {

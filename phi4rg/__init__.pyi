@@ -1,9 +1,11 @@
 from .analysis import plots as plots
 from .analysis.compare import compare as compare
-from .analysis.estimates import estimate as estimate
+from .analysis.correlators import TwoPoint as TwoPoint
+from .analysis.correlators import two_point as two_point
 from .analysis.estimates import estimates as estimates
 from .analysis.estimates import observables as observables
 from .analysis.estimates import weight_quality as weight_quality
+from .analysis.means import estimate as estimate
 from .analysis.scaling import gamma_over_nu as gamma_over_nu
 from .analysis.tables import report as report
 from .analysis.tables import with_error as with_error

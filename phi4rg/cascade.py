@@ -13,6 +13,7 @@ from phi4rg.lattice.densities import named
 from phi4rg.lattice.geometry import Fields, Shape
 from phi4rg.lattice.measure import Measurement, local_means, measure_batch
 from phi4rg.lattice.noise import fold_each, keys_for
+from phi4rg.lattice.slices import SLICES, time_slices
 from phi4rg.lattice.spectra import both_spectra, spectrum_names
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.kernel import invert_batch
@@ -69,10 +70,11 @@ class Rethermalize:
     """Step 3: local sweeps, with a look on the way to see whether anything still drifts.
 
     The slow spectra are compared with those after the first quarter, and the means after the third.
-    What is known of the `raw` fields joins the record.
+    What is known of the `raw` fields joins the record, and on request so do the time `slices`.
     """
 
     sampler: Sampler
+    slices: bool = False
 
     def __call__(
         self, keys: PRNGKeyArray, fine: Fields, raw: Measurement, level: Level
@@ -91,6 +93,7 @@ class Rethermalize:
         record = measure_batch(fine, theory) | named(names, spectra[2])
         record |= named((f"drift_{name}" for name in names), spectra[2] - spectra[0])
         record |= {f"drift_{name}": record[name] - x[1] for name, x in means.items()}
+        record |= {SLICES: time_slices(fine)} if self.slices else {}
         last = Info(info.acceptance[2], info.exp_minus_dH[2], info.divergences.sum(0))
         return fine, record | last._asdict() | dict(raw)
 
@@ -103,12 +106,13 @@ def rise(
     level: Level,
     sampler: Sampler | str | Factory = Sampler(),
     call: Call = lambda function, batched, *shared: function(*batched, *shared),
+    slices: bool = False,
 ) -> tuple[Fields, Measurement]:
     """One doubling of a batch of fields, and what was measured on the way."""
     (theory, dt, sweeps), sampler = level, as_sampler(sampler)
     taming = stiffest(sampler, dt), sweeps > 0
     fine, raw = call(tamed_proposal, (keys, coarse), model, below, theory, *taming)
-    return call(Rethermalize(sampler), (keys, fine, raw), level)
+    return call(Rethermalize(sampler, slices), (keys, fine, raw), level)
 
 
 def run_cascade(

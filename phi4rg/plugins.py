@@ -39,6 +39,16 @@ def _checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
+def program_text(function: Callable[..., Any], *arguments: Any) -> str:
+    """What JAX makes of a function, with the constants that it has captured."""
+    import jax  # not before: the settings are checked with this module
+    import numpy as np
+
+    traced = jax.make_jaxpr(function)(*arguments)
+    constants = [np.asarray(x).tobytes().hex() for x in traced.consts if x.dtype.kind in "biuf"]
+    return re.sub(r" at 0x\w+", "", str(traced.jaxpr)) + "".join(constants)
+
+
 def name_of(function: Any) -> str:
     """What to call a function that was handed over in Python."""
     inner = getattr(function, "func", function)

@@ -12,6 +12,25 @@ class Estimate(TypedDict):
     systematic: NotRequired[float | None]
 
 
+class Listed(TypedDict):
+    """The means of a function of time or of momentum."""
+
+    value: list[float | None]
+    error: list[float | None]
+
+
+class MassFit(TypedDict):
+    """The first and last time of the mass's fit. A `remark` qualifies it, or tells why it fails."""
+
+    window: list[int] | None
+    subtracted: str | None
+    remark: str | None
+    times: NotRequired[list[int]]
+    chi2: NotRequired[float]
+    dof: NotRequired[int]
+    p_value: NotRequired[float]
+
+
 class WeightQuality(TypedDict):
     """A proposal's merit: std(log w), its variance per site, and the effective sample fraction."""
 
@@ -62,6 +81,10 @@ class LevelEntry(TypedDict, total=False):
     acceptance: float | None
     seconds: float
     observables: dict[str, Estimate]
+    correlator: Listed
+    effective_mass: Listed
+    propagator: Listed
+    mass_fit: MassFit
     h: float
     sampler: str
     moving_sites: int

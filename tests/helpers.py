@@ -28,7 +28,9 @@ def pulls(level, dim=2):
 
 
 def pulls_against(level, reference):
-    ours = level["observables"]
+    pairs = zip(*level.get("correlator", {}).values(), strict=True)
+    ours = {f"C_{t}": {"value": x, "error": error} for t, (x, error) in enumerate(pairs)}
+    ours |= level["observables"]
     return {
         name: (ours[name]["value"] - value) / math.hypot(ours[name]["error"], error)
         for name, (value, error) in reference.items()

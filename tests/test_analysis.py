@@ -10,7 +10,7 @@ import scipy.stats
 import phi4rg
 from phi4rg import records
 from phi4rg.analysis.checks import verdict
-from phi4rg.analysis.estimates import mean_of
+from phi4rg.analysis.means import mean_of
 from phi4rg.analysis.scaling import binder_crossings
 from phi4rg.analysis.summaries import level_entry
 from phi4rg.lattice.measure import MEASURED

@@ -6,7 +6,7 @@ import pytest
 
 import phi4rg
 from experiments.reference import spectra
-from phi4rg.analysis.estimates import mean_of, pull
+from phi4rg.analysis.means import mean_of, pull
 from phi4rg.store.ladders import load_ladder
 from tests.helpers import CRITICAL, DATA, pulls, run, worst_pull
 

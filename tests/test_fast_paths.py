@@ -209,7 +209,9 @@ def test_an_accelerators_doubling_is_a_cpus_and_lowers_for_both_kinds(model):
 def test_a_block_takes_three_calls_and_no_field_crosses_to_the_host():
     counted = breakdown.crossings(2, 32)
     assert (counted["calls"], counted["to_device"], counted["to_host"]) == (3, 1, 1)
-    assert counted["bytes_to_device"] + counted["bytes_to_host"] < 256 * counted["fields"]
+    time_slices = 4 * 32
+    moved = counted["bytes_to_device"] + counted["bytes_to_host"]
+    assert moved < (256 + time_slices) * counted["fields"]
 
 
 class PilotsChosenError(Exception):

@@ -12,6 +12,7 @@ SMALL = {
     "5-your-own-sampler": "n, folder = 256, 'x'",
     "6-your-own-potential": "size, n, folder, build = 16, 256, 'x', False",
     "7-a-critical-point": "sizes, kappas, n, folder = [8, 16], [0.332, 0.348], 1000, 'x'",
+    "8-a-mass-and-your-own-observable": "size, extent, kappa, n, folder = 16, 16, 0.3, 500, 'x'",
 }
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import phi4rg
-from phi4rg.analysis.estimates import mean_of, pull
+from phi4rg.analysis.means import mean_of, pull
 from phi4rg.drivers.devices import Devices
 from phi4rg.drivers.levels import pilot_level
 from phi4rg.drivers.walkers import Lattice

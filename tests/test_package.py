@@ -47,8 +47,13 @@ def test_objects_print_in_a_few_lines(model):
     state = phi4rg.start_training(model, phi4rg.Recipe(10))
     objects = (model, model.flow, model.kernel, state, run, run.fields(), phi4rg.shipped_ladder())
     for each in (*objects, phi4rg.Sampler(), phi4rg.Level(phi4rg.Theory())):
-        in_a_notebook = DisplayFormatter().format(each)[0].values()
-        for text in (repr(each), str(each), *in_a_notebook):
+        in_a_notebook = DisplayFormatter().format(each)[0]
+        if each is run:
+            page = in_a_notebook.pop("text/html")
+            assert phi4rg.with_error(run.levels[8]["observables"]["U4"]) in page
+            assert "<th>U4</th>" in page
+            assert "Verdict: no warnings" in page
+        for text in (repr(each), str(each), *in_a_notebook.values()):
             assert len(text) < 600
             assert text.count("\n") < 8
             assert " at 0x" not in text

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import phi4rg
-from phi4rg.analysis.estimates import mean_of, pull
+from phi4rg.analysis.means import mean_of, pull
 from phi4rg.samplers.cluster import label_clusters
 from phi4rg.samplers.ddhmc import ddhmc_sweeps
 from phi4rg.samplers.domains import Tiling, default_domain

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import phi4rg
 from experiments.reference import spectra
 from phi4rg.analysis.checks import verdict
-from phi4rg.analysis.estimates import mean_of, pull
+from phi4rg.analysis.means import mean_of, pull
 from phi4rg.analysis.octaves import unrelaxed
 from phi4rg.cascade import propose
 from phi4rg.drivers import calibration

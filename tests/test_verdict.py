@@ -7,7 +7,7 @@ import scipy.signal
 
 import phi4rg
 from phi4rg.analysis.checks import verdict
-from phi4rg.analysis.estimates import tau_int
+from phi4rg.analysis.means import tau_int
 from phi4rg.analysis.summaries import level_entry
 from phi4rg.analysis.systematics import links, response
 from phi4rg.drivers.chains import plan_chains

@@ -1,9 +1,12 @@
 """Two independent ensembles side by side: pulls, width ratios and KS distances."""
 
+import functools
+
 import numpy as np
 
-from phi4rg.analysis.estimates import Columns, estimate, observables, pull, series
-from phi4rg.lattice.geometry import Shape
+from phi4rg.analysis.estimates import moments, series
+from phi4rg.analysis.means import Columns, estimate, mean_of, pull
+from phi4rg.lattice.geometry import Shape, shape_of
 from phi4rg.records import Comparison
 
 
@@ -23,9 +26,12 @@ def distributions(columns: Columns) -> dict[str, np.ndarray]:
 def compare(first: Columns, second: Columns, size: int | Shape, dim: int) -> dict[str, Comparison]:
     """For each observable both estimates, (first - second) / error, std / std and the KS distance.
 
-    U4 and xi_over_L exist only for a whole ensemble, and have no width or distance.
+    Some, like U4, exist only for a whole ensemble, and have no width or distance.
     """
-    means = observables(first, size, dim, "first"), observables(second, size, dim, "second")
+    means = [
+        moments(series(columns), shape_of(size, dim), functools.partial(mean_of, ensemble=name))
+        for name, columns in (("first", first), ("second", second))
+    ]
     samples = [distributions(columns) for columns in (first, second)]
     rows = {}
     for name in (name for name in means[0] if name in means[1]):

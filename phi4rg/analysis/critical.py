@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from phi4rg.analysis.estimates import estimate, pull
+from phi4rg.analysis.means import estimate, pull
 from phi4rg.analysis.reweighting import Curve
 from phi4rg.lattice.ising import CORRECTION_EXPONENT, ISING, scales
 

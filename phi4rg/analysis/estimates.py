@@ -1,119 +1,76 @@
-"""Means and errors by the Gamma method (pyerrors), which includes autocorrelation."""
+"""The observables of an ensemble, from the columns that were measured on its fields."""
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from phi4rg.errors import UserError
+from phi4rg.analysis.correlators import TwoPoint, condensate, has_correlator
+from phi4rg.analysis.means import FEWEST, Columns, mean_of
+from phi4rg.analysis.means import estimate as estimate
 from phi4rg.lattice.geometry import Shape, shape_of
-from phi4rg.lattice.measure import DERIVED, IDENTITIES, MEASURED
+from phi4rg.lattice.measure import DERIVED, IDENTITIES, MEASURED, own_names
 from phi4rg.records import Estimate, WeightQuality
 
-Columns = Mapping[str, Any]
-
-FEWEST = 5  # pyerrors needs this many samples
 _OF_M: dict[str, Any] = {"abs_m": np.abs, "m2": lambda m: m**2, "m4": lambda m: m**4}
 _PLAIN = [name for name in MEASURED if name not in IDENTITIES]
 PRIMARY = (*_PLAIN[: _PLAIN.index("m") + 1], *_OF_M, *_PLAIN[_PLAIN.index("m") + 1 :])
 
 
-@functools.cache
-def library() -> Any:
-    """pyerrors, which with SciPy, pandas and Matplotlib takes longer to import than JAX."""
-    warnings.filterwarnings("ignore", r".*scipy\.odr", DeprecationWarning)
-    import pyerrors
-
-    return pyerrors
+def _is_series(column: Any) -> bool:
+    return np.ndim(column) == 1 and np.asarray(column).dtype.kind in "biuf"
 
 
 def series(columns: Columns) -> dict[str, np.ndarray]:
-    """Each primary observable, configuration by configuration. An older run may lack some."""
-    values = {name: np.asarray(column, np.float64) for name, column in columns.items()}
-    values |= {name: function(values["m"]) for name, function in _OF_M.items()}
-    return {name: values[name] for name in PRIMARY if name in values}
+    """Each primary observable, then the user's own, field by field. An older run may lack some."""
+    names = (*PRIMARY, *filter(lambda name: _is_series(columns[name]), own_names(columns)))
+    values = {name: np.asarray(columns[name], np.float64) for name in names if name in columns}
+    values |= {name: function(values["m"]) for name, function in _OF_M.items() if "m" in values}
+    return {name: values[name] for name in names if name in values}
 
 
-def mean_of(samples: np.ndarray, ensemble: str = "ensemble") -> Any:
-    """The mean as a `pyerrors.Obs`, or as a plain number if there are too few samples."""
-    samples = np.asarray(samples, np.float64)
-    return library().Obs([samples], [ensemble]) if len(samples) >= FEWEST else samples.mean()
+def moments(samples: Mapping[str, np.ndarray], shape: Shape, mean: Any = mean_of) -> dict[str, Any]:
+    """The `mean` of each series, and whatever can be derived from those."""
+    found = {name: mean(x) for name, x in samples.items()}
+    if "action_density" in samples:
+        found["action_density2"] = mean(samples["action_density"] ** 2)
+    with np.errstate(all="ignore"):
+        for name, derive in DERIVED.items():
+            with contextlib.suppress(KeyError):  # an older run may lack what it derives from
+                found[name] = derive(found, shape)
+    if "g_R" in found and condensate(found):
+        found["g_R"] = np.float64("nan")
+    found.pop("action_density2", None)
+    return found
+
+
+def with_mass(columns: Columns, shape: Shape, mean: Any) -> tuple[dict[str, Any], TwoPoint | None]:
+    """Every observable, and the correlator that the mass is from, if the columns hold one."""
+    found = moments(series(columns), shape, mean)
+    if not has_correlator(columns, shape):
+        return found, None
+    two_point = TwoPoint(columns, shape, mean)
+    return found | {"mass": two_point.mass}, two_point
 
 
 def observables(
     columns: Columns, size: int | Shape, dim: int, ensemble: str = "ensemble"
 ) -> dict[str, Any]:
-    """Every observable as a `pyerrors.Obs`. `size` is L, or the shape of a field.
+    """Every observable as a `pyerrors.Obs`, or NaN if it has no value. `size` is L, or a shape.
 
     Give the levels of one cascade the same `ensemble`: whatever is then computed from several
     levels has their correlation in its error.
     """
-    means = {name: mean_of(values, ensemble) for name, values in series(columns).items()}
-    return derived(means, shape_of(size, dim))
-
-
-def derived(means: Mapping[str, Any], shape: Shape) -> dict[str, Any]:
-    """The means, and whatever can be derived from them."""
-    found = dict(means)
-    with np.errstate(all="ignore"):
-        for name, derive in DERIVED.items():
-            with contextlib.suppress(KeyError):  # an older run may lack what it derives from
-                found[name] = derive(found, shape)
-    return found
-
-
-def estimate(quantity: Any) -> Estimate:
-    """Value, error and tau_int of an `Obs`, or of a series' mean; None for what is unknown."""
-    if not isinstance(quantity, library().Obs) and np.ndim(quantity):
-        if np.ndim(quantity) > 1 or not len(quantity):
-            raise UserError(
-                f"an array of shape {np.shape(quantity)} is no series; give one number for each "
-                "configuration, in the order of the chain"
-            )
-        quantity = mean_of(quantity)
-    if not isinstance(quantity, library().Obs):
-        return {"value": float(quantity) if np.isfinite(quantity) else None, "error": None}
-    if not all(np.isfinite(x).all() for x in (quantity.value, *quantity.deltas.values())):
-        return {"value": None, "error": None}
-    quantity.gamma_method()
-    return {
-        "value": float(quantity.value),
-        "error": float(quantity.dvalue),
-        "tau_int": float(max(quantity.e_tauint.values())),
-    }
+    return with_mass(columns, shape_of(size, dim), functools.partial(mean_of, ensemble=ensemble))[0]
 
 
 def estimates(columns: Columns, size: int | Shape, dim: int) -> dict[str, Estimate]:
-    """`estimate` of every observable."""
-    return {name: estimate(value) for name, value in observables(columns, size, dim).items()}
-
-
-def pull(quantity: Any, expected: float = 0.0) -> float | None:
-    """How many errors `quantity` lies above `expected`."""
-    result = estimate(quantity)
-    if result["value"] is None or not result["error"]:
-        return None
-    return (result["value"] - expected) / result["error"]
-
-
-def tau_int(chains: np.ndarray) -> float:
-    """The integrated autocorrelation time of independent chains (chain, position); 0.5 if none.
-
-    It is taken about the mean of all the chains: each one's own would hide what is slow. The window
-    is the first that is five times the sum (Madras and Sokal), or half a chain.
-    """
-    x = np.asarray(chains, np.float64)
-    x, length = x - x.mean(), x.shape[1]
-    power = (np.abs(np.fft.rfft(x, 2 * length)) ** 2).sum(0)
-    covariance = np.fft.irfft(power)[: length // 2] / (length - np.arange(length // 2))
-    if not covariance[0] > 0:
-        return 0.5
-    sums = np.cumsum(covariance / covariance[0]) - 0.5
-    closed = np.flatnonzero(np.arange(len(sums)) >= 5 * sums)
-    return max(0.5, float(sums[closed[0] if len(closed) else -1]))
+    """`estimate` of every observable, then of every other column of numbers."""
+    found = observables(columns, size, dim)
+    found |= {name: x for name, x in columns.items() if name not in found and _is_series(x)}
+    return {name: estimate(value) for name, value in found.items()}
 
 
 def weight_quality(log_w: np.ndarray, sites: int) -> WeightQuality:

@@ -6,7 +6,7 @@ wrong the fields are, without any reference.
 
 from typing import Any
 
-from phi4rg.analysis.estimates import Columns, mean_of
+from phi4rg.analysis.means import Columns, mean_of
 from phi4rg.lattice.geometry import Shape
 from phi4rg.lattice.spectra import KINDS, long_octaves, octave_count, pooled, spectrum_names
 from phi4rg.samplers.trajectory import quarters

@@ -8,22 +8,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from phi4rg.analysis.compare import distributions
-from phi4rg.analysis.estimates import Columns
+from phi4rg.analysis.means import Columns
 from phi4rg.analysis.tables import with_error
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import POTENTIAL, stated
 from phi4rg.lattice.ising import ISING, scales
+from phi4rg.lattice.measure import CORRELATORS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Entry = Mapping[str, Any]
 
-LABELS = {"U4": "$U_4$", "xi_over_L": r"$\xi/L$", "chi": r"$\chi$", "abs_m": "$|m|$"}
-LABELS |= {"phi2": r"$\phi^2$", "action_density": "$S/V$"}
+LABELS = {
+    "U4": "$U_4$", "xi_over_L": r"$\xi/L$", "chi": r"$\chi$", "action_density": "$S/V$",
+    "m": "$m$", "abs_m": "$|m|$", "m2": "$m^2$", "m4": "$m^4$", "G_pmin": r"$G(p_\mathrm{min})$",
+    "kurtosis": r"$\phi^4/(\phi^2)^2$",
+    **{f"phi{power}": rf"$\phi^{power}$" for power in (2, 4, 6)},
+    **{name: f"$G({name[1]},{name[2]})$" for name in CORRELATORS},
+}  # fmt: skip
 SWEPT = ("U4", "xi_over_L", "chi", "abs_m", "phi2", "action_density")
 _SYMBOLS = {"kappa": r"\kappa", "lam": r"\lambda", "lam6": r"\lambda_6", "h": "h"}
 _MARKERS = "os^vD"
+_NEAR_ISING = 0.15  # relative distance in xi/L
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (4.0, 3.2)) -> tuple[Figure, Any]:
@@ -47,23 +54,53 @@ def size_axis(axes: Any, sizes: Sequence[int]) -> None:
     axes.set_xlabel("$L$")
 
 
+def _symbol(coupling: str) -> str:
+    return _SYMBOLS.get(coupling, rf"\mathrm{{{coupling}}}")
+
+
+def _label(name: str) -> str:
+    return LABELS.get(name, name.replace("$", r"\$"))
+
+
+def title(couplings: Entry, dim: int, shape: Sequence[int] = ()) -> str:
+    """The lattice and the couplings, typeset."""
+    own = stated(couplings)
+    potential = own.pop(POTENTIAL, None)
+    parts = ["$" + r"\times".join(map(str, shape)) + "$" if shape else f"{dim}D"]
+    parts += [f"${_symbol(name)}={x:.6g}$" for name, x in own.items() if x is not None]
+    return ", ".join(parts + ([potential["name"].rpartition(":")[2]] if potential else []))
+
+
 def tower(pictures: Mapping[int, Sequence[np.ndarray]]) -> Figure:
     """One row for each cascade and one column for each L, from two-dimensional arrays."""
-    rows = min(map(len, pictures.values()))
-    figure, axes = panels(rows, len(pictures), (1.7, 1.7 + 0.25 / rows))
+    rows, count = min(map(len, pictures.values())), len(pictures)
+    figure, axes = panels(rows, count, (max(1.7 + 0.8 / count, 4.2 / count), 1.7 + 0.5 / rows))
+    limit = float(f"{np.quantile(np.abs(pictures[max(pictures)][0]), 0.98):.2g}")
     for column, (size, fields) in enumerate(pictures.items()):
         axes[column].set_title(f"$L={size}$")
-        for field, own in zip(fields, axes[column :: len(pictures)], strict=False):
-            own.imshow(field, cmap="RdBu_r", vmin=-1.4, vmax=1.4, interpolation_stage="data")
+        for field, own in zip(fields, axes[column::count], strict=False):
+            image = own.imshow(
+                field, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation_stage="data"
+            )
             own.set_axis_off()
+    figure.colorbar(image, ax=axes, label=r"$\phi$", extend="both", shrink=0.9, aspect=10 * rows)
     return figure
 
 
+def _near_ising(levels: Sequence[Entry], dim: int) -> bool:
+    """Whether the critical values belong in a figure of these levels."""
+    if not scales(dim) or any(x.get("T", x["L"]) != x["L"] or x.get("h") for x in levels):
+        return False
+    top = max(levels, key=lambda x: x["L"])["observables"]["xi_over_L"]
+    reach = _NEAR_ISING * ISING[dim].xi_over_L + 2 * (top["error"] or np.inf)
+    return top["value"] is not None and abs(top["value"] - ISING[dim].xi_over_L) < reach
+
+
 def invariants(sets: Mapping[str, Sequence[Entry]], dim: int = 2) -> Figure:
-    """U4 and xi/L against L for each named list of levels, beside the critical Ising values."""
+    """U4 and xi/L against L for each named list of levels; if near them, with the Ising values."""
     figure, axes = panels(1, 2, (4.8, 3.4))
     for own, name in zip(axes, ("U4", "xi_over_L"), strict=True):
-        if scales(dim) and all(x.get("T", x["L"]) == x["L"] for v in sets.values() for x in v):
+        if any(_near_ising(levels, dim) for levels in sets.values()):
             ising = getattr(ISING[dim], name)
             own.axhline(ising, color="grey", linestyle="--", label="critical Ising")
         for index, (label, levels) in enumerate(sets.items()):
@@ -74,6 +111,50 @@ def invariants(sets: Mapping[str, Sequence[Entry]], dim: int = 2) -> Figure:
         own.set_ylabel(LABELS[name])
     axes[0].legend(fontsize="small")
     return figure
+
+
+def _draw_list(axes: Any, x: np.ndarray, listed: Entry, noise: float) -> np.ndarray:
+    """The points up to the first whose relative error is over `noise`, which are returned."""
+    y, error = (np.array(listed[key], float) for key in ("value", "error"))
+    kept = np.logical_and.accumulate(y * noise > np.nan_to_num(error))
+    axes.errorbar(x[kept], y[kept], np.nan_to_num(error[kept]), fmt="o", markersize=3, linewidth=1)
+    return y[kept]
+
+
+def two_point(level: Entry) -> Figure:
+    """A level's correlator, its effective mass with the fit's band, and G(p)."""
+    if "correlator" not in level:
+        raise UserError("this level has no correlator; measure its fields with stage=analyze")
+    (figure, (decay, plateau, spectrum)), fit = panels(1, 3, (4.0, 3.5)), level["mass_fit"]
+    t, mass = np.arange(len(level["correlator"]["value"])), level["observables"]["mass"]
+    drawn = _draw_list(decay, t, level["correlator"], 0.5)
+    if len(drawn) and drawn.max() > 10 * drawn.min():
+        decay.set_yscale("log")
+    decay.set(xlabel="$t$", ylabel="$C(t)$")
+    _draw_list(plateau, t[:-1] + 0.5, level["effective_mass"], 0.3)
+    if fit["window"]:
+        _band(plateau, fit["window"], [mass] * 2, color="C1", label=f"mass {with_error(mass)}")
+        plateau.legend()
+    connected = ", connected" * bool(fit["subtracted"])
+    plateau.set(xlabel="$t$", ylabel=rf"$m_\mathrm{{eff}}(t)${connected}")
+    for own in (decay, plateau):
+        own.locator_params(axis="x", integer=True)
+    moving = {key: x[1:] for key, x in level["propagator"].items()}
+    _draw_list(spectrum, 2 * np.sin(np.pi * t[1:] / level["T"]), moving, np.inf)
+    spectrum.set(xscale="log", yscale="log", xlabel=r"$2\,\sin(p/2)$", ylabel="$G(p)$")
+    for own in (spectrum.xaxis, spectrum.yaxis):
+        _plain_ticks(own)
+    return figure
+
+
+def _plain_ticks(axis: Any) -> None:
+    """0.5, 1, 2 on a short logarithmic axis, whose own labels would overlap."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def draw_histograms(axes: Any, samples: Mapping[str, np.ndarray]) -> None:
@@ -90,8 +171,11 @@ def histograms(sets: Mapping[str, Columns], names: Sequence[str]) -> Figure:
     figure, axes = panels(-(-len(names) // columns), columns, (3.0, 2.3))
     samples = {label: distributions(measured) for label, measured in sets.items()}
     for own, name in zip(axes, names, strict=False):
-        draw_histograms(own, {label: values[name] for label, values in samples.items()})
-        own.set_xlabel(name)
+        known = {label: x[name][np.isfinite(x[name])] for label, x in samples.items() if name in x}
+        draw_histograms(own, known)
+        own.set_xlabel(_label(name))
+    for unused in axes[len(names) :]:
+        unused.set_axis_off()
     axes[0].legend(fontsize="small")
     return figure
 
@@ -101,7 +185,7 @@ def history(columns: Columns) -> Figure:
     figure, axes = panels(2, 1, (8.0, 2.2))
     for own, name in zip(axes, ("m", "action_density"), strict=True):
         own.plot(columns[name][:5000], ".", markersize=2)
-        own.set_ylabel(name)
+        own.set_ylabel(LABELS[name])
     axes[-1].set_xlabel("configuration")
     return figure
 
@@ -109,23 +193,17 @@ def history(columns: Columns) -> Figure:
 def learning_curve(rows: Sequence[Entry]) -> Figure:
     """The loss per site after each round of training."""
     figure, (axes,) = panels(1, 1, (5.0, 3.4))
-    for name in ("loss", "held_out_loss"):
-        axes.plot([row["step"] for row in rows[1:]], [row[name] for row in rows[1:]], label=name)
+    for name, label in {"loss": "training", "held_out_loss": "held out"}.items():
+        axes.plot([row["step"] for row in rows[1:]], [row[name] for row in rows[1:]], label=label)
     axes.set(xlabel="step", ylabel="negative log-likelihood per site")
     axes.legend()
     return figure
 
 
-def _symbol(coupling: str) -> str:
-    return _SYMBOLS.get(coupling, rf"\mathrm{{{coupling}}}")
-
-
 def _sweep_title(summary: Entry) -> str:
     """The couplings that all its points share, and the critical point."""
-    own, sweep = stated({**summary, **summary["levels"][-1]}), summary["sweep"]
-    axis, potential = sweep.get("axis", "kappa"), own.pop(POTENTIAL, None)
-    parts = [f"{summary['dim']}D", *(f"${_symbol(k)}={x:g}$" for k, x in own.items() if k != axis)]
-    parts += [potential["name"].rpartition(":")[2]] if potential else []
+    sweep, axis = summary["sweep"], summary["sweep"].get("axis", "kappa")
+    parts = [title({**summary, **summary["levels"][-1], axis: None}, summary["dim"])]
     if "critical" in sweep:
         parts.append(rf"${{{_symbol(axis)}}}_c={with_error(sweep['critical'])}$")
         parts.append(rf"$\nu={with_error(sweep['nu'])}$")
@@ -164,6 +242,7 @@ def sweep(
         own.locator_params(axis="x", nbins=5)
     for own in axes[1:3]:
         own.set_yscale("log")
+        _plain_ticks(own.yaxis)
     axes[0].legend(fontsize="small")
     return figure
 

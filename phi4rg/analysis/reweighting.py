@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from phi4rg.analysis.estimates import Columns, derived, mean_of, series
+from phi4rg.analysis.estimates import moments, series
+from phi4rg.analysis.means import Columns, mean_of
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import POTENTIAL, Couplings
 from phi4rg.lattice.geometry import Shape
@@ -26,6 +27,11 @@ class Samples(NamedTuple):
     couplings: Couplings
     columns: Columns
     ensemble: str
+
+
+def shared(tables: Sequence[Columns]) -> list[str]:
+    """The names of the columns that all of them have."""
+    return [name for name in tables[0] if all(name in table for table in tables)]
 
 
 def conjugate(samples: Samples, axis: str, shape: Shape) -> np.ndarray:
@@ -54,7 +60,7 @@ class Curve:
             own.append(conjugate(job, axis, shape))
             measured.append(series(job.columns))
         self._counts, self._x = np.array([len(x) for x in own]), np.concatenate(own)
-        self._series = {k: np.concatenate([x[k] for x in measured]) for k in measured[0]}
+        self._series = {k: np.concatenate([x[k] for x in measured]) for k in shared(measured)}
         # One job reaches as far as shifts the weights by their own spread.
         widths = np.array([1 / (x.std() or math.inf) for x in own])
         self.limits = float(min(self.swept - widths)), float(max(self.swept + widths))
@@ -111,11 +117,11 @@ class Curve:
         if "action_density" in samples:
             change = (value - np.repeat(self.swept, self._counts)) * self._x / math.prod(self.shape)
             samples["action_density"] = samples["action_density"] - change
-        means = {k: self._mean(x, weights) if errors else weights @ x for k, x in samples.items()}
-        return derived(means, self.shape)
+        mean = self._mean if errors else np.dot
+        return moments(samples, self.shape, lambda x: mean(x, weights))
 
     def observables(self, value: float) -> dict[str, Any]:
-        """Every observable at this value of the coupling, as a `pyerrors.Obs`."""
+        """Every observable but the mass at this value of the coupling, as a `pyerrors.Obs`."""
         if not self.reaches(value):
             raise UserError(
                 f"the jobs of L={self.shape[0]} overlap too little with {self.axis}={value}; "

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from phi4rg.analysis.estimates import estimate
+from phi4rg.analysis.means import estimate
 from phi4rg.lattice.ising import ISING
 from phi4rg.records import Crossing
 

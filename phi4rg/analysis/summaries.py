@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from phi4rg.analysis.estimates import Columns, estimate, estimates, observables, weight_quality
+from phi4rg.analysis.estimates import moments, series, weight_quality, with_mass
+from phi4rg.analysis.means import Columns, estimate, mean_of
 from phi4rg.analysis.octaves import spectra
 from phi4rg.lattice.couplings import COUPLINGS
 from phi4rg.lattice.geometry import Shape, shape_of
+from phi4rg.lattice.measure import MEASURED
 from phi4rg.records import ClusterEntry, LadderEntry, LevelEntry
 from phi4rg.rg.ladder import Ladder, Rung
 
@@ -39,14 +41,16 @@ def level_entry(
     exact = {"systematic": 0.0 if "chain" in entry else None}
     if found := spectra(columns, shape):
         entry["spectra"] = {name: estimate(x) | exact for name, x in found.items()}
-    return entry | {"observables": {k: x | exact for k, x in estimates(columns, size, dim).items()}}
+    means, two_point = with_mass(columns, shape, mean_of)
+    entry["observables"] = {name: estimate(x) | exact for name, x in means.items()}
+    return entry | (two_point.entries() if two_point else {})
 
 
 def cluster_entry(columns: Columns, size: Shape, dim: int, sweeps: int, most: int) -> ClusterEntry:
     """The first `most` configurations after cluster updates, and the change in each pair."""
     before = {name: values[:most] for name, values in columns.items()}
-    after = {k.removeprefix("cluster_"): x for k, x in before.items() if k.startswith("cluster_")}
-    old, new = observables(before, size, dim), observables(after, size, dim)
+    after = {name: before[f"cluster_{name}"] for name in MEASURED if f"cluster_{name}" in before}
+    old, new = (moments(series(x), shape_of(size, dim)) for x in (before, after))
     return {
         "sweeps": sweeps,
         "n": len(after["m"]),

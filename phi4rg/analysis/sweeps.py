@@ -1,5 +1,6 @@
 """What a sweep's jobs say together: pooled points, curves, and the critical point."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,15 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phi4rg.analysis.critical import Fit, critical_point, crossing, exponents
-from phi4rg.analysis.estimates import derived, estimate, mean_of, series
+from phi4rg.analysis.estimates import with_mass
+from phi4rg.analysis.means import estimate, mean_of
 from phi4rg.analysis.plots import SWEPT
-from phi4rg.analysis.reweighting import Curve, Samples
+from phi4rg.analysis.reweighting import Curve, Samples, shared
 from phi4rg.lattice.couplings import POTENTIAL
 from phi4rg.lattice.geometry import Shape
 from phi4rg.lattice.ising import CORRECTION_EXPONENT, scales
 from phi4rg.records import CurveEntry, LevelEntry, SweepEntry
 
 _NEEDED = ("m2", "m4", "abs_m", "G_pmin", "phi2", "action_density")
+_OF_ONE_JOB = ("spectra", "correlator", "effective_mass", "propagator", "mass_fit")
 _BAND_POINTS, _GAP_POINTS = 25, 201
 _ASSUMED = (
     "A cascade assumes the critical point and the exponents, so none is measured from one. For "
@@ -31,24 +34,33 @@ class Point(NamedTuple):
     jobs: list[Samples]
     upscaled: bool
 
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """What all its jobs measured, one job after the other."""
+        tables = [job.columns for job in self.jobs]
+        return {name: np.concatenate([x[name] for x in tables]) for name in shared(tables)}
+
+    def mean(self, samples: np.ndarray, name: str = "") -> Any:
+        """That of a series of `columns`, as an `Obs` whose ensembles' names start with `name`."""
+        ends = np.cumsum([len(job.columns["m"]) for job in self.jobs])
+        return sum(
+            len(x) / len(samples) * mean_of(x, f"{name}-" * bool(name) + job.ensemble)
+            for x, job in zip(np.split(samples, ends[:-1]), self.jobs, strict=True)
+        )
+
     def observables(self, name: str = "") -> dict[str, Any]:
-        """Each as a `pyerrors.Obs` over all the jobs, whose ensembles' names start with `name`."""
-        total, means = sum(len(job.columns["m"]) for job in self.jobs), dict[str, Any]()
-        for job in self.jobs:
-            ensemble = f"{name}-{job.ensemble}" if name else job.ensemble
-            for key, x in series(job.columns).items():
-                means[key] = means.get(key, 0) + len(x) / total * mean_of(x, ensemble)
-        return derived(means, self.shape)
+        """Each as such an `Obs`."""
+        return with_mass(self.columns, self.shape, functools.partial(self.mean, name=name))[0]
 
     def pooled_entry(self) -> LevelEntry:
         """`entry`, with the observables of all the jobs."""
         if len(self.jobs) == 1:
             return self.entry
-        entry: Any = {key: x for key, x in self.entry.items() if key != "spectra"}
+        entry: Any = {key: x for key, x in self.entry.items() if key not in _OF_ONE_JOB}
         own, entry["n"] = entry["observables"], sum(len(job.columns["m"]) for job in self.jobs)
-        values = self.observables()
+        values, two_point = with_mass(self.columns, self.shape, self.mean)
         entry["observables"] = {k: x | estimate(values[k]) for k, x in own.items() if k in values}
-        return entry
+        return entry | (two_point.entries() if two_point else {})
 
 
 def curves_of(points: Sequence[Point], axis: str) -> dict[int, Curve]:

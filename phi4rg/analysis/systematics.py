@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from phi4rg.analysis.estimates import FEWEST, Columns, estimate, mean_of, observables
+from phi4rg.analysis.estimates import observables
+from phi4rg.analysis.means import FEWEST, Columns, estimate, mean_of
 from phi4rg.analysis.octaves import remaining, spectra, unrelaxed
 from phi4rg.lattice.geometry import Shape, level_shape
 from phi4rg.lattice.ising import field_dimension, scales
-from phi4rg.lattice.measure import link_mean
+from phi4rg.lattice.measure import link_mean, own_names
 from phi4rg.lattice.spectra import long_octaves, spectrum_names
 from phi4rg.lattice.theory import Action
 from phi4rg.records import LevelEntry
@@ -26,6 +27,7 @@ from phi4rg.samplers.trajectory import quarters
 _ROOT_SHIFT = 0.25
 # The power of the longest waves in each observable that they dominate.
 _POWERS = {"m": 1, "abs_m": 1, "m2": 2, "m4": 4, "chi": 2, "G_pmin": 2, "U4": 0, "xi_over_L": 0}
+_POWERS |= {"mass": 1, "g_R": 2}  # mass^2 chi hardly depends on them
 # What the default cascade is off by against exact fields though its sweeps show no change: in the
 # action density, and relatively in each octave and, for each doubling, in the long waves of E.
 _UNSEEN_ACTION, _UNSEEN_OCTAVE, _UNSEEN_LONG, _UNSEEN_SWEEPS = 3e-4, 1e-3, 3e-3, 8
@@ -77,16 +79,23 @@ def _drifts(entry: LevelEntry, columns: Columns, means: dict[str, Any], chi: flo
     # The error of a local mean falls as 1 / sweeps, and the last quarter of them shows its slope.
     last = quarters(entry["sweeps"])[-1]
     left = _resolved(mean_of(columns["drift_action_density"])) * max(1, entry["sweeps"] / last - 1)
-    return {
+    drifts = {
         name: _POWERS[name] / 2 * chi * x.value
         if name in _POWERS
         else _through_action(x, columns) * left
         for name, x in means.items()
     }
+    # A user's observable may follow the longest waves too, as far as it moves with m^2.
+    m2 = np.asarray(columns["m"], float) ** 2
+    for name in own_names(means):
+        through_m2 = response(means[name], m2) / (m2.var() or math.inf)
+        drifts[name] = math.hypot(drifts[name], through_m2 * chi * m2.mean())
+    return drifts
 
 
 def _unseen(name: str, x: Any, columns: Columns, shape: Shape, doublings: int) -> float:
     """The error after `_UNSEEN_SWEEPS` that no drift shows. Pairs see that of the powers of m."""
+    name = "E_0" if name == "specific_heat" else name
     if name in spectrum_names(shape):
         inherited = name in (f"E_{j}" for j in range(long_octaves(shape)))
         return x.value * (_UNSEEN_LONG * doublings if inherited else _UNSEEN_OCTAVE)
@@ -115,6 +124,8 @@ def quote_systematics(
         chi = max(chi - natural_drift(root, entry), _resolved(left.get("G_0", 0)))
         drifts, entry["systematics"] = _drifts(entry, columns, means, chi), {}
         drifts |= {name: _resolved(x) * means[name].value for name, x in left.items()}
+        if "specific_heat" in means:  # it is E at zero momentum
+            drifts["specific_heat"] = _resolved(left.get("E_0", 0)) * means["specific_heat"].value
         kept = remaining(entry["sweeps"], _UNSEEN_SWEEPS)
         for name, x in means.items():
             slope = abs(response(x, conjugate))

@@ -7,9 +7,11 @@ from typing import Any
 
 from phi4rg.lattice.couplings import COUPLINGS, family, spell
 from phi4rg.lattice.ising import ISING, scales
+from phi4rg.lattice.measure import own_names
 from phi4rg.records import CheckEntry, Comparison, Summary, SweepEntry, TuneEntry, WeightQuality
 
 _SHOWN = ("action_density", "phi2", "chi", "U4", "xi_over_L")
+_FURTHER = ("mass", "specific_heat", "g_R")
 _WIDTH = 100
 
 
@@ -50,7 +52,8 @@ def table(rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in cells)
 
 
-def _levels(summary: Summary) -> str:
+def level_rows(summary: Summary) -> list[list[Any]]:
+    """The main table, with its head."""
     levels: Sequence[Any] = summary["levels"]
     oblong = any(x.get("T", x["L"]) != x["L"] for x in levels)
     own = ["T"] * oblong + [name for name in COUPLINGS if any(name in x for x in levels)]
@@ -65,7 +68,32 @@ def _levels(summary: Summary) -> str:
         if scales(summary["dim"]) and not oblong:
             last |= {"L": "Ising"} | ISING[summary["dim"]]._asdict()
         rows.append([last.get(name, "") for name in rows[0]])
-    return table(rows)
+    return rows
+
+
+def further_rows(summary: Summary) -> list[list[Any]]:
+    """The mass and its window, the other derived observables, and the user's own."""
+    levels: Sequence[Any] = summary["levels"]
+    measured = {name: None for level in levels for name in level["observables"]}
+    names = [name for name in _FURTHER if name in measured] + own_names(measured)
+    axis = [summary["sweep"].get("axis", "kappa")] if "sweep" in summary else []
+    fitted = ["window of t"] * ("mass" in names)
+    rows: list[list[Any]] = [["L", *axis, *fitted, *names]]
+    for level in levels:
+        window = "..".join(map(str, level.get("mass_fit", {}).get("window") or "-"))
+        rows.append([level["L"], *(f"{level[name]:.7g}" for name in axis), *[window] * len(fitted)])
+        rows[-1] += [with_both_errors(level["observables"].get(name)) for name in names]
+    return rows if names else []
+
+
+def mass_remark(summary: Summary) -> str:
+    """What has to be known of the last level's mass."""
+    top = summary["levels"][-1]
+    fit: Any = top.get("mass_fit", {})
+    order = {"abs_m": "<|m|>", "m": "<m>"}.get(fit.get("subtracted", ""))
+    parts = [f"the correlator is connected, less the square of {order}"] if order else []
+    text = "; ".join(filter(None, [*parts, fit.get("remark")]))
+    return text and f"{'Mass' if fit['window'] else 'No mass'} at L={top['L']}: {text}."
 
 
 def _comparison(rows: Mapping[str, Comparison], heads: tuple[str, str, str]) -> str:
@@ -95,7 +123,8 @@ def _weights(merit: WeightQuality) -> str:
     )
 
 
-def _sweep(sweep: SweepEntry) -> Iterator[str]:
+def sweep_lines(sweep: SweepEntry) -> Iterator[str]:
+    """Its crossings and fits."""
     entry: Any = sweep
     axis = sweep.get("axis", "kappa")
     for x in entry["crossings"]:
@@ -108,6 +137,7 @@ def _sweep(sweep: SweepEntry) -> Iterator[str]:
 
 def _details(summary: Summary) -> Iterator[str]:
     top = summary["levels"][-1]
+    yield "\n".join([table(further_rows(summary)), *textwrap.wrap(mass_remark(summary), _WIDTH)])
     if (parts := top.get("systematics", {}).get("chi")) and (
         chi := top["observables"]["chi"]["value"]
     ):
@@ -142,7 +172,7 @@ def _details(summary: Summary) -> Iterator[str]:
     if "gamma_over_nu" in summary:
         yield f"chi grows as L^{with_error(summary['gamma_over_nu'])}"
     if "sweep" in summary:
-        yield "\n".join(_sweep(summary["sweep"]))
+        yield "\n".join(sweep_lines(summary["sweep"]))
 
 
 def _listed(checks: Sequence[CheckEntry]) -> list[str]:
@@ -156,7 +186,8 @@ def _listed(checks: Sequence[CheckEntry]) -> list[str]:
     ]
 
 
-def _verdict(summary: Summary) -> str:
+def verdict_lines(summary: Summary) -> list[str]:
+    """The notes, the checks, the warnings, and last the verdict."""
     checks, count = summary.get("checks", []), len(summary["warnings"])
     passed, skipped = ([x for x in checks if x.get("status") == s] for s in ("passed", "skipped"))
     lines = [f"Note: {note}" for note in summary["notes"]]
@@ -171,15 +202,19 @@ def _verdict(summary: Summary) -> str:
         lines.append(f"Verdict: {count} warning{plural}{tally}. Do not rely on this run as it is.")
     elif "checks" in summary:
         lines.append(f"Verdict: no warnings{tally}.")
-    return "\n".join(textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in lines)
+    return lines
+
+
+def heading(summary: Summary) -> str:
+    """The stage, and the couplings that no level has to itself."""
+    fixed = {k: x for k, x in family(summary).items() if k not in summary["levels"][0]}
+    return f"stage={summary['stage']}, dim={summary['dim']}, {spell(fixed)}".rstrip(", ")
 
 
 def report(summary: Summary) -> str:
     """What a run prints when it ends."""
     if summary["stage"] == "export":
         return f"Wrote {summary['levels'][0]['n']} configurations to {summary['file']}."
-    fixed = {k: x for k, x in family(summary).items() if k not in summary["levels"][0]}
-    head = f"stage={summary['stage']}, dim={summary['dim']}, {spell(fixed)}".rstrip(", ")
-    return "\n\n".join(
-        filter(None, [head, _levels(summary), *_details(summary), _verdict(summary)])
-    )
+    lines = (textwrap.fill(x, _WIDTH, subsequent_indent="  ") for x in verdict_lines(summary))
+    parts = [heading(summary), table(level_rows(summary)), *_details(summary), "\n".join(lines)]
+    return "\n\n".join(filter(None, parts))

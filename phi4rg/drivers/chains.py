@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from phi4rg.analysis.estimates import tau_int
+from phi4rg.analysis.means import tau_int
 from phi4rg.drivers.blocks import Block, cut, filled, gather, in_groups
 from phi4rg.drivers.devices import CPU_BLOCK_SITES, Devices
 from phi4rg.drivers.walkers import STRETCH, Chains, Lattice

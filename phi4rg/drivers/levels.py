@@ -198,7 +198,8 @@ class Doubling:
         """The fields with these indices, and their record, from their parents."""
         call, sampler = call or self.devices, self.lattice.sampler
         keys = call(_keys, (indices,), self._key, self.lattice.size)
-        return rise(keys, coarse, self._model, self.below.theory, self._level, sampler, call)
+        theory = self.below.theory
+        return rise(keys, coarse, self._model, theory, self._level, sampler, call, slices=True)
 
     def prepare(self) -> None:
         """Start compiling in the background."""

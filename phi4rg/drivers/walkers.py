@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from phi4rg.analysis.estimates import tau_int
+from phi4rg.analysis.means import tau_int
 from phi4rg.drivers.blocks import Columns
 from phi4rg.drivers.devices import Devices
 from phi4rg.lattice.geometry import Fields, Shape, shape_of

@@ -1,15 +1,19 @@
 """The observables: what is measured on each field, and what derives from the means."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from phi4rg.lattice.couplings import NAMES
 from phi4rg.lattice.densities import Density, named, site_means
 from phi4rg.lattice.fusion import row_sums
 from phi4rg.lattice.geometry import Field, Fields
+from phi4rg.lattice.slices import SLICES, time_slices
 from phi4rg.lattice.theory import Action, Theory
 
 Measurement = dict[str, Float[Array, "..."]]
@@ -25,8 +29,7 @@ def g_pmin(phis: Fields) -> Float[Array, " n"]:
     for axis in range(1, len(shape)):
         planes.append(lines.sum(tuple(a for a in range(1, len(shape)) if a != axis)))
     if shape[-1] == shape[0]:
-        rows = phis.reshape(n, -1, shape[-1])
-        planes.append(jnp.matmul(jnp.ones(rows.shape[1], phis.dtype), rows, precision="highest"))
+        planes.append(time_slices(jnp.asarray(phis)))
     angles = 2 * np.pi * np.arange(shape[0]) / shape[0]
     waves = np.stack([np.cos(angles), np.sin(angles)], 1).astype(phis.dtype)
     amplitudes = jnp.matmul(jnp.stack(planes, 1), waves, precision="highest")
@@ -71,15 +74,33 @@ OCCASIONAL: dict[str, tuple[Callable[[Action], object], Density]] = {
 }
 # Those that are no mean of a density, as functions of a batch.
 NONLOCAL: dict[str, Callable[[Fields], Array]] = {"G_pmin": g_pmin}
-# Functions of the ensemble means (of those, `abs_m`, `m2` and `m4`) and of the lattice's shape.
+# Functions of the ensemble means (of those, `abs_m`, `m2`, `m4` and the square of the action
+# density) and of the lattice's shape.
 DERIVED: dict[str, Callable[[Mapping[str, Any], tuple[int, ...]], Any]] = {
     "kurtosis": lambda x, shape: x["phi4"] / x["phi2"] ** 2,
     "chi": lambda x, shape: int(np.prod(shape)) * x["m2"],
     "U4": lambda x, shape: 1 - x["m4"] / (3 * x["m2"] ** 2),
     "xi_over_L": lambda x, shape: xi_over_size(x["chi"], x["G_pmin"], shape[0]),
+    "specific_heat": lambda x, shape: (
+        math.prod(shape) * (x["action_density2"] - x["action_density"] ** 2)
+    ),
+    "g_R": lambda x, shape: 3 * x["U4"] * (shape[-1] / shape[0]) / x["xi_over_L"] ** len(shape),
 }
 IDENTITIES = tuple(name for name in MEASUREMENTS if name.startswith("sd_"))
 MEASURED = (*(name for name in MEASUREMENTS if name not in IDENTITIES), *NONLOCAL, *IDENTITIES)
+
+# Every other name that a run's columns, observables and tables use.
+_TAKEN = {*MEASURED, *OCCASIONAL, *DERIVED, *NAMES, SLICES}
+_TAKEN |= {"abs_m", "m2", "m4", "action_density2", "mass", "job", "L", "T", "n", "sweeps", "dt"}
+_TAKEN |= {"acceptance", "exp_minus_dH", "divergences", "log_w", "clipped"}
+_OURS = re.compile(
+    rf"(drift_|cluster_)?([CGE]_\d+|{'|'.join(sorted(_TAKEN))})|sd_.*|.*_(error|systematic)"
+)
+
+
+def own_names(names: Iterable[str]) -> list[str]:
+    """Those that are a user's, and none of this package's."""
+    return [name for name in names if not _OURS.fullmatch(name)]
 
 
 def _occasional(theory: Action) -> dict[str, Density]:

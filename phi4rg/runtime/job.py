@@ -11,10 +11,13 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from tqdm import tqdm
 
+from phi4rg.analysis.plots import title
 from phi4rg.drivers.blocks import Block, measure_blocks, read_blocks
 from phi4rg.drivers.devices import Devices
 from phi4rg.drivers.walkers import Lattice
+from phi4rg.lattice.geometry import level_shape
 from phi4rg.lattice.theory import Action
+from phi4rg.records import LevelEntry
 from phi4rg.runtime.hosts import Team
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.settings.request import Request
@@ -69,10 +72,17 @@ class Job:
         """`compute()`, done once in the life of the run and known to every process."""
         return self.team.leader(lambda: self.folder.decide(name, compute))
 
-    def draw(self, name: str, figure: Callable[..., Any], *arguments: Any) -> None:
-        """Write `figure(*arguments)` to the run's folder, if figures are wanted."""
-        if self.settings.plots:
-            save_figure(figure(*arguments), self.out / f"{name}.png")
+    def draw(
+        self, name: str, figure: Callable[..., Any], *arguments: Any, of: LevelEntry | None = None
+    ) -> None:
+        """Write `figure(*arguments)` if figures are wanted, titled as the run or `of` a level."""
+        r, s = self.request, self.settings
+        if s.plots:
+            drawn, couplings = figure(*arguments), r.couplings | dict(of or {})
+            couplings = {key: x for key, x in couplings.items() if x != "critical"}
+            shape = level_shape(of, s.dim) if of else ()
+            drawn.suptitle(drawn.get_suptitle() or title(couplings, s.dim, shape))
+            save_figure(drawn, self.out / f"{name}.png")
 
     def say(self, *texts: str) -> None:
         """Tell the user what is happening."""

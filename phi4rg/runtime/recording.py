@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from phi4rg.analysis.estimates import library
+from phi4rg.analysis.means import library
 from phi4rg.analysis.summaries import level_entry
 from phi4rg.drivers.blocks import Block, Columns
 from phi4rg.drivers.tables import on_host
 from phi4rg.lattice.couplings import running
 from phi4rg.lattice.geometry import Shape
+from phi4rg.lattice.slices import SLICES, correlator_columns, correlator_names, time_slices
 from phi4rg.lattice.theory import Action
 from phi4rg.records import LevelEntry
 from phi4rg.runtime.faults import machine_faults
@@ -62,7 +63,12 @@ class Recorder:
         self._wrote: Callable[[int, Block], None] = lambda size, block: None
 
     def open(self, shape: Shape, n: int, columns: Sequence[str], theory: Action) -> None:
-        """Make or reopen the level that holds `n` fields of this shape."""
+        """Make or reopen a level of `n` fields. The user's columns and the correlator are added."""
+        own = measure.names(shape) if (measure := self.job.request.measure) else ()
+        self.open_table(shape, n, (*columns, *own, *correlator_names(shape)), theory)
+
+    def open_table(self, shape: Shape, n: int, columns: Sequence[str], theory: Action) -> None:
+        """`open`, with just these columns."""
         job, size = self.job, shape[0]
         folder, rows = level_folder(job.out, size), job.devices.rows(shape)
         described, keep = theory.couplings | {"seed": job.settings.seed}, job.request.stores(size)
@@ -87,9 +93,13 @@ class Recorder:
                 self._wrote(size, block)
             yield block
 
-    def _write(self, size: int, block: Block) -> None:
+    def _write(self, size: int, block: Block, own: Any) -> None:
         # Blocks get ready in the order in which they were asked for.
-        columns = on_host(block.columns)
+        columns, shape = on_host(block.columns), self._shapes[size]
+        slices = columns[SLICES] if SLICES in columns else time_slices(np.asarray(block.fields))
+        columns |= correlator_columns(slices, shape)
+        if measure := self.job.request.measure:
+            columns |= dict(zip(measure.names(shape), np.asarray(own).T, strict=True))
         self.stopwatch.lap(size)
         self.writers[size].write(block.start, block.fields, columns)
 
@@ -120,7 +130,8 @@ class Recorder:
                 small = sites[size] <= job.devices.block_sites
                 while len(pending) > job.devices.count * (_BLOCKS_AHEAD if small else 1):
                     pending.pop(0).result()
-                pending.append(background.submit(self._write, size, block))
+                own = measure(block.fields) if (measure := job.request.measure) else None
+                pending.append(background.submit(self._write, size, block, own))
                 rows = self.todo[size][block.start : block.start + len(block.fields)].sum()
                 bar.update(int(rows) * sites[size])
 

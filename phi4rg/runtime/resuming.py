@@ -73,4 +73,6 @@ def close(job: Job, body: Summary) -> None:
     head |= {"versions": versions(), "warnings": []}
     if r.code:
         head["code"] = {key: {"name": x.name, "checksum": x.checksum} for key, x in r.code.items()}
+    if "code" in body:  # of the observables that an analysis took over
+        body["code"] |= head.get("code", {})
     job.folder.finish(head | body | {"notes": r.notes + body.get("notes", [])})

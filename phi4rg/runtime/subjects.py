@@ -1,15 +1,18 @@
 """What stage=analyze looks at, measured again where its fields are there; and its tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from phi4rg.analysis.estimates import estimate
+from phi4rg.analysis.means import estimate
 from phi4rg.analysis.summaries import flat_rows
-from phi4rg.drivers.blocks import Columns, columns_of
+from phi4rg.drivers.blocks import Block, Columns, columns_of
 from phi4rg.lattice.couplings import running, same
-from phi4rg.lattice.measure import measured_names
+from phi4rg.lattice.geometry import Shape
+from phi4rg.lattice.measure import measured_names, own_names
+from phi4rg.lattice.slices import correlator_names
 from phi4rg.lattice.theory import Action
 from phi4rg.records import LevelEntry
 from phi4rg.runtime import prerequisites
@@ -17,38 +20,68 @@ from phi4rg.runtime.job import Job
 from phi4rg.runtime.recording import Recorder
 from phi4rg.store.ensembles import Ensemble
 from phi4rg.store.exports import write_csv, write_pyerrors
+from phi4rg.store.runs import Run
+from phi4rg.store.sweeps import measured_again
+
+
+def _recorded(job: Job, run: Run, size: int, n: int) -> Columns:
+    """A level's own columns, less the user's if another function is to be measured."""
+    columns, code = run.measurements(size), job.request.code.get("measure")
+    replaced = code and code.checksum != (run.measured_by or {"checksum": ""})["checksum"]
+    dropped = own_names(columns) if replaced else []
+    return {name: x[:n] for name, x in columns.items() if name not in dropped}
+
+
+def _reuse(recorder: Recorder, shape: Shape, theory: Action, columns: Columns) -> None:
+    known = (*measured_names(theory), *own_names(columns), *correlator_names(shape))
+    names = [name for name in known if name in columns]
+    recorder.open_table(shape, len(columns["m"]), names, theory)
+    recorder.writers[shape[0]].table.write(0, np.stack([columns[name] for name in names], 1))
+    recorder.todo[shape[0]][:] = False
+
+
+def _measure(
+    recorder: Recorder, fields: Ensemble, theory: Action, n: int, kept: Columns
+) -> Iterator[Block]:
+    """The stream that records a level's measurements, with the columns `kept` beside them."""
+    job, size = recorder.job, fields.size
+
+    def joined(block: Block) -> Block:
+        rows = np.minimum(block.start + np.arange(len(block.fields)), n - 1)
+        return block._replace(columns=block.columns | {k: x[rows] for k, x in kept.items()})
+
+    job.request.normalize(fields, theory)
+    recorder.open(fields.shape, n, (*measured_names(theory), *kept), theory)
+    return recorder.record(size, map(joined, job.measured(fields, theory, recorder.todo[size])))
 
 
 def measure_input(job: Job) -> tuple[list[tuple[LevelEntry, Columns]], list[str]]:
     """Each level of the input, and notes on those that have no fields."""
-    r, s, recorder, notes = job.request, job.settings, Recorder(job), []
-    sources: dict[int, tuple[Action, int, Ensemble | Columns]] = {}
+    r, s, recorder, notes, streams = job.request, job.settings, Recorder(job), [], []
     if "input" in r.inputs:
-        sources[s.L] = (prerequisites.theory(job), s.n, r.inputs["input"])
+        streams.append(_measure(recorder, r.inputs["input"], prerequisites.theory(job), s.n, {}))
     for run in r.runs.get("input", []):
         for size, level in run.levels.items():
-            usable = run.has_fields(size) and r.has_code
-            source = run.fields(size) if usable else run.measurements(size)
-            sources[size] = (
-                r.theory(**{"h": 0} | running(level)),
-                min(level["n"], s.n or level["n"]),
-                source,
-            )
-    streams = []
-    for size, (theory, n, source) in sources.items():
-        if isinstance(source, Ensemble):
-            r.normalize(source, theory)
-            recorder.open(r.shape(size), n, measured_names(theory), theory)
-            streams.append(recorder.record(size, job.measured(source, theory, recorder.todo[size])))
-        else:
-            names = [name for name in measured_names(theory) if name in source]
-            recorder.open(r.shape(size), n, names, theory)
-            recorder.writers[size].table.write(0, np.stack([source[k] for k in names], 1))
-            recorder.todo[size][:] = False
+            theory, n = r.theory(**{"h": 0} | running(level)), min(level["n"], s.n or level["n"])
+            columns = _recorded(job, run, size, n)
+            if run.has_fields(size) and r.has_code:
+                kept = {} if r.measure else {name: columns[name] for name in own_names(columns)}
+                streams.append(_measure(recorder, run.fields(size), theory, n, kept))
+                continue
+            _reuse(recorder, r.shape(size), theory, columns)
             why = "has no stored fields" if r.has_code else "needs potential= to be measured again"
             notes.append(f"L={size} {why}, so its recorded measurements are used.")
     recorder.drain(block for stream in streams for block in stream)
-    return [recorder.level(size) for size in sources], notes
+    return [recorder.level(size) for size in recorder.writers], notes
+
+
+def measure_jobs(job: Job, runs: Sequence[Run]) -> None:
+    """Analyse each job of a sweep with the user's observables, where `Sweep` will find them."""
+    r = job.request
+    given = r.passed_on("measure", "potential", "devices", "block_sites", "cache", "progress")
+    for run in runs:
+        out = measured_again(job.out, Path(r["input"]), run)
+        job.subsidiary(given | {"stage": "analyze", "input": run.path, "out": out, "plots": False})
 
 
 def measure_other(job: Job, entry: LevelEntry) -> Columns | None:
@@ -56,14 +89,32 @@ def measure_other(job: Job, entry: LevelEntry) -> Columns | None:
     r, size = job.request, entry["L"]
     for run in r.runs.get("analyze.against", []):
         shared = size in run.levels and run.shape(size) == r.shape(size)
-        return run.measurements(size) if shared else None
+        if not shared:
+            return None
+        columns, ours = run.measurements(size), r.code.get("measure")
+        # One name from two functions may be two observables.
+        theirs, inputs = run.measured_by, [x.measured_by for x in r.runs.get("input", [])]
+        checksums = [ours.checksum] if ours else [x["checksum"] for x in inputs if x]
+        if theirs and theirs["checksum"] in checksums:
+            return columns
+        others = own_names(columns)
+        columns = {name: x for name, x in columns.items() if name not in others}
+        return columns | (_own_columns(job, run.fields(size)) if run.has_fields(size) else {})
     fields = r.inputs.get("analyze.against")
     if fields is None or fields.shape != r.shape(size):
         return None
-    theirs = {k: x for k, x in fields.known.items() if not same(x, r.couplings.get(k))}
-    theory = r.theory(**{"h": 0} | running(entry)).replace(**theirs)
+    stated = {k: x for k, x in fields.known.items() if not same(x, r.couplings.get(k))}
+    theory = r.theory(**{"h": 0} | running(entry)).replace(**stated)
     r.normalize(fields, theory)
-    return columns_of(job.measured(fields, theory, np.ones(fields.n, bool)), fields.n)
+    blocks = job.measured(fields, theory, np.ones(fields.n, bool))
+    return columns_of(blocks, fields.n) | _own_columns(job, fields)
+
+
+def _own_columns(job: Job, fields: Ensemble) -> Columns:
+    if not (measure := job.request.measure):
+        return {}
+    rows = np.concatenate([measure(piece) for piece in fields.pieces()])
+    return dict(zip(measure.names(fields.shape), rows.T, strict=True))
 
 
 def write_tables(

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from flax import nnx
 
-from phi4rg.analysis.estimates import estimate, mean_of, weight_quality
+from phi4rg.analysis.estimates import weight_quality
+from phi4rg.analysis.means import estimate, mean_of
 from phi4rg.drivers.calibration import SCORED_FIELDS, calibrate
 from phi4rg.drivers.trainer import draw_batches, held_out_loss, judge, train_on
 from phi4rg.flow.conditional import ConditionalFlow

@@ -3,20 +3,18 @@
 import dataclasses
 import importlib
 import inspect
-import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.geometry import Field, Fields, Scalar
 from phi4rg.lattice.noise import fold_each
 from phi4rg.lattice.theory import Action
-from phi4rg.plugins import blaming, load_code
+from phi4rg.plugins import blaming, load_code, program_text
 from phi4rg.samplers import BUILT_IN
 from phi4rg.samplers.trajectory import Count, Dynamics, Info, Options, Step, repeat
 
@@ -99,9 +97,7 @@ class Sampler:
         def update(phis: Fields, theory: Action, dt: Scalar) -> tuple[Fields, Info]:
             return self(jax.random.split(jax.random.key(0), 1), phis, theory, dt, 1)
 
-        traced = jax.make_jaxpr(update)(jax.ShapeDtypeStruct((1, *shape), "float32"), theory, 0.1)
-        constants = [np.asarray(x).tobytes().hex() for x in traced.consts if x.dtype.kind in "biuf"]
-        return re.sub(r" at 0x\w+", "", str(traced.jaxpr)) + "".join(constants)
+        return program_text(update, jax.ShapeDtypeStruct((1, *shape), "float32"), theory, 0.1)
 
 
 def _checked(name: str, factory: Factory, theory: Action, dt: Scalar) -> Step:

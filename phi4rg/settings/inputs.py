@@ -4,6 +4,7 @@ import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import POTENTIAL, RUNNING, Couplings, differing, spell
+from phi4rg.lattice.own import OwnMeasure
 from phi4rg.lattice.potentials import Potential
 from phi4rg.plugins import load_code
 from phi4rg.samplers import BUILT_IN
@@ -93,6 +94,25 @@ def take_sampler(r: Request, key: str, choice: object, size: int) -> object:
     sampler = Sampler(code.name, factory=code.function)
     r.code[key] = code.with_checksum_of(sampler.program(theory, r.shape(size)))
     return choice
+
+
+def take_measure(r: Request) -> None:
+    """Load the user's observables, and see that they can be measured at every level."""
+    s, runs = r.settings, r.runs.get("input", [])
+    if not (r.samples or s.stage == "analyze"):
+        r.notes.append(f"stage={s.stage} does not use measure; stage=analyze does.")
+        s.measure = None
+        return
+    shapes = [run.shape(size) for run in runs for size in run.levels if run.has_fields(size)]
+    if runs and not (r.has_code and all(any(map(run.has_fields, run.levels)) for run in runs)):
+        fix = "give measure= to the run itself, or use store=last"
+        fault = f"has no stored fields; {fix}" if r.has_code else "needs its potential=; give it"
+        raise UserError(f"measure= is for fields, and a run in input={s.input} {fault}")
+    shapes = shapes or list(map(r.shape, r.sizes))
+    r.measure = OwnMeasure(code := load_code("measure", s.measure))
+    for shape in shapes:
+        r.measure.names(shape)
+    r.code["measure"] = code.with_checksum_of(r.measure.behaviour(shapes[0]))
 
 
 def take_kernel_and_model(r: Request) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 from phi4rg.lattice.conventions import to_mass
 from phi4rg.lattice.couplings import POTENTIAL, family, stated
 from phi4rg.lattice.geometry import Shape, shape_of
+from phi4rg.lattice.own import OwnMeasure
 from phi4rg.lattice.potentials import Potential
 from phi4rg.lattice.theory import Action
 from phi4rg.plugins import Code
@@ -46,6 +47,7 @@ class Request:
     card: ModelCard | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
     potential: Potential | None = None
+    measure: OwnMeasure | None = None
     by_cost: tuple[str, ...] = ()  # keys that stay `auto` until the theory's tau_int is known
 
     def __getitem__(self, key: str) -> Any:

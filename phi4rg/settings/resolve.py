@@ -8,7 +8,7 @@ from typing import Any
 from phi4rg.errors import UserError
 from phi4rg.settings.analyzing import resolve_analyze
 from phi4rg.settings.declare import parse
-from phi4rg.settings.inputs import take_input
+from phi4rg.settings.inputs import take_input, take_measure
 from phi4rg.settings.learning import resolve_train, resolve_tune
 from phi4rg.settings.request import Request
 from phi4rg.settings.rules import check_values
@@ -57,4 +57,6 @@ def resolve(values: Mapping[str, Any], given: Collection[str]) -> Request:
     if s.L and math.prod(r.shape(s.L)) > _LARGEST_VOLUME:
         size = f"L={s.L}" + f" with T={s.T}" * bool(s.T)
         raise UserError(f"{size} in dim={s.dim} is over the limit of 2^30 sites; give a smaller L")
+    if s.measure is not None:
+        take_measure(r)
     return r

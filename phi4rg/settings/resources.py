@@ -20,7 +20,7 @@ _WORKING_BYTES = {
 }
 _DOMAIN_CASCADE_BYTES = 40  # the trajectories of DD-HMC take a few domains at a time
 _TRAINING_BYTES_PER_WIDTH = 100
-_ROW_BYTES, _ANALYSIS_BYTES = 400, 1000
+_ROW_BYTES, _ANALYSIS_BYTES, _ANALYSIS_BYTES_PER_TIME = 400, 1000, 32
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -42,7 +42,8 @@ def check_memory(r: Request, devices: int, device_memory: int | None) -> None:
     sites, stage = math.prod(r.shape(s.L)), s.stage
     lean = stage == "cascade" and s.sampler == "ddhmc" and not s.cascade.cluster_sweeps
     each = (_DOMAIN_CASCADE_BYTES if lean and not device_memory else _WORKING_BYTES[stage]) * sites
-    held = _ANALYSIS_BYTES * s.n + (6 * s.n * sites if stage == "tune" else 0)
+    held = (_ANALYSIS_BYTES + _ANALYSIS_BYTES_PER_TIME * r.shape(s.L)[-1]) * r.count_at(s.L)
+    held = max(held, _ANALYSIS_BYTES * s.n) + (6 * s.n * sites if stage == "tune" else 0)
     busy = 1 if stage == "export" else min(devices, s.n)
     if stage == "train":
         each += _TRAINING_BYTES_PER_WIDTH * s.train.width * s.train.batch * sites // devices
@@ -65,7 +66,8 @@ def check_disk(r: Request) -> None:
     need = 0
     for size in r.sizes:
         fields = r.stores(size) or generated or s.stage == "export"
-        need += r.count_at(size) * (_ROW_BYTES + fields * 4 * math.prod(r.shape(size)))
+        row = _ROW_BYTES + 2 * r.shape(size)[-1]
+        need += r.count_at(size) * (row + fields * 4 * math.prod(r.shape(size)))
     out = r.out.absolute()
     have = shutil.disk_usage(next(p for p in (out, *out.parents) if p.exists())).free
     if need > have:

@@ -224,6 +224,13 @@ class Settings(_Couplings):
     potential: Any = setting(
         None, CODE, "`NAME(phi)`, elementwise in JAX, is added to each site's action", **_OPTIONAL
     )
+    measure: Any = setting(
+        None,
+        CODE,
+        "`NAME(phi)` returns a dict of scalars, which join the observables of every level",
+        decides="sample cascade analyze",
+        opt_in=True,
+    )
     mass2: float | None = setting(
         None,
         number(-1e6, 1e6),

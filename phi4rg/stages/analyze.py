@@ -7,14 +7,16 @@ from phi4rg.analysis import plots
 from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.checks.others import inherited
 from phi4rg.analysis.compare import compare
-from phi4rg.analysis.estimates import FEWEST, estimate, observables
+from phi4rg.analysis.estimates import observables
+from phi4rg.analysis.means import FEWEST, estimate
 from phi4rg.analysis.scaling import gamma_over_nu
 from phi4rg.lattice.couplings import running, spell
+from phi4rg.lattice.measure import own_names
 from phi4rg.records import LevelEntry, Summary
 from phi4rg.runtime.job import Job
-from phi4rg.runtime.subjects import measure_input, measure_other, write_tables
+from phi4rg.runtime.subjects import measure_input, measure_jobs, measure_other, write_tables
 from phi4rg.store.runs import Run
-from phi4rg.store.sweeps import Sweep
+from phi4rg.store.sweeps import Sweep, with_own
 
 _SHOWN = ("action_density", "phi2", "phi4", "G10", "m2", "G_pmin")
 _BUILT_IN = (
@@ -50,6 +52,8 @@ def _one(job: Job, runs: list[Run]) -> Summary:
     values = {e["L"]: observables(c, r.shape(e["L"]), dim, r.ensemble_name) for e, c in levels}
     write_tables(job, entries, list(values.values()))
     summary = Summary(levels=entries)
+    if runs and (code := runs[0].measured_by):
+        summary["code"] = {"measure": code}
     same_kappa = len({spell(running(entry)) for entry in entries}) == 1
     if len(entries) > 1 and same_kappa and entries[-1]["n"] >= FEWEST:
         summary["gamma_over_nu"] = estimate(gamma_over_nu({k: x["chi"] for k, x in values.items()}))
@@ -60,14 +64,20 @@ def _one(job: Job, runs: list[Run]) -> Summary:
             sets["against"] = other
             entry["comparison"] = compare(columns, other, r.shape(entry["L"]), dim)
             entry["compared_n"] = len(other["m"])
-        job.draw(f"histograms-L{entry['L']}", plots.histograms, sets, _SHOWN)
-    own = [check for run in runs for check in inherited(run.summary)]
-    return summary | verdict(levels, dim, r.theory(entries[-1]["kappa"]), further=own, notes=notes)
+        own = [k for k in own_names(columns) if entry["observables"][k]["value"] is not None]
+        job.draw(f"histograms-L{entry['L']}", plots.histograms, sets, [*_SHOWN, *own], of=entry)
+    if "correlator" in entries[-1]:
+        job.draw("correlator", plots.two_point, entries[-1], of=entries[-1])
+    theory = r.theory(entries[-1]["kappa"])
+    further = [check for run in runs for check in inherited(run.summary)]
+    return summary | verdict(levels, dim, theory, further=further, notes=notes)
 
 
 def _sweep(job: Job, runs: list[Run]) -> Summary:
     folder = Path(job.request["input"])
-    sweep, own = Sweep(folder, runs), job.request.ensemble_name
+    if job.request.measure:
+        measure_jobs(job, runs)
+    sweep, own = Sweep(folder, with_own(runs, job.out, folder)), job.request.ensemble_name
     entry = sweep.summary["sweep"]
     write_tables(job, sweep.points, [point.observables(own) for point in sweep.pooled])
     job.draw("sweep", plots.curves, sweep.summary)

@@ -40,11 +40,12 @@ def run(job: Job) -> Summary:
 
     levels, matching = tower.levels(), ladder_entry(ladder, tower.sizes, rungs)
     quote_systematics(levels, theory, ladder)
-    entries = [entry for entry, _ in levels]
-    job.draw(
-        "tower", plots.tower, {x: read_previews(level_folder(job.out, x)) for x in tower.sizes}
-    )
-    job.draw("invariants", plots.invariants, {"cascade": entries}, s.dim)
+    entries, top = [entry for entry, _ in levels], levels[-1][0]
+    pictures = {size: read_previews(level_folder(job.out, size)) for size in tower.sizes}
+    job.draw("tower", plots.tower, pictures, of=top)
+    job.draw("invariants", plots.invariants, {"cascade": entries}, s.dim, of=top)
+    if "correlator" in top:
+        job.draw("correlator", plots.two_point, top, of=top)
     used = Named(name=s.model or "auto", checksum=model_checksum(model)) if model else None
     summary = Summary(levels=entries, ladder=matching, model=used)
     return summary | verdict(levels, s.dim, theory, matching, notes=notes)

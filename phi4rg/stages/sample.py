@@ -20,5 +20,7 @@ def run(job: Job) -> Summary:
         return {}
 
     entry, columns = recorder.level(s.L, **chains.described)
-    job.draw("history", plots.history, columns)
+    job.draw("history", plots.history, columns, of=entry)
+    if "correlator" in entry:
+        job.draw("correlator", plots.two_point, entry, of=entry)
     return Summary(levels=[entry]) | verdict([(entry, columns)], s.dim, theory)

@@ -4,6 +4,7 @@ A chunk is written atomically and has a checksum. Unwritten rows are NaN, so tha
 take them for data, and `complete` turns true only when every row is there.
 """
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,9 +39,14 @@ class RowArray:
 
     @classmethod
     def create(
-        cls, path: Path, shape: tuple[int, ...], chunk_rows: int, attributes: dict[str, Any]
+        cls,
+        path: Path,
+        shape: tuple[int, ...],
+        chunk_rows: int,
+        attributes: dict[str, Any],
+        axes: Sequence[str],
     ) -> "RowArray":
-        """Make the array, or lengthen it, keeping the rows that it has."""
+        """Make the array, or lengthen it, keeping the rows that it has. `axes` names the others."""
         chunk = [chunk_rows, *shape[1:]]
         while np.prod(chunk) > _LARGEST_CHUNK:
             chunk[1] = -(-chunk[1] // 2)
@@ -56,6 +62,7 @@ class RowArray:
                 {"name": "bytes", "configuration": {"endian": "little"}},
                 {"name": "crc32c"},
             ],
+            "dimension_names": ["configuration", *axes],
             "attributes": {"format": FORMAT, "complete": False} | attributes,
         }
         write_json(path / "zarr.json", metadata)
@@ -82,3 +89,11 @@ class RowArray:
             leftover.unlink()
         self.attributes["complete"] = True
         write_json(self.path / "zarr.json", self._metadata)
+
+
+def write_group(folder: Path, arrays: Sequence[RowArray]) -> None:
+    """Make a Zarr group of the folder of these arrays, which is what xarray opens."""
+    members = {array.path.name: array._metadata for array in arrays}
+    listed = {"kind": "inline", "must_understand": False, "metadata": members}
+    group = {"zarr_format": 3, "node_type": "group", "consolidated_metadata": listed}
+    write_json(folder / "zarr.json", group)

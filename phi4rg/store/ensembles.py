@@ -20,7 +20,7 @@ from phi4rg.store.files import entries_of
 from phi4rg.store.folder import read_summary
 from phi4rg.store.foreign import RawArray, open_foreign, reading
 from phi4rg.store.layouts import Extent, interpret, readings
-from phi4rg.store.levels import FIELDS, level_folder
+from phi4rg.store.levels import FIELDS, MEASUREMENTS, level_folder
 
 LARGEST_FIELD = 1e4
 _PIECE_SITES = 2**22
@@ -112,10 +112,12 @@ class Ensemble:
 
 def _stored_fields(path: Path, size: int | None) -> Path:
     """The array that a folder stands for: itself, a level's, or a run's largest or of `size`."""
-    if (path / "zarr.json").exists():
-        return path
     if (path / FIELDS).exists():
         return path / FIELDS
+    if (path / MEASUREMENTS).exists():
+        raise UserError(f"the level in {path} holds no fields; make them with store=all")
+    if (path / "zarr.json").exists():
+        return path
     with entries_of(path, "a run"):
         sizes = [level["L"] for level in read_summary(path)["levels"]]
     sizes = [s for s in sizes if (level_folder(path, s) / FIELDS).exists()]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from phi4rg.lattice.couplings import formula
-from phi4rg.store.arrays import RowArray
+from phi4rg.store.arrays import RowArray, write_group
 from phi4rg.store.files import entries_of, replacing, versions
 
 FIELDS, MEASUREMENTS, PREVIEW = "fields.zarr", "measurements.zarr", "preview.npy"
@@ -38,12 +38,13 @@ def create_level(
     """Make or lengthen the arrays of a level of fields of `shape` (n, L, ..., T)."""
     common = {"L": shape[1], "T": shape[-1], "dim": len(shape) - 1, **attributes}
     common |= {"action": formula(attributes), "versions": versions()}
+    (folder / "zarr.json").unlink(missing_ok=True)  # it lists the arrays as finished
     if (folder / MEASUREMENTS / "zarr.json").exists():  # perhaps from a release with fewer columns
         columns = RowArray(folder / MEASUREMENTS, finished=False).attributes["columns"]
     table = common | {"columns": list(columns)}
-    RowArray.create(folder / MEASUREMENTS, (shape[0], len(columns)), block_rows, table)
+    RowArray.create(folder / MEASUREMENTS, (shape[0], len(columns)), block_rows, table, ["column"])
     if keep_fields:
-        RowArray.create(folder / FIELDS, shape, block_rows, common)
+        RowArray.create(folder / FIELDS, shape, block_rows, common, [*"xyz"[: len(shape) - 2], "t"])
 
 
 class LevelWriter:
@@ -68,7 +69,7 @@ class LevelWriter:
                 np.save(scratch, _picture(fields[index - start]))
         absent = np.full(len(fields), np.nan)
         rows = [columns.get(name, absent) for name in self.table.attributes["columns"]]
-        self.table.write(start + kept, np.stack(rows, 1)[kept:])
+        self.table.write(start + kept, np.array(rows).T[kept:])
 
     def stored(self, index: int) -> np.ndarray | None:
         """A finished configuration, if it was kept."""
@@ -78,9 +79,10 @@ class LevelWriter:
 
     def finish(self) -> None:
         """Mark the level complete."""
-        if self.fields is not None:
-            self.fields.finish()
-        self.table.finish()
+        arrays = [array for array in (self.fields, self.table) if array is not None]
+        for array in arrays:
+            array.finish()
+        write_group(self.folder, arrays)
 
 
 def _picture(phi: np.ndarray) -> np.ndarray:

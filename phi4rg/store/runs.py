@@ -9,7 +9,7 @@ import numpy as np
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import COUPLINGS, differing, family, stated
 from phi4rg.lattice.geometry import level_shape
-from phi4rg.records import LevelEntry, Summary
+from phi4rg.records import LevelEntry, Named, Summary
 from phi4rg.rg.kernel import Kernel
 from phi4rg.store.ensembles import Ensemble, open_ensemble
 from phi4rg.store.files import entries_of
@@ -18,6 +18,7 @@ from phi4rg.store.kernels import load_kernel
 from phi4rg.store.levels import FIELDS, level_folder, read_columns
 
 if TYPE_CHECKING:
+    from phi4rg.analysis.correlators import TwoPoint
     from phi4rg.flow.upscaler import Model
 
 
@@ -38,6 +39,11 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<{self.summary['stage']} run in {self.path}: L = {list(self.levels)}>"
+
+    def _repr_html_(self) -> str:
+        from phi4rg.analysis.pages import page
+
+        return page(self.summary)
 
     def _size(self, size: int | None) -> int:
         chosen = size or max(self.levels, default=0)
@@ -75,6 +81,18 @@ class Run:
         from phi4rg.analysis.estimates import observables
 
         return observables(self.measurements(size), self.shape(size), self.dim, ensemble)
+
+    def two_point(self, size: int | None = None, ensemble: str = "run") -> "TwoPoint":
+        """The time-slice correlator, the effective mass, G(p) and fits, as pyerrors objects."""
+        from phi4rg.analysis.correlators import TwoPoint
+        from phi4rg.analysis.means import mean_of
+
+        return TwoPoint(self.measurements(size), self.shape(size), lambda x: mean_of(x, ensemble))
+
+    @property
+    def measured_by(self) -> Named | None:
+        """The user's function that its own observables come from."""
+        return self.summary.get("code", {}).get("measure")
 
     def kernel(self) -> Kernel:
         """The kernel that `tune` or `train` wrote."""

@@ -10,15 +10,22 @@ import numpy as np
 
 from phi4rg.analysis.checks import conclude
 from phi4rg.analysis.checks.others import inherited
+from phi4rg.analysis.correlators import TwoPoint
 from phi4rg.analysis.reweighting import Curve, Samples
 from phi4rg.analysis.sweeps import Point, analyse, curves_of
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import COUPLINGS, differing, same, spell, stated
+from phi4rg.lattice.measure import own_names
 from phi4rg.records import LevelEntry, Summary
 from phi4rg.store.folder import SUMMARY, read_summary
-from phi4rg.store.runs import Run, runs_beneath, varying
+from phi4rg.store.runs import Run, is_run, runs_beneath, varying
 
 Notes = dict[Run, str]
+
+_MIXED_CODE = (
+    "The jobs differ in the code of measure=, so its observables are neither pooled nor "
+    "reweighted; give measure= to stage=analyze."
+)
 
 
 def _name(run: Run, folder: Path) -> str:
@@ -40,34 +47,79 @@ def _repeats(run: Run, other: Run) -> bool:
     return all(first[name][0] == second[name][0] for name in ("m", "action_density"))
 
 
-def _pooled(jobs: Sequence[Run], folder: Path, swept: list[str]) -> tuple[list[Point], Notes]:
-    """The points in order of size and couplings, and a note on each job that adds nothing."""
+def measured_again(analysis: Path, folder: Path, run: Run) -> Path:
+    """Where the analysis of a multirun's `folder` keeps the user's observables of one job."""
+    return analysis / "jobs" / _name(run, folder)
+
+
+class _WithOwn(Run):
+    """A job, with the user's observables of a `later` analysis in place of its own."""
+
+    def __init__(self, run: Run, later: Run) -> None:
+        super().__init__(run.path)
+        self._later, self.summary["code"] = later, later.summary["code"]
+        for size, level in self.levels.items():
+            level["observables"] = _own_of(later.levels[size]["observables"], level["observables"])
+
+    def measurements(self, size: int | None = None) -> dict[str, np.ndarray]:
+        return _own_of(self._later.measurements(size), super().measurements(size))
+
+
+def _own_of(source: dict[str, Any], rest: dict[str, Any]) -> dict[str, Any]:
+    """The user's entries of `source`, after this package's of `rest`."""
+    dropped, added = own_names(rest), {name: source[name] for name in own_names(source)}
+    return {name: x for name, x in rest.items() if name not in dropped} | added
+
+
+def with_own(runs: Sequence[Run], analysis: Path, folder: Path) -> list[Run]:
+    """The same jobs, with whatever this analysis has measured on them."""
+    paths = [measured_again(analysis, folder, run) for run in runs]
+    return [_WithOwn(x, Run(p)) if is_run(p) else x for x, p in zip(runs, paths, strict=True)]
+
+
+def _of_one_point(run: Run, other: Run, size: int) -> bool:
+    alike = (len(run.levels) > 1) == (len(other.levels) > 1)
+    return alike and not differing(run.couplings(size), other.couplings(size))
+
+
+def _groups(jobs: Sequence[Run], folder: Path) -> tuple[list[tuple[int, list[Run]]], Notes]:
+    """The independent jobs of each size and action, and a note on each job that adds nothing."""
     # With one L, the smaller levels of the cascades give further curves.
     one_size = len({max(run.levels) for run in jobs}) == 1
     levels = [(x, run) for run in jobs for x in (run.levels if one_size else [max(run.levels)])]
     groups: list[tuple[int, list[Run]]] = []
     notes = {}
     for size, run in sorted(levels, key=lambda x: -x[1].levels[x[0]]["n"]):
-        for at, runs in groups:
-            alike = at == size and (len(run.levels) > 1) == (len(runs[0].levels) > 1)
-            if alike and not differing(run.couplings(size), runs[0].couplings(size)):
-                if twin := next((other for other in runs if _repeats(run, other)), None):
-                    notes[run] = (
-                        f"Job {_name(run, folder)} repeats the random numbers of job "
-                        f"{_name(twin, folder)}, and is left out; give it another seed to pool it."
-                    )
-                else:
-                    runs.append(run)
-                break
-        else:
+        runs = next((x for at, x in groups if at == size and _of_one_point(run, x[0], size)), None)
+        if runs is None:
             groups.append((size, [run]))
+        elif twin := next((other for other in runs if _repeats(run, other)), None):
+            notes[run] = (
+                f"Job {_name(run, folder)} repeats the random numbers of job "
+                f"{_name(twin, folder)}, and is left out; give it another seed to pool it."
+            )
+        else:
+            runs.append(run)
+    return groups, notes
+
+
+def _mixes_code(jobs: Sequence[Run]) -> bool:
+    return len({code["checksum"] for run in jobs if (code := run.measured_by)}) > 1
+
+
+def _pooled(jobs: Sequence[Run], folder: Path, swept: list[str]) -> tuple[list[Point], Notes]:
+    """The points in order of size and couplings, and the notes of `_groups`."""
+    (groups, notes), mixed = _groups(jobs, folder), _mixes_code(jobs)
+
+    def samples(size: int, run: Run) -> Samples:
+        columns = _own_of({}, run.measurements(size)) if mixed else run.measurements(size)
+        return Samples(run.couplings(size), columns, _ensemble(run))
 
     def point(size: int, runs: list[Run]) -> Point:
         own: Any = {name: runs[0].couplings(size).get(name, 0.0) for name in swept}
         own["job"] = "+".join(_name(run, folder) for run in runs)
-        samples = [Samples(x.couplings(size), x.measurements(size), _ensemble(x)) for x in runs]
-        upscaled = len(runs[0].levels) > 1
-        return Point(runs[0].levels[size] | own, runs[0].shape(size), samples, upscaled)
+        entry, upscaled = runs[0].levels[size] | own, len(runs[0].levels) > 1
+        return Point(entry, runs[0].shape(size), [samples(size, x) for x in runs], upscaled)
 
     def order(x: Point) -> list[float]:
         return [x.shape[0], *(x.jobs[0].couplings.get(name, 0) for name in swept)]
@@ -108,7 +160,7 @@ class Sweep(Run):
                 f"the jobs that {self.path} analysed are not where they were; its `points` and "
                 "`summary` are whole, and for more, load the multirun's own folder"
             )
-        return [Run(path) for path in paths]
+        return with_own([Run(path) for path in paths], self.path, self._folder)
 
     @functools.cached_property
     def _swept(self) -> list[str]:
@@ -141,6 +193,8 @@ class Sweep(Run):
         checks = [x for r in used for x in inherited(r.summary, f"job {_name(r, self._folder)}: ")]
         if any(run.summary["stage"] == "analyze" for run in self.jobs):
             notes = [*notes, "Fields that were read from files are taken to be exact samples."]
+        if _mixes_code(self.jobs):
+            notes = [*notes, _MIXED_CODE]
         tops = {max(run.levels) for run in self.jobs}
         levels = [point for point in entry["points"] if point["L"] in tops]
         summary: Any = {"stage": "analyze", "dim": first.dim, **first.family, "levels": levels}
@@ -195,15 +249,20 @@ class Sweep(Run):
 
     def measurements(self, size: int | None = None, **couplings: float) -> dict[str, np.ndarray]:
         """The measurements of a point's jobs, one after the other."""
-        tables = [job.columns for job in self._point(size, couplings).jobs]
-        names = [name for name in tables[0] if all(name in table for table in tables)]
-        return {name: np.concatenate([table[name] for table in tables]) for name in names}
+        return self._point(size, couplings).columns
 
     def observables(
         self, size: int | None = None, ensemble: str = "run", **couplings: float
     ) -> dict[str, Any]:
         """A point's `pyerrors.Obs`. Their ensembles are named after `ensemble` and the seeds."""
         return self._point(size, couplings).observables("" if ensemble == "run" else ensemble)
+
+    def two_point(
+        self, size: int | None = None, ensemble: str = "run", **couplings: float
+    ) -> TwoPoint:
+        """A point's correlator, over all its jobs."""
+        point, name = self._point(size, couplings), "" if ensemble == "run" else ensemble
+        return TwoPoint(point.columns, point.shape, functools.partial(point.mean, name=name))
 
 
 def _marks(entries: Sequence[LevelEntry]) -> list[tuple[Any, ...]]:

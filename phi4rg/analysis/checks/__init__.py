@@ -11,7 +11,7 @@ from phi4rg.analysis.checks import (  # noqa: F401 (they register)
     universality,
 )
 from phi4rg.analysis.checks.base import CHECKS, Level
-from phi4rg.analysis.estimates import FEWEST, Columns
+from phi4rg.analysis.means import FEWEST, Columns
 from phi4rg.lattice.couplings import family, running
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.lattice.ising import scales

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
-from phi4rg.analysis.estimates import FEWEST, Columns
+from phi4rg.analysis.means import FEWEST, Columns
 from phi4rg.lattice.ising import scales
 from phi4rg.lattice.theory import Action
 from phi4rg.records import CheckEntry, Estimate, LadderEntry, LevelEntry

@@ -13,7 +13,8 @@ def agreement(level: Level) -> Outcome:
     for name, row in level.entry["comparison"].items():
         one, other = row["first"], row["second"]
         # Codes differ in whether they sample the sign, on which nothing else depends.
-        if row["pull"] is None or (name == "m" and level.theory.even):
+        # g_R repeats U4 and xi, and is far from Gaussian.
+        if row["pull"] is None or name == "g_R" or (name == "m" and level.theory.even):
             continue
         systematic = level.entry["observables"][name].get("systematic")
         differences[f"the difference of {name} from analyze.against"] = Estimate(

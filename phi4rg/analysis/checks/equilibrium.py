@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from phi4rg.analysis.checks.base import Level, Outcome, check, fails_if, pulls, skipped, vanish
-from phi4rg.analysis.estimates import estimate, mean_of
+from phi4rg.analysis.means import estimate, mean_of
 from phi4rg.lattice.measure import MEASURED, sd_phi_variance
 from phi4rg.records import Estimate
 

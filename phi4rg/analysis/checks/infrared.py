@@ -13,7 +13,8 @@ from phi4rg.analysis.checks.base import (
     skipped,
     vanish,
 )
-from phi4rg.analysis.estimates import FEWEST, estimate, mean_of, observables, series
+from phi4rg.analysis.estimates import moments, series
+from phi4rg.analysis.means import FEWEST, estimate, mean_of
 from phi4rg.analysis.systematics import (
     FEWEST_PAIRS,
     chi_drift,
@@ -60,7 +61,7 @@ def ising_invariants(level: Level) -> Outcome:
     distance = (level.ladder["kappa_critical"]["value"] or 0) - level.entry["kappa"]
     if abs(distance) * conjugate.std() > _LINEAR:
         return skipped("this level is too far from the critical point to be reweighted there")
-    means, results = observables(level.columns, level.shape, dim), {}
+    means, results = moments(series(level.columns), level.shape), {}
     # Sweeps repair about half of the roots' corrections to scaling, so an exact lattice has twice.
     own_size = 2 * finite_size_shift(conjugate, level.shape)
     for name in ("U4", "xi_over_L"):

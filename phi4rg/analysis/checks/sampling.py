@@ -2,8 +2,12 @@
 
 import math
 
+import numpy as np
+
 from phi4rg.analysis.checks.base import Level, Outcome, check, failed, fails_if, skipped
-from phi4rg.analysis.estimates import FEWEST, series
+from phi4rg.analysis.estimates import series
+from phi4rg.analysis.means import FEWEST
+from phi4rg.lattice.measure import own_names
 
 LOWEST_ACCEPTANCE = 0.25
 _TOLERATED_CORRELATION = 0.15  # between neighbours; automatic thinning leaves about 0.05
@@ -82,6 +86,14 @@ def long_enough(level: Level) -> Outcome:
         f"n={n} is too short a chain (tau_int is about {tau:.1f} configurations) for its errors; "
         "raise n or sample.thin",
     )
+
+
+@check("values of measure", at=lambda level: own_names(level.columns))
+def own_values(level: Level) -> Outcome:
+    """The user's observables are numbers on every field."""
+    counts = {k: int(np.sum(~np.isfinite(level.columns[k]))) for k in own_names(level.columns)}
+    wrong = ", ".join(f"{name} on {count} fields" for name, count in counts.items() if count)
+    return fails_if(wrong, f"measure gave NaN or infinity for {wrong}; mend that function")
 
 
 @check("burn-in", at=lambda level: "chain" in level.entry)

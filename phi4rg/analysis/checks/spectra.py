@@ -3,7 +3,7 @@
 import math
 
 from phi4rg.analysis.checks.base import Level, Outcome, check, pulls, skipped, vanish
-from phi4rg.analysis.estimates import estimate
+from phi4rg.analysis.means import estimate
 from phi4rg.analysis.octaves import slow_octaves, unrelaxed
 from phi4rg.lattice.spectra import KINDS, long_octaves
 

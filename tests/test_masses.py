@@ -1,0 +1,93 @@
+import math
+
+import numpy as np
+import pytest
+import scipy.signal
+
+import phi4rg
+from experiments.masses import gaussian_slices
+from phi4rg.analysis.means import column_errors
+from tests.helpers import DATA, random_fields, run
+
+
+def pull(quantity, expected):
+    found = quantity if isinstance(quantity, dict) else phi4rg.estimate(quantity)
+    return (found["value"] - expected) / found["error"]
+
+
+@pytest.mark.parametrize("shape", [(4, 6), (3, 4, 7)])
+def test_the_correlator_is_its_definition_and_sums_to_chi(shape):
+    fields = random_fields(0, 6, *shape).astype(float)
+    slices, volume, extent = fields.reshape(6, -1, shape[-1]).sum(1), math.prod(shape), shape[-1]
+    plain = [(slices * np.roll(slices, t, 1)).sum(1).mean() / volume for t in range(extent)]
+    own = phi4rg.two_point(fields)
+    np.testing.assert_allclose([own.correlator[t].value for t in range(extent)], plain)
+    power = (np.abs(np.fft.rfft(slices)) ** 2).mean(0) / volume
+    assert power[0] == pytest.approx(sum(plain))
+    np.testing.assert_allclose([x[0].value for x in own.propagator.content][1:], power[1:])
+
+
+@pytest.mark.parametrize(("n", "rho"), [(5, 0), (6, 0.5), (101, -0.5), (2000, 0.9)])
+def test_errors_of_columns_are_those_of_pyerrors(n, rho):
+    x = scipy.signal.lfilter([1], [1, -rho], np.random.default_rng(n).normal(size=(n, 9)), 0)
+    x[:, 0] = 2
+    np.testing.assert_allclose(column_errors(x), [phi4rg.estimate(y)["error"] for y in x.T], 1e-6)
+
+
+def test_the_effective_mass_is_that_of_pyerrors():
+    own = phi4rg.two_point(gaussian_slices(0, 12, 2000, {0.4: 1, 1.5: 1}))
+    theirs, listed = own.connected.m_eff("cosh"), own.entries()["effective_mass"]
+    theirs.gamma_method()
+    for t in range(5):
+        expected = pytest.approx((theirs[t].value, theirs[t].dvalue), rel=1e-5)
+        assert (own.effective_mass[t].value, own.effective_mass[t].dvalue) == expected
+        assert (listed["value"][t], listed["error"][t]) == expected
+
+
+def test_the_window_leaves_out_a_heavier_state_and_its_errors_are_the_scatter():
+    def chain(seed):
+        fields = gaussian_slices(seed, 32, 1000, {0.3: 1, 1.2: 0.3})
+        return phi4rg.two_point(scipy.signal.lfilter([1], [1, -0.7], fields, 0))
+
+    masses = [chain(seed).mass for seed in range(40)]
+    pulls = np.array([pull(mass, 0.3) for mass in masses if not np.isnan(float(mass))])
+    assert len(pulls) > 35
+    assert abs(pulls.mean()) < 0.6
+    assert 0.6 < pulls.std() < 1.4
+    early = chain(0).fit((0, 3))
+    assert early.times == [0, 1, 2, 3]
+    assert pull(early[0], 0.3) > 3
+    with pytest.raises(phi4rg.UserError, match=r"window=\(3, 40\).*between 0 and 16"):
+        chain(0).fit((3, 40))
+
+
+@pytest.mark.parametrize(("signs", "shift", "order"), [((-1, 1), 5, "abs_m"), ((1,), 0.5, "m")])
+def test_a_condensate_is_subtracted(signs, shift, order):
+    fields = gaussian_slices(1, 32, 2000, {0.4: 1})
+    own = phi4rg.two_point((fields + shift) * np.random.default_rng(0).choice(signs, (2000, 1, 1)))
+    assert own.subtracted == order
+    assert abs(pull(own.mass, 0.4)) < 3
+    assert abs(pull(own.connected[0], 1)) < 3 < pull(own.correlator[0], 1)
+
+
+def test_what_cannot_be_fitted_has_no_mass_and_says_why():
+    few = phi4rg.two_point(gaussian_slices(0, 16, 10, {0.4: 1}))
+    assert phi4rg.estimate(few.mass)["value"] is None
+    assert "raise n" in few.entries()["mass_fit"]["remark"]
+    waves = np.cos(np.pi * np.arange(16) / 2) * random_fields(0, 500, 1, 1)
+    assert np.isnan(phi4rg.two_point(waves + random_fields(1, 500, 1, 16)).mass)
+    with pytest.raises(phi4rg.UserError, match=r"no correlator; .* stage=analyze"):
+        phi4rg.load(DATA / "format-1" / "run").two_point()
+
+
+def test_the_free_field_has_its_mass_and_specific_heat(tmp_path):
+    free = run("sample", tmp_path, "smoke", lam=0, kappa=0.24, L=16, n=4000, plots=True)
+    found, exact = free.levels[16]["observables"], math.acosh(1 / (2 * 0.24) - 1)
+    assert abs(pull(found["mass"], exact)) < 3 < abs(pull(found["mass"], 1.2 * exact))
+    assert abs(pull(found["specific_heat"], 0.5)) < 3
+    assert abs(pull(found["g_R"], 0)) < 3
+    assert free.two_point().fit()[0].value == pytest.approx(found["mass"]["value"])
+    assert abs(pull(free.two_point().propagator[4], 1 / (2 - 4 * 0.24))) < 3
+    first, last = free.levels[16]["mass_fit"]["window"]
+    assert f"{first}..{last}" in phi4rg.report(free.summary)
+    assert (tmp_path / "correlator.png").exists()
