@@ -49,10 +49,9 @@ def oblong(study: Study) -> None:
     """The correlator of general.json's 32 x 128 row, by both stages."""
     table = json.loads((REFERENCE / "general.json").read_text())["rows"]
     (exact,) = (row["observables"] for row in table if row.items() >= OBLONG.items())
+    given: dict[str, Any] = OBLONG | {"n": study.pick(500, 16000), "cascade": {"root_L": 16}}
     levels: dict[str, Any] = {
-        stage: study.run(
-            f"oblong-{stage}", stage, n=study.pick(500, 16000), seed=seed, **OBLONG
-        ).levels[32]
+        stage: study.run(f"oblong-{stage}", stage, seed=seed, **given).levels[32]
         for seed, stage in enumerate(("sample", "cascade"), 310)
     }
     rows: list[Row] = []

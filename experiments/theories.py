@@ -4,11 +4,8 @@ import functools
 import math
 from typing import Any
 
-import numpy as np
-
 from experiments import baseline
 from experiments.study import Row, Study, command_line
-from phi4rg.analysis.means import estimate, mean_of
 from phi4rg.store.runs import Run
 
 MIXED = {
@@ -33,19 +30,10 @@ def sixth_power(phi: Any) -> Any:
     return 0.1 * phi**6
 
 
-def _correlator(run: Run) -> dict[str, Any]:
-    """C(t) along the last axis, normalized as in general.c."""
-    fields, rows = run.fields(), []
-    for piece in fields.pieces():
-        slices = piece.sum(tuple(range(1, run.dim)), dtype=float)
-        rows.append(np.fft.irfft(np.abs(np.fft.rfft(slices)) ** 2, fields.shape[-1]))
-    table = np.concatenate(rows) / math.prod(fields.shape)
-    return {f"C_{t}": estimate(mean_of(column)) for t, column in enumerate(table.T[:33])}
-
-
 def _compared(run: Run, reference: dict[str, Any], **labels: Any) -> Row:
     level: Any = run.levels[max(run.levels)]
-    ours = level["observables"] | _correlator(run)
+    listed = enumerate(zip(*level["correlator"].values(), strict=True))
+    ours = level["observables"] | {f"C_{t}": {"value": x, "error": e} for t, (x, e) in listed}
     pulls = {
         name: (ours[name]["value"] - x["value"]) / math.hypot(ours[name]["error"], x["error"])
         for name, x in reference.items()

@@ -12,7 +12,7 @@ settings.load_profile("seeded")
 
 # Most of the suite's time is compilation, of which these save half.
 QUICK_COMPILATION = (
-    "--xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1 "
     "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1"
     + " --xla_cpu_use_fusion_emitters=false"
     * HAS_OLD_EMITTERS

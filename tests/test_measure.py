@@ -11,6 +11,7 @@ import xarray
 import phi4rg
 from tests.helpers import random_fields, run
 
+pytestmark = pytest.mark.xdist_group("measure")
 SOURCE = "def mine(phi):\n    return {'square': phi.mean() ** 2, 'up': (phi > %s).mean()}\n"
 SMALL = {"L": 8, "n": 64, "block_sites": 1024}
 

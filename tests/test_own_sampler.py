@@ -24,7 +24,7 @@ def heated(factor):
 def test_metropolis_in_a_file_rethermalizes_a_cascade(tmp_path):
     assert len((DATA / "metropolis.py").read_text().splitlines()) < 20
     settings = ("L=64", "n=1024", "cascade.sweeps=48", "hmc.acceptance=0.6", "store=none")
-    cli(f"sampler={OWN}", *settings, "plots=false", "out=out", cwd=tmp_path)
+    cli(f"sampler={OWN}", *settings, "plots=false", "devices=1", "out=out", cwd=tmp_path)
     result = phi4rg.load(tmp_path / "out")
     assert list(result.levels) == [32, 64]
     assert worst_pull(result.levels[64]) < 3

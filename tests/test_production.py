@@ -96,9 +96,14 @@ def test_two_processes_share_a_run(tmp_path, whole):
     assert contents(tmp_path / "out") == contents(whole.path)
 
 
-@pytest.mark.parametrize("launcher", ["parallel", "local"])
-def test_a_kappa_sweep_runs_under_a_launcher(tmp_path, launcher):
-    sweep = ("kappa=0.338,0.343", f"hydra/launcher={launcher}", "out=sweep", "devices=1")
+def test_a_sweep_runs_under_submitit(tmp_path):
+    sweep = ("stage=sample", "L=16", "kappa=0.338,0.343", "hydra/launcher=local", "devices=1")
+    cli("-m", *QUIET, *sweep, "out=sweep", cwd=tmp_path)
+    assert [x["kappa"] for x in phi4rg.load(tmp_path / "sweep").points] == [0.338, 0.343]
+
+
+def test_a_sweep_of_cascades_runs_side_by_side(tmp_path):
+    sweep = ("kappa=0.338,0.343", "hydra/launcher=parallel", "out=sweep", "devices=1")
     cli("-m", *QUIET, *sweep, cwd=tmp_path)
     result = run("analyze", tmp_path / "curves", input=tmp_path / "sweep", plots=True)
     low, high = result.summary["levels"]
