@@ -56,7 +56,8 @@ class TwoPoint:
         self.shape, self._extent, self._mean = shape, shape[-1], mean
         self._whole = np.array([columns[name] for name in correlator_names(shape)], float).T
         m = np.asarray(columns["m"], float)
-        self.subtracted = condensate({"m": mean(m), "m2": np.mean(m**2), "m4": np.mean(m**4)})
+        means = {"m": mean(m), "m2": np.mean(m**2), "m4": np.mean(m**4)}
+        self.subtracted = condensate(means) if len(m) >= FEWEST else None
         order = {"abs_m": np.abs(m), "m": m, None: 0 * m}[self.subtracted]
         # <order>^2, linearized in each field, so that its noise is in every error.
         square = order.mean() * (2 * order - order.mean())

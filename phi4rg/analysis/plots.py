@@ -131,7 +131,9 @@ def two_point(level: Entry) -> Figure:
     if len(drawn) and drawn.max() > 10 * drawn.min():
         decay.set_yscale("log")
     decay.set(xlabel="$t$", ylabel="$C(t)$")
-    _draw_list(plateau, t[:-1] + 0.5, level["effective_mass"], 0.3)
+    value, error = (x[0] for x in level["effective_mass"].values())
+    noise = max(0.1, 4 * error / value) if error else 0.1
+    _draw_list(plateau, t[:-1] + 0.5, level["effective_mass"], noise)
     if fit["window"]:
         _band(plateau, fit["window"], [mass] * 2, color="C1", label=f"mass {with_error(mass)}")
         plateau.legend()
