@@ -1,16 +1,16 @@
 """Process-wide JAX settings. The entry point applies them; a notebook may."""
 
-import contextlib
 import ctypes
-import hashlib
 import os
 import platform
-import warnings
 from pathlib import Path
 
 import jax
 import platformdirs
 
+from phi4rg.compile_cache import use_compile_cache
+
+DETERMINISTIC = "--xla_gpu_deterministic_ops=true"
 _WIDE_VECTORS = "--xla_cpu_prefer_vector_width=512"
 # For glibc's mallopt: M_TRIM_THRESHOLD, M_MMAP_MAX, and M_TOP_PAD, which keeps a thread's heaps.
 _KEEPING_MEMORY = {-1: 2**31 - 1, -4: 0, -2: 2**26}
@@ -21,22 +21,15 @@ _ONE_HEAP, _ONE_HEAP_SITES = {-8: 1}, range(2**21, 2**25)
 
 def cache_folder(choice: str | None = "auto") -> Path:
     """Where compiled code and whatever was built for other theories is kept."""
-    return Path(choice) if choice and choice != "auto" else platformdirs.user_cache_path("phi4rg")
+    if choice and choice != "auto":
+        return Path(os.path.expanduser(choice))
+    return platformdirs.user_cache_path("phi4rg")
 
 
 def _cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-def _processor() -> str:
-    """A name for this kind of CPU: the nodes of a cluster share a home, but not machine code."""
-    lines = [platform.machine()]
-    with contextlib.suppress(OSError):
-        described = Path("/proc/cpuinfo").read_text().splitlines()
-        lines += [line for line in described if line.startswith(("flags", "Features"))][:1]
-    return hashlib.sha256("".join(lines).encode()).hexdigest()[:10]
 
 
 def _uses_glibc() -> bool:
@@ -69,30 +62,29 @@ def _has_started() -> bool:
 
 
 def set_up_backend(
-    cpu_devices: int | None = None, cache: str | None = "auto", *, sites: int = 0
+    cpu_devices: int | None = None,
+    cache: str | None = "auto",
+    *,
+    sites: int = 0,
+    deterministic: bool = False,
 ) -> None:
     """Make each CPU core a device, reuse freed memory, and keep compiled code between runs.
 
     Call it before the first array is made; later it does nothing. What the user has set through
     JAX's own options or environment variables stands. `sites`, those of the largest lattice, suits
-    the allocator to it.
+    the allocator to it. `deterministic` makes a GPU repeat its results bit for bit.
     """
     if _has_started():
         return
     _keep_freed_memory(sites)
     flags = os.environ.get("XLA_FLAGS", "")
-    if "prefer_vector_width" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {_WIDE_VECTORS}".strip()
+    wanted = [_WIDE_VECTORS, *[DETERMINISTIC] * deterministic]
+    added = [flag for flag in wanted if flag.partition("=")[0] not in flags]
+    os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
     # Otherwise the first job of a sweep takes 75% of a GPU, and the next finds none.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     options = jax.config.values
     if options["jax_num_cpu_devices"] < 0 and "host_platform_device_count" not in flags:
         jax.config.update("jax_num_cpu_devices", cpu_devices or _cores())
     if options["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError):
-            folder = cache_folder(cache) / f"compiled-{_processor()}"
-            folder.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
-        # An entry cut short by a kill or a full disk only costs a compilation.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        use_compile_cache(cache_folder(cache))

@@ -3,43 +3,57 @@
 import atexit
 import gc
 import os
-import re
 import sys
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig
-from omegaconf.errors import OmegaConfBaseException
 
 from phi4rg.errors import UserError
+from phi4rg.runtime.slurm import tasks_of_step
+from phi4rg.settings.command_line import explained, hydra_arguments
 from phi4rg.settings.declare import parse
-from phi4rg.settings.defaults import CONF, default_settings, from_config, preset
+from phi4rg.settings.defaults import CONF, default_settings, from_config
 from phi4rg.settings.limits import CODE
-from phi4rg.settings.rules import check_values, unknown_key
+from phi4rg.settings.rules import check_values, coerced
 from phi4rg.settings.schema import Settings
+from phi4rg.settings.user_files import OURS, keys_in_files
 
-_MULTIRUN = ("-m", "--multirun", "hydra.mode=MULTIRUN")
+_MACHINE = ("devices", "cache", "deterministic", "hosts")
 # Importing and tracing make a million lasting objects, and searching them for cycles takes seconds.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
-def _sites(settings: Settings) -> int:
+def _sites(settings: dict[str, Any]) -> int:
     """Those of the lattice as typed; 0 if its size is left to the stage."""
-    if not isinstance(settings.L, int):
+    size, last, dim = (settings[key] for key in ("L", "T", "dim"))
+    if not (isinstance(size, int) and dim in (2, 3, 4)):
         return 0
-    last = settings.T if isinstance(settings.T, int) else settings.L
-    return settings.L ** (settings.dim - 1) * last
+    return size ** (dim - 1) * (last if isinstance(last, int) else size)
+
+
+def _given(settings: dict[str, Any]) -> set[str]:
+    """The keys that the user set, on the command line or in a file."""
+    own, defaults = HydraConfig.get(), default_settings()
+    typed = {item.lstrip("+~").partition("=")[0]: item for item in own.overrides.task}
+    given = {*typed, *(key for key, value in settings.items() if value != defaults.get(key))}
+    if own.job.config_name != OURS or own.runtime.choices.get("experiment"):
+        choices = [item for key, item in typed.items() if key in own.runtime.choices]
+        given |= keys_in_files(str(own.job.config_name), choices, settings["stage"])
+    return given
 
 
 def run_job(config: DictConfig) -> None:
     """One job: check its settings, run its stage, and print the report."""
-    settings, defaults, own = from_config(config), default_settings(), HydraConfig.get()
-    check_values(settings)
-    given = {re.split("=", item.lstrip("+~"))[0] for item in own.overrides.task}
-    given |= {key for key, value in settings.items() if value != defaults[key]}
-    if settings.get("out") is None and (own.mode == RunMode.MULTIRUN or own.run.dir != "."):
+    settings, own = default_settings() | coerced(from_config(config)), HydraConfig.get()
+    of_machine = {k: x for k, x in settings.items() if k.partition(".")[0] in _MACHINE}
+    # A task that left before it had joined the others would keep them waiting.
+    together = tasks_of_step() > 1
+    check_values(of_machine if together else settings)
+    given = _given(settings)
+    if settings["out"] is None and (own.mode == RunMode.MULTIRUN or own.run.dir != "."):
         settings["out"] = os.path.relpath(own.runtime.output_dir)
 
     # JAX is imported only now, so that --help and a mistyped key are answered at once.
@@ -50,44 +64,25 @@ def run_job(config: DictConfig) -> None:
     from phi4rg.stages.execute import execute
     from phi4rg.store.folder import read_summary
 
-    machine = parse(Settings, settings)
-    set_up_backend(machine.devices, machine.cache, sites=_sites(machine))
-    if any(map(CODE.allows, settings.values())):
-        join_team(machine.hosts)  # a user's file may start JAX, after which no host can join
-    request = resolve(settings, given)
+    machine = parse(Settings, of_machine)
+    set_up_backend(
+        machine.devices, machine.cache, sites=_sites(settings), deterministic=machine.deterministic
+    )
+    # A user's file may start JAX, after which no host can join.
+    join_first = together or any(map(CODE.allows, settings.values()))
+    checked = None if join_first else resolve(settings, given)
     team = join_team(machine.hosts)
-    execute(request, team)
-    if team.leads:
-        summary = read_summary(request.out)
-        print(f"\n{report(summary)}\n\nResults are in {request.out}", flush=True)
-        if "failure" in summary:
-            raise UserError(summary["failure"])
 
+    def work() -> None:
+        request = checked or resolve(settings, given)
+        execute(request, team)
+        if team.leads:
+            summary = read_summary(request.out)
+            print(f"\n{report(summary)}\n\nResults are in {request.out}", flush=True)
+            if "failure" in summary:
+                raise UserError(summary["failure"])
 
-def _with_sweep_folder(arguments: list[str]) -> list[str]:
-    """Give a multirun a folder that the same command finds again: `out`, or one named after it."""
-    if not set(arguments) & set(_MULTIRUN) or any("hydra.sweep.dir=" in a for a in arguments):
-        return arguments
-    from phi4rg.settings.request import digest
-
-    # An out that is itself swept or interpolated names each job's folder.
-    outs = [a for a in arguments if re.fullmatch(r"out=(?!null$)[^,$]+", a)]
-    physics = sorted(a for a in arguments if not re.match(r"n=\d+$|[-]|\+?hydra", a))
-    folder = outs[-1].removeprefix("out=") if outs else f"multirun/{digest(physics)}"
-    return [a for a in arguments if a not in outs] + [f"hydra.sweep.dir={folder}"]
-
-
-def _explained(error: Exception, arguments: list[str]) -> Exception:
-    """Hydra's and OmegaConf's complaints in this program's terms."""
-    values = dict(a.lstrip("+").split("=", 1) for a in arguments if "=" in a)
-    if unknown := re.search(r"Could not override '([^']+)'", str(error)):
-        return unknown_key(unknown[1], values.get(unknown[1]))
-    if isinstance(error, MissingConfigException) and "experiment" in values:
-        try:
-            preset(values["experiment"])
-        except UserError as refusal:
-            return refusal
-    return UserError(f"{str(error).strip()}\nSettings are KEY=VALUE; --help shows examples")
+    team.everyone(work)  # JAX aborts a leader that outlasts the others by five minutes
 
 
 def main() -> None:
@@ -96,15 +91,13 @@ def main() -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
     arguments = sys.argv[1:]
-    # Hydra wants its flags before or after the overrides, not between them.
-    sys.argv[1:] = sorted(_with_sweep_folder(arguments), key=lambda a: a not in _MULTIRUN[:2])
     try:
-        hydra.main(version_base="1.3", config_path=str(CONF), config_name="config")(run_job)()
-    except (UserError, HydraException, OmegaConfBaseException, OSError) as error:
-        ours = isinstance(error, UserError) or not isinstance(
-            error, HydraException | OmegaConfBaseException
-        )
-        print(f"error: {error if ours else _explained(error, arguments)}", file=sys.stderr)
+        sys.argv[1:] = hydra_arguments(arguments)
+        hydra.main(version_base="1.3", config_path=str(CONF), config_name=OURS)(run_job)()
+    except Exception as error:
+        if not (refusal := explained(error, arguments)):
+            raise
+        print(f"error: {refusal}", file=sys.stderr)
         sys.exit(2)
     except KeyboardInterrupt:
         print("\ninterrupted; the same command resumes the run", file=sys.stderr)

@@ -11,6 +11,7 @@ import phi4rg
 from phi4rg import UserError
 from phi4rg.store.cards import read_card, shipped_models
 from phi4rg.store.files import FORMAT
+from tests.foreign import write_hdf5
 from tests.helpers import DATA, random_fields, run
 
 FIELDS = random_fields(0, 5, 8, 8)
@@ -23,12 +24,6 @@ VERSIONED = [
     "model/model.json",
 ]
 BINARY = ["run/L8/fields.zarr/c.*", "run/L8/measurements.zarr/c.*", "model/weights/*weights-0/0*"]
-
-
-def write_hdf5(path, **entries):
-    with h5py.File(path, "w") as file:
-        for name, value in entries.items():
-            (file if np.ndim(value) else file.attrs)[name] = value
 
 
 WRITERS = {

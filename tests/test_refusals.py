@@ -6,7 +6,7 @@ from collections import namedtuple
 import pytest
 
 import phi4rg
-from phi4rg.store.folder import locked
+from phi4rg.store.locks import locked
 from tests.helpers import ROOT, cli, contents, run
 
 NAN = float("nan")

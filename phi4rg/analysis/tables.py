@@ -213,8 +213,9 @@ def heading(summary: Summary) -> str:
 
 def report(summary: Summary) -> str:
     """What a run prints when it ends."""
-    if summary["stage"] == "export":
-        return f"Wrote {summary['levels'][0]['n']} configurations to {summary['file']}."
     lines = (textwrap.fill(x, _WIDTH, subsequent_indent="  ") for x in verdict_lines(summary))
+    if summary["stage"] == "export":
+        wrote = f"Wrote {summary['levels'][0]['n']} configurations to {summary['file']}."
+        return "\n".join([wrote, *lines])
     parts = [heading(summary), table(level_rows(summary)), *_details(summary), "\n".join(lines)]
     return "\n\n".join(filter(None, parts))

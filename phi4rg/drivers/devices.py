@@ -17,7 +17,8 @@ from phi4rg.lattice.fusion import on_cpu
 from phi4rg.lattice.geometry import Shape
 
 AXIS = "batch"
-CPU_BLOCK_SITES = 2**18
+CPU_BLOCK_SITES, _ACCELERATOR_BLOCK_SITES = 2**18, 2**24
+_LARGEST_CHUNK_SITES = 2**18
 # A device is one core. Spreading its cache-sized loops over the others doubles their cost.
 _ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
@@ -25,9 +26,14 @@ _compiler = ThreadPoolExecutor(min(8, os.cpu_count() or 1), "compiler")
 _compiling: dict[Any, Future] = {}
 
 
-def default_block_sites() -> int:
-    """Sites in a block: enough to hide the cost of a call."""
-    return CPU_BLOCK_SITES if on_cpu() else 2**24
+def default_block_sites(sites_each: int = _ACCELERATOR_BLOCK_SITES) -> int:
+    """Sites in a block: enough to hide the cost of a call, if each device has as many to do."""
+    fitting = min(_ACCELERATOR_BLOCK_SITES, 1 << (max(sites_each, 1).bit_length() - 1))
+    return CPU_BLOCK_SITES if on_cpu() else max(CPU_BLOCK_SITES, fitting)
+
+
+def _rows(sites: int, shape: Shape) -> int:
+    return 1 << max(0, (sites // math.prod(shape)).bit_length() - 1)
 
 
 @functools.cache
@@ -79,7 +85,11 @@ class Devices:
 
     def rows(self, shape: Shape) -> int:
         """Configurations in a block: a power of two, so that blocks nest from level to level."""
-        return 1 << max(0, (self.block_sites // math.prod(shape)).bit_length() - 1)
+        return _rows(self.block_sites, shape)
+
+    def chunk_rows(self, shape: Shape) -> int:
+        """Configurations in a chunk of a new array: few, since a reader of one reads them all."""
+        return _rows(min(self.block_sites, _LARGEST_CHUNK_SITES), shape)
 
     def block_rows(self, size: int, dim: int) -> int:
         """`rows` of a cubic lattice."""

@@ -1,10 +1,20 @@
 """The elementwise map of a coupling: a rational-quadratic spline, then an affine layer."""
 
-import distrax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from phi4rg.errors import UserError
 from phi4rg.flow.architecture import BOUND, LARGEST_LOG
+
+try:
+    import distrax
+except (AttributeError, ImportError) as error:
+    # The two packages install into one folder, and the stable one does not work with current JAX.
+    raise UserError(
+        f"distrax cannot be imported ({error}), most likely because tensorflow-probability has "
+        "overwritten tfp-nightly; run\n"
+        "pip uninstall -y tensorflow-probability tfp-nightly && pip install tfp-nightly"
+    ) from error
 
 Sites = Float[Array, "*sites"]
 

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -26,6 +27,11 @@ def machine_faults(out: Path) -> Iterator[None]:
                     f"the disk is full while writing out={out} ({reason}); free some space, and "
                     "the same command resumes the run"
                 ) from error
+        if "Failed to acquire lock" in text or "Failed to lock" in text:
+            raise UserError(
+                f"{tempfile.gettempdir()} has no file locks, which saving a model needs; set "
+                "TMPDIR to a local disk, and the same command resumes the run"
+            ) from error
         if isinstance(error, OSError):
             raise UserError(
                 f"out={out} cannot be used ({error}); mend that, or give another out"

@@ -19,10 +19,9 @@ from phi4rg.samplers import BUILT_IN
 from phi4rg.settings.inputs import SMALL_L
 from phi4rg.settings.request import digest
 from phi4rg.settings.schema import SETTINGS
-from phi4rg.store.cards import CARD
+from phi4rg.store.cards import CARD, read_card
 from phi4rg.store.ensembles import Ensemble, open_ensemble
-from phi4rg.store.files import FORMAT
-from phi4rg.store.folder import locked
+from phi4rg.store.files import FORMAT, once_visible
 from phi4rg.store.ladders import (
     SHIPPED_STATISTICS,
     ladder_from_json,
@@ -31,6 +30,7 @@ from phi4rg.store.ladders import (
     save_ladder,
     shipped_ladder,
 )
+from phi4rg.store.locks import locked
 
 _MACHINE = ("devices", "cache", "progress")
 _WARM_STARTS = {2: "joint-2d", 3: "joint-3d"}
@@ -157,6 +157,8 @@ def model(job: Job) -> Path:
         return True
 
     job.decide("model", build)
+    if not job.team.leads:
+        once_visible(job.out / "model", lambda: read_card(job.out / "model"))
     return job.out / "model"
 
 

@@ -1,5 +1,6 @@
 """Writing the levels of a run as their blocks stream past, and knowing what is left to do."""
 
+import functools
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,7 +20,7 @@ from phi4rg.lattice.theory import Action
 from phi4rg.records import LevelEntry
 from phi4rg.runtime.faults import machine_faults
 from phi4rg.runtime.job import Job
-from phi4rg.store.files import read_document, write_document
+from phi4rg.store.files import once_visible, read_document, write_document
 from phi4rg.store.levels import LevelWriter, create_level, level_folder, read_columns
 
 _SAVE_TIMES_EVERY = 5.0
@@ -70,14 +71,18 @@ class Recorder:
     def open_table(self, shape: Shape, n: int, columns: Sequence[str], theory: Action) -> None:
         """`open`, with just these columns."""
         job, size = self.job, shape[0]
-        folder, rows = level_folder(job.out, size), job.devices.rows(shape)
+        folder, chunk = level_folder(job.out, size), job.devices.chunk_rows(shape)
         described, keep = theory.couplings | {"seed": job.settings.seed}, job.request.stores(size)
-        job.team.leader(
-            lambda: create_level(folder, (n, *shape), rows, columns, described, keep_fields=keep)
-        )
-        self.writers[size], self._theories[size] = LevelWriter(folder), theory
-        self._shapes[size] = shape
-        self.todo[size] = ~self.writers[size].done & job.team.share(n, rows)
+
+        def create() -> int:
+            create_level(folder, (n, *shape), chunk, columns, described, keep_fields=keep)
+            return job.devices.rows(shape)
+
+        rows = job.team.leader(create)
+        reopen = functools.partial(LevelWriter, folder, n, has_fields=keep)
+        writer = reopen() if job.team.leads else once_visible(folder, reopen)
+        self.writers[size], self._theories[size], self._shapes[size] = writer, theory, shape
+        self.todo[size] = ~writer.done & job.team.share(n, rows, writer.chunk_rows)
 
     def wanted(self, size: int) -> np.ndarray:
         """What a level must compute: what it lacks, and the parents of what larger ones lack."""
@@ -101,7 +106,8 @@ class Recorder:
         if measure := self.job.request.measure:
             columns |= dict(zip(measure.names(shape), np.asarray(own).T, strict=True))
         self.stopwatch.lap(size)
-        self.writers[size].write(block.start, block.fields, columns)
+        chosen = self.todo[size][block.start : block.start + len(block.fields)]
+        self.writers[size].write(block.start, block.fields, columns, chosen)
 
     def drain(self, blocks: Iterable[Block]) -> None:
         """Run the stream to its end on every process, writing in the background."""
@@ -109,6 +115,8 @@ class Recorder:
         if self.job.team.leads:
             self.stopwatch.save()
             for writer in self.writers.values():
+                if self.job.team.count > 1:
+                    once_visible(writer.folder, writer.check_whole)
                 writer.finish()
 
     def _drain(self, blocks: Iterable[Block]) -> None:

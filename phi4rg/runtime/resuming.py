@@ -1,6 +1,9 @@
 """Opening a run's folder under its lock, to start, resume or extend it; and closing it."""
 
 import contextlib
+import math
+import os
+import socket
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -8,6 +11,7 @@ from typing import Any
 import jax
 from omegaconf import OmegaConf
 
+from phi4rg.backend import DETERMINISTIC
 from phi4rg.drivers.devices import Devices, default_block_sites
 from phi4rg.errors import UserError
 from phi4rg.records import Summary
@@ -18,21 +22,35 @@ from phi4rg.settings.defaults import nest
 from phi4rg.settings.request import Request
 from phi4rg.settings.resources import check_disk, check_memory
 from phi4rg.store.files import versions, write_text
-from phi4rg.store.folder import RunFolder, locked
+from phi4rg.store.folder import RunFolder
+from phi4rg.store.locks import locked
 
 
-def take_devices(request: Request) -> Devices:
+def _block_sites(request: Request, workers: int) -> int:
+    if request.settings.block_sites or not request.samples:
+        return request.settings.block_sites or default_block_sites()
+    most = max(request.count_at(x) * math.prod(request.shape(x)) for x in request.sizes)
+    return default_block_sites(most // workers)
+
+
+def take_devices(request: Request, team: Team = Team()) -> Devices:
     """The devices that were asked for, if they are there and the run fits on them."""
-    s = request.settings
-    s.block_sites = s.block_sites or default_block_sites()
-    devices = Devices(s.devices, s.block_sites)
-    if s.devices not in (None, devices.count):
+    s, count = request.settings, Devices(request.settings.devices).count
+    if s.devices not in (None, count):
         raise UserError(
-            f"devices={s.devices} is more than the {devices.count} that JAX has here; "
-            "give devices=auto"
+            f"devices={s.devices} is more than the {count} that JAX has here; give devices=auto"
         )
+    gpu = jax.default_backend() == "gpu"
+    if s.deterministic and gpu and DETERMINISTIC not in os.environ.get("XLA_FLAGS", ""):
+        raise UserError(
+            "deterministic=true comes too late, since JAX has started; call "
+            "phi4rg.set_up_backend(deterministic=True) first"
+        )
+    nodes, counts = zip(*team.everyone(lambda: (socket.gethostname(), count)), strict=True)
+    devices = Devices(s.devices, _block_sites(request, sum(counts)))
     statistics = jax.local_devices()[0].memory_stats() if jax.default_backend() != "cpu" else None
-    check_memory(request, devices.count, (statistics or {}).get("bytes_limit"))
+    limit, tasks = (statistics or {}).get("bytes_limit"), nodes.count(nodes[team.index])
+    check_memory(request, count, limit, devices.block_sites, tasks)
     return devices
 
 
@@ -48,7 +66,7 @@ def opened(
     """The job, and whether it is finished already. `wait` waits for a locked folder."""
     out = request.out
     with machine_faults(out), contextlib.ExitStack() as lock:
-        folder = RunFolder(out)
+        folder = RunFolder(out, read=team.leads)
 
         def begin() -> bool:
             with machine_faults(out):

@@ -39,7 +39,9 @@ def _first_kernel(job: Job, fine: Data, coarse: Data) -> Kernel:
         return point_kernel(s.dim, *first_kernel_shape(r))
     inputs = {"input": fine.fields.path, "coarse.input": coarse.fields.path, "n": fine.n}
     couplings = {"kappa": fine.theory.kappa, "coarse.kappa": coarse.theory.kappa}
-    own = {"stage": "tune"} | r.passed_on("L", "T", "h", "plots", "input_key", "tune", *MASS)
+    own = {"stage": "tune"} | r.passed_on(
+        "L", "T", "h", "plots", "input_key", "input_layout", "tune", *MASS
+    )
     return load_kernel(prerequisites.stage_within(job, "tune", inputs | couplings | own))
 
 

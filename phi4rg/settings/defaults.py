@@ -12,6 +12,7 @@ from phi4rg.settings.declare import untyped
 from phi4rg.settings.manual import help_text
 from phi4rg.settings.schema import SETTINGS, Settings
 
+SCHEMA = "phi4rg_settings"
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel holds conf/ inside the package; a checkout holds it beside.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -77,5 +78,5 @@ def _help() -> str:
     return f"{help_text()}\n\nThe presets are {', '.join(presets())}."
 
 
-ConfigStore.instance().store("phi4rg_settings", untyped(Settings))
+ConfigStore.instance().store(SCHEMA, untyped(Settings))
 OmegaConf.register_new_resolver("phi4rg_help", _help, replace=True)

@@ -3,10 +3,13 @@
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import POTENTIAL, RUNNING, Couplings, differing, spell
+from phi4rg.lattice.couplings import POTENTIAL, RUNNING, STANDARD, Couplings, differing, spell
+from phi4rg.lattice.geometry import orbit
+from phi4rg.lattice.ising import ISING
 from phi4rg.lattice.own import OwnMeasure
 from phi4rg.lattice.potentials import Potential
 from phi4rg.plugins import load_code
+from phi4rg.rg.kernel import Kernel, field_rescaling
 from phi4rg.samplers import BUILT_IN
 from phi4rg.samplers.sampler import Sampler, built_in_name
 from phi4rg.settings.declare import dotted
@@ -19,6 +22,7 @@ from phi4rg.store.kernels import load_kernel
 from phi4rg.store.layouts import Extent
 
 SMALL_L = {2: 32, 3: 16, 4: 8}  # the default L, except for a cascade
+_UNIT_SUM = 0.005
 
 
 def adopt(r: Request, theirs: Couplings, source: object) -> None:
@@ -39,12 +43,33 @@ def open_input(
     s = r.settings
     adopts = s.stage in ("analyze", "export") and key == "input"
     dim = None if adopts and "dim" not in r.given else s.dim
-    ensemble = r.inputs[key] = open_ensemble(r[key], s.input_key, dim, size, size_key, T)
+    ensemble = open_ensemble(r[key], s.input_key, dim, size, size_key, T, s.input_layout)
+    r.inputs[key] = ensemble
     if adopts:
         adopt(r, ensemble.known | {"dim": ensemble.dim}, ensemble.path)
     if key != "analyze.against":
         _check_stated(r, ensemble, *(name for name in ensemble.known if name not in RUNNING))
+    r.notes += ensemble.notes + _assumed(r, key, ensemble)
     return ensemble
+
+
+def _assumed(r: Request, key: str, ensemble: Ensemble) -> list[str]:
+    """A note on the couplings that neither a file nor the user has stated for it."""
+    s = r.settings
+    own = key == "input" and s.stage != "cascade"
+    told = {*r.given} if own else {*r.given} - {"kappa"}
+    told |= {"kappa"} if key == "coarse.input" and s.coarse.kappa is not None else set()
+    if not (names := [x for x in STANDARD if x not in ensemble.known and x not in told]):
+        return []
+    lacks = f"{ensemble.path} does not state {' or '.join(names)}"
+    if s.stage == "export":
+        return [f"{lacks}, so the export does not either; give {'= and '.join(names)}= to add it."]
+    if key == "analyze.against":
+        return [f"{lacks}, so it is assumed to have the action of the input."]
+    values = [
+        f"{x}={r[x]}" if own or x != "kappa" else "the matched kappa of its size" for x in names
+    ]
+    return [f"{lacks}, so {' and '.join(values)} {'are' if names[1:] else 'is'} assumed."]
 
 
 def _check_stated(r: Request, ensemble: Ensemble, *names: str) -> None:
@@ -115,11 +140,23 @@ def take_measure(r: Request) -> None:
     r.code["measure"] = code.with_checksum_of(r.measure.behaviour(shapes[0]))
 
 
+def _lacks_rescaling(kernel: Kernel, name: str) -> list[str]:
+    sites = [len(orbit(offset)) for offset in kernel.offsets]
+    if abs(np.dot(kernel.coefficients, sites) - 1) > _UNIT_SUM:
+        return []
+    factor = field_rescaling(kernel.dim, ISING[kernel.dim].eta)
+    return [
+        f"kernel={name} sums to 1, so it lacks the factor 2^((dim - 2 + eta) / 2) that a fixed "
+        f"point needs. It is used as it is; multiply it by {factor:.7g} for the Ising eta."
+    ]
+
+
 def take_kernel_and_model(r: Request) -> None:
     """Read `kernel` and `model`, which must suit each other and the run."""
     s = r.settings
     if s.kernel:
         r.kernel = load_kernel(s.kernel)
+        r.notes += _lacks_rescaling(r.kernel, s.kernel)
     if s.model and s.stage != "tune":
         r.card = read_card(s.model)
     for key, kernel in (("kernel", r.kernel), ("model", r.card and r.card.kernel)):

@@ -1,5 +1,6 @@
 """The kinds of value that a setting may take, each with the words that describe it."""
 
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -49,7 +50,11 @@ LARGEST_L, LARGEST_N = 2**15, 10**8
 SIZE, COUNT, SWEEPS = whole(4, LARGEST_L), whole(1, LARGEST_N), whole(0, 10**8)
 NULL = Rule(lambda x: x is None, "null")
 FLAG = Rule(lambda x: type(x) is bool, "true or false")
-TEXT = Rule(lambda x: isinstance(x, str) and x != "", "a name or path (quoted, if a number)")
+TEXT = Rule(lambda x: isinstance(x, str) and x != "", "a name or path")
+LAYOUT = Rule(
+    lambda x: isinstance(x, str) and bool(re.fullmatch(r"[-,\s()\[\]1ncLTV]{1,40}", x)),
+    "a letter of n, c, L, T, V for each axis, such as LLn",
+)
 CODE = Rule(
     lambda x: callable(x) or (isinstance(x, str) and bool(SOURCE_AND_NAME.fullmatch(x))),
     "SOURCE:NAME",

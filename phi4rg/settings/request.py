@@ -26,7 +26,7 @@ from phi4rg.store.ensembles import Ensemble
 from phi4rg.store.kernels import kernel_to_json
 from phi4rg.store.runs import Run
 
-_PAPER_DOMAIN = 8
+_PAPER_DOMAIN, _FIRST_BLOCK_SITES = 8, 2**18
 
 
 def digest(value: Any) -> str:
@@ -166,7 +166,8 @@ class Request:
     @property
     def command(self) -> str:
         """A command line that repeats this run, less where it is written."""
-        changed = [k for k in self.identity if self[k] != SETTINGS[k].default and k != "stage"]
+        keys = (*self.identity, "input_key", "input_layout", "block_sites")
+        changed = [k for k in keys if self[k] != SETTINGS[k].default and k != "stage"]
         words = (f"{key}={shown(self[key])}" for key in ("stage", *changed))
         return shlex.join(["python", "-m", "phi4rg.run", *words])
 
@@ -179,4 +180,9 @@ class Request:
     def out(self) -> Path:
         """The run's folder: by default one named after its identity, so that it can resume."""
         s = self.settings
-        return Path(s.out or f"outputs/{s.stage}-{digest(self.identity)}")
+        if s.out:
+            return Path(s.out)
+        # The first release's folders have this in their names, and are found again.
+        blocks = {"block_sites": s.block_sites or _FIRST_BLOCK_SITES}
+        named = self.identity | (blocks if "seed" in self.identity else {})
+        return Path(f"outputs/{s.stage}-{digest(named)}")

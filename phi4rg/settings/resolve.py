@@ -11,7 +11,7 @@ from phi4rg.settings.declare import parse
 from phi4rg.settings.inputs import take_input, take_measure
 from phi4rg.settings.learning import resolve_train, resolve_tune
 from phi4rg.settings.request import Request
-from phi4rg.settings.rules import check_values
+from phi4rg.settings.rules import check_values, coerced
 from phi4rg.settings.sampling import resolve_cascade, resolve_sample
 from phi4rg.settings.schema import Hosts, Settings
 from phi4rg.settings.theories import resolve_theory
@@ -42,14 +42,12 @@ def check_hosts(hosts: Hosts) -> None:
 
 def resolve(values: Mapping[str, Any], given: Collection[str]) -> Request:
     """The request that these dotted keys make, or a `UserError` that names what is wrong."""
-    check_values(values)
+    check_values(values := coerced(values))
     s = parse(Settings, values)
     r = Request(s, given)
     resolve_theory(r)
     if s.stage in ("analyze", "export") and not s.input:
-        raise UserError(
-            f"stage={s.stage} needs input=: a run's folder, or a .npy, .npz or HDF5 file"
-        )
+        raise UserError(f"stage={s.stage} needs input=: a run's folder, or a file of fields")
     check_hosts(s.hosts)
     _STAGES[s.stage](r)
     if s.T == s.L:

@@ -18,6 +18,7 @@ from phi4rg.settings.limits import (
     COUNTS,
     FLAG,
     LARGEST_N,
+    LAYOUT,
     ORDER,
     SIZE,
     SIZES,
@@ -39,6 +40,7 @@ STAGES = {
 }
 _EVERY, _RANDOM = " ".join(STAGES), "sample cascade tune train"
 _OPTIONAL = {"decides": _EVERY, "opt_in": True}
+PATHS = ("input", "out", "kernel", "model", "cache", "coarse.input", "analyze.against")
 MASS = ("mass2", "quartic", "half")
 _SAMPLER = one_of(*BUILT_IN) | CODE
 _KAPPA = number(*COUPLINGS["kappa"].limits)
@@ -272,7 +274,12 @@ class Settings(_Couplings):
         "a cascade's roots, the fine fields of `tune` and `train`, or the subject of `analyze` and "
         "`export`: a run, or another code's file",
     )
-    input_key: str | None = setting(None, TEXT, "the array to read from a file that has several")
+    input_key: str | None = setting(
+        None, TEXT, "the array to read from a file that has several; `*` joins those that match"
+    )
+    input_layout: str | None = setting(
+        AUTO, LAYOUT, "what the axes of another code's array are; `auto` tells by shape and values"
+    )
     kernel: str | None = setting(
         AUTO, TEXT, "`paper`, a kernel file, or the folder of a `tune`. `tune` starts from it"
     )
@@ -306,12 +313,12 @@ class Settings(_Couplings):
     devices: int | None = setting(
         AUTO, whole(1, 1024), "how many local devices to use; on a CPU, one for each core"
     )
-    block_sites: int = setting(
+    block_sites: int | None = setting(
         AUTO,
         power_of_two(2**10, 2**28),
-        "sites that a device handles in one call; `auto` is 2^18 on a CPU, else 2^24",
-        decides=_RANDOM,
+        "sites that a device handles in one call; `auto` is 2^18 on a CPU, else up to 2^24",
     )
+    deterministic: bool = setting(False, FLAG, "make a GPU repeat its results bit for bit")
     hosts: Hosts = group(Hosts)
     cache: str | None = setting(
         AUTO,

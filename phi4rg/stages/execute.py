@@ -18,10 +18,12 @@ def execute(request: Request, team: Team = Team(), *, wait: bool = False) -> Non
 
     With `wait`, another process in the same folder is waited for instead of refused.
     """
-    devices = take_devices(request)
-    if team.count > 1 and not request.samples:
-        team.leader(lambda: execute(request))
-        return
+    if team.count > 1:
+        team.agree(request.identity | request.counts | {"out": str(request.out.resolve())})
+        if not request.samples:
+            team.leader(lambda: execute(request))
+            return
+    devices = take_devices(request, team)
     with opened(request, team, devices, _subsidiary, wait=wait) as (job, finished):
         if not finished:
             # Imported only now, so that bad settings are refused before the slow imports.

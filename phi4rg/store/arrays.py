@@ -18,6 +18,14 @@ _WHAT = "an array written by phi4rg"
 _LARGEST_CHUNK = 2**26  # elements; the codecs cannot take more than 2 GB
 
 
+def is_ours(path: Path) -> bool:
+    """Whether this folder is a `RowArray`, rather than another code's Zarr."""
+    if not (path / "zarr.json").exists():
+        return False
+    attributes = read_json(path / "zarr.json", "Zarr metadata").get("attributes")
+    return isinstance(attributes, dict) and {"complete", "action"} <= attributes.keys()
+
+
 class RowArray:
     """An array on disk whose first axis counts configurations."""
 
@@ -34,8 +42,11 @@ class RowArray:
                 "driver": "zarr3",
                 "kvstore": {"driver": "file", "path": str(path.resolve())},  # it refuses ".."
                 "fill_missing_data_reads": not finished,
+                # A chunk has one writer, and Lustre may have no locks.
+                "context": {"file_io_locking": {"mode": "none"}},
             }
             self._store = tensorstore.open(spec).result()
+            self.chunk: list[int] = self._metadata["chunk_grid"]["configuration"]["chunk_shape"]
 
     @classmethod
     def create(
@@ -46,10 +57,12 @@ class RowArray:
         attributes: dict[str, Any],
         axes: Sequence[str],
     ) -> "RowArray":
-        """Make the array, or lengthen it, keeping the rows that it has. `axes` names the others."""
+        """Make the array, or lengthen it, keeping its rows and chunks. `axes` names the others."""
         chunk = [chunk_rows, *shape[1:]]
         while np.prod(chunk) > _LARGEST_CHUNK:
             chunk[1] = -(-chunk[1] // 2)
+        if (path / "zarr.json").exists():
+            chunk = cls(path, finished=False).chunk
         metadata = {
             "zarr_format": 3,
             "node_type": "array",

@@ -9,7 +9,7 @@ from phi4rg.errors import UserError
 from phi4rg.flow.architecture import Architecture
 from phi4rg.lattice.couplings import family
 from phi4rg.rg.kernel import Kernel
-from phi4rg.store.files import entries_of, read_document
+from phi4rg.store.files import entries_of, is_clutter, local_path, read_document
 from phi4rg.store.folder import STATE, read_summary
 from phi4rg.store.kernels import kernel_from_json
 from phi4rg.store.ladders import PRETRAINED
@@ -37,10 +37,11 @@ class ModelCard:
 
 
 def folder_checksum(folder: Path) -> str:
-    """SHA-256 of the names and contents of every file beneath `folder`."""
+    """SHA-256 of the names and contents of every file beneath `folder`, less any clutter."""
     digest = hashlib.sha256()
     for path in sorted(p for p in folder.rglob("*") if p.is_file()):
-        digest.update(path.relative_to(folder).as_posix().encode() + path.read_bytes())
+        if not is_clutter(name := path.relative_to(folder)):
+            digest.update(name.as_posix().encode() + path.read_bytes())
     return digest.hexdigest()
 
 
@@ -51,7 +52,7 @@ def shipped_models() -> list[str]:
 
 def read_card(name: Path | str) -> ModelCard:
     """The card of a shipped model, of a model folder, or of the run that holds one."""
-    path = PRETRAINED / name if name in shipped_models() else Path(name)
+    path = PRETRAINED / name if name in shipped_models() else local_path(name)
     if (path / STATE).exists():
         read_summary(path)
         path = path / "model"

@@ -15,11 +15,15 @@ import numpy as np
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import NAMES, STANDARD, completed, stated
 from phi4rg.lattice.geometry import DIMENSIONS
-from phi4rg.store.arrays import RowArray
-from phi4rg.store.files import entries_of
-from phi4rg.store.folder import read_summary
+from phi4rg.store.arranging import fields_of
+from phi4rg.store.arrays import RowArray, is_ours
+from phi4rg.store.files import entries_of, local_path
+from phi4rg.store.folder import STATE, SUMMARY, read_summary
 from phi4rg.store.foreign import RawArray, open_foreign, reading
-from phi4rg.store.layouts import Extent, interpret, readings
+from phi4rg.store.foreign.raw import Flat
+from phi4rg.store.foreign.stated import OURS
+from phi4rg.store.interpreting import Interpreter
+from phi4rg.store.layouts import Extent, Reading, readings, stated_dimension
 from phi4rg.store.levels import FIELDS, MEASUREMENTS, level_folder
 
 LARGEST_FIELD = 1e4
@@ -30,28 +34,15 @@ class Ensemble:
     """`n` fields of one `shape`, whose L is `size`. Slice it for float32 arrays: `ensemble[:100]`.
 
     `known` holds all that the file says of its action, and `couplings` the terms that are on.
-    Values are divided by `scale` as they are read.
+    Values are divided by `scale` as they are read. `notes` tell how its axes were understood.
     """
 
     def __init__(
-        self, path: Path, raw: RawArray, dim: int, size: int | None, size_key: str, last: Extent
+        self, path: Path, found: Reading, read: Flat, scalars: dict[str, Any], notes: list[str]
     ) -> None:
-        if raw.dtype.kind != "f" or raw.dtype.itemsize not in (4, 8):
-            raise UserError(
-                f"{path} holds {raw.dtype} values; store the fields as float32 or float64"
-            )
-        named = raw.scalars.get("L")
-        if named is not None and named not in [s for _, s in readings(raw.shape, dim, last)] + [
-            size
-        ]:
-            interpret(path, raw.shape, dim, None, size_key, last)
-            raise UserError(f"{path} states L={named:g} but has shape {raw.shape}; correct it")
-        self.path, self.dim, self._raw, self.scale = path, dim, raw, 1.0
-        self.n, self.shape = interpret(
-            path, raw.shape, dim, size or (int(named) if named else None), size_key, last
-        )
-        self.size = self.shape[0]
-        self.known = {name: raw.scalars[name] for name in NAMES if name in raw.scalars}
+        self.path, self._read, self.scale, self.notes = path, read, 1.0, notes
+        self.n, self.shape, self.dim, self.size = found.n, found.shape, found.dim, found.shape[0]
+        self.known = {name: scalars[name] for name in NAMES if name in scalars}
         self.couplings = stated(self.known)
 
     def __repr__(self) -> str:
@@ -76,11 +67,12 @@ class Ensemble:
         return fields if self.scale == 1 else fields / np.float32(self.scale)
 
     def _as_stored(self, start: int, stop: int) -> np.ndarray:
-        per_field = self._raw.shape[0] // self.n
+        if start >= stop:
+            return np.empty((0, *self.shape), np.float32)
         with reading(self.path):
-            rows = self._raw.rows(start * per_field, stop * per_field)
-            rows = rows.reshape(stop - start, math.prod(self.shape))
-        largest = np.abs(rows).max(1)
+            fields = self._read(start, stop)
+        with np.errstate(invalid="ignore"):
+            largest = np.abs(fields).reshape(len(fields), -1).max(1)
         for fault, wrong in (
             ("NaN or infinite values", ~np.isfinite(largest)),
             (f"values beyond {LARGEST_FIELD:g}", largest > LARGEST_FIELD),
@@ -91,7 +83,7 @@ class Ensemble:
                     f"configuration {start + wrong.argmax()} of {self.path} has {fault}; "
                     "remove it, or make the ensemble again"
                 )
-        return rows.astype(np.float32, copy=False).reshape(-1, *self.shape)
+        return np.ascontiguousarray(fields, np.float32)
 
     def pieces(self, n: int | None = None) -> Iterator[np.ndarray]:
         """The first `n` configurations, or all, a few megabytes at a time."""
@@ -110,14 +102,16 @@ class Ensemble:
         return f"{self.n} fields of L={self.size} with checksum {checksum:08x}"
 
 
-def _stored_fields(path: Path, size: int | None) -> Path:
-    """The array that a folder stands for: itself, a level's, or a run's largest or of `size`."""
+def _stored_fields(path: Path, size: int | None) -> Path | None:
+    """The array that our own folder stands for: itself, a level's, or a run's last or of `size`."""
     if (path / FIELDS).exists():
         return path / FIELDS
     if (path / MEASUREMENTS).exists():
         raise UserError(f"the level in {path} holds no fields; make them with store=all")
-    if (path / "zarr.json").exists():
+    if is_ours(path):
         return path
+    if not ((path / STATE).exists() or (path / SUMMARY).exists()):
+        return None
     with entries_of(path, "a run"):
         sizes = [level["L"] for level in read_summary(path)["levels"]]
     sizes = [s for s in sizes if (level_folder(path, s) / FIELDS).exists()]
@@ -129,10 +123,45 @@ def _stored_fields(path: Path, size: int | None) -> Path:
 def _last_extent(raw: RawArray, dim: int, given: int | Extent | None) -> Extent:
     """A file's own T counts only if its shape bears it out: it may be a temperature."""
     own, size = raw.scalars.get("T"), raw.scalars.get("L")
-    if own and any(size in (None, x) for _, x in readings(raw.shape, dim, lambda _: own)):
-        flat = len(raw.shape) == 2 and raw.shape[1] != own
-        given = int(own) if size or not flat else given
+    fitting = readings(raw.shape, dim, lambda _: own) if own else []
+    if any(x.shape[0] == size if size else "T" in x.layout and not x.rare for x in fitting):
+        given = int(own or 0)
     return given if callable(given) else lambda size: given or size
+
+
+def _dimension(path: Path, named: float | None, given: int | None) -> int:
+    dim = (given or 2) if named is None else named
+    if dim not in DIMENSIONS or given not in (None, dim):
+        raise UserError(f"{path} has dim={dim:g}, not dim={given or 2}; give that, or other fields")
+    return int(dim)
+
+
+def _own(path: Path, array: RowArray, dim: int | None, size: int | None, key: str) -> Ensemble:
+    with entries_of(array.path, "an array of fields"):
+        scalars = completed(stated(array.attributes))
+        scalars |= {name: float(array.attributes[name]) for name in STANDARD}
+        _dimension(path, len(array.shape) - 1, dim)
+        found = Reading((), array.shape[1:], 1, array.shape[0])
+    if size not in (None, found.shape[0]):
+        raise UserError(
+            f"{path} has shape {array.shape}, which does not fit {key}={size}; "
+            f"give {key}={found.shape[0]} (n={found.n})"
+        )
+    return Ensemble(path, found, array.read, scalars, [])
+
+
+def _interpreted(known: Interpreter, layout: str | None) -> Reading:
+    path, raw = known.path, known.raw
+    if raw.dtype.kind != "f" or raw.dtype.itemsize not in (4, 8):
+        raise UserError(f"{path} holds {raw.dtype} values; store the fields as float32 or float64")
+    if (named := raw.scalars.get("L")) is not None:
+        sizes = [x.shape[0] for x in readings(raw.shape, known.dim, known.last)]
+        if sizes and named not in (*sizes, known.size):
+            raise UserError(f"{path} states L={named:g} but has shape {raw.shape}; correct it")
+        known.size = known.size or int(named)
+    if OURS in raw.scalars and len(raw.shape) == known.dim + 1:
+        layout = "n" + "L" * known.dim
+    return known.stated(layout) if layout else known.inferred()
 
 
 def open_ensemble(
@@ -142,30 +171,26 @@ def open_ensemble(
     size: int | None = None,
     size_key: str = "L",
     T: int | Extent | None = None,
+    layout: str | None = None,
 ) -> Ensemble:
-    """A run's folder, a fields.zarr, or a .npy, .npz or HDF5 file.
+    """A run's folder, a fields.zarr, or another code's file or folder.
 
-    `key` names the array in a file of several; `dim` and `size` settle an ambiguous shape, and a
-    message about the size calls it `size_key`. `T`, a number or a function of L, admits a last axis
-    that is not L long, where the file does not state so itself.
+    `key` names the array in a file of several. `dim`, `size` and `layout`, such as "LLn", settle
+    an ambiguous shape, and a message about the size calls it `size_key`. `T`, a number or a
+    function of L, admits a last axis that is not L long, where the file does not state so itself.
     """
-    path = Path(path)
+    path = local_path(path)
     if not (path.is_dir() or path.is_file()):
-        raise UserError(f"{path} does not exist; give a run's folder, or a .npy, .npz or HDF5 file")
-    with contextlib.ExitStack() as files:
-        if path.is_dir():
-            array = RowArray(_stored_fields(path, size))
-            with entries_of(array.path, "an array of fields"):
-                scalars = {k: float(array.attributes[k]) for k in (*STANDARD, "L", "dim")}
-                scalars = completed(stated(array.attributes)) | scalars | {"T": array.shape[-1]}
-            raw = RawArray(array.shape, np.dtype(np.float32), array.read, scalars)
-        else:
-            raw = open_foreign(path, key, files)
-        named = int(raw.scalars.get("dim", dim or 2))
-        if named not in DIMENSIONS or dim not in (None, named):
-            raise UserError(
-                f"{path} has dim={named}, not dim={dim or 2}; give that, or other fields"
-            )
-        ensemble = Ensemble(path, raw, named, size, size_key, _last_extent(raw, named, T))
-        weakref.finalize(ensemble, files.pop_all().close)
+        raise UserError(f"{path} does not exist; give a run's folder, or a file of fields")
+    if path.is_dir() and (stored := _stored_fields(path, size)):
+        return _own(path, RowArray(stored), dim, size, size_key)
+    with contextlib.ExitStack() as files, reading(path):
+        raw = open_foreign(path, key, files)
+        dim = _dimension(path, raw.scalars.get("dim"), dim or stated_dimension(layout or ""))
+        known = Interpreter(path, raw, dim, size, size_key, _last_extent(raw, dim, T))
+        found, kept = _interpreted(known, layout), contextlib.ExitStack()
+        read = fields_of(path, raw, found, kept)
+        ensemble = Ensemble(path, found, read, raw.scalars, known.notes)
+        kept.push(files.pop_all())
+        weakref.finalize(ensemble, kept.close)
     return ensemble

@@ -1,18 +1,47 @@
 """Atomic writes, and JSON documents that carry a format version."""
 
+import codecs
 import contextlib
+import fnmatch
 import importlib.metadata
 import json
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from phi4rg import __version__
 from phi4rg.errors import UserError
 
 FORMAT = 2
+Result = TypeVar("Result")
+_LONGEST_DELAY, _PAUSE = 120.0, 0.2  # seconds
 _LARGEST_DOCUMENT = 2**26
+_CLUTTER = (
+    ".DS_Store", "._*", "__MACOSX", "Thumbs.db", "desktop.ini", ".directory", ".nfs*", "*~",
+    "*.swp", ".ipynb_checkpoints", "*:Zone.Identifier", ".git*",
+)  # fmt: skip
+
+
+def local_path(path: Path | str) -> Path:
+    """A path as the user means it, with `~` for the home folder."""
+    return Path(os.path.expanduser(path))
+
+
+def is_clutter(path: Path) -> bool:
+    """Whether a file browser, an editor or a file server left this file or folder."""
+    return any(fnmatch.fnmatch(part, pattern) for part in path.parts for pattern in _CLUTTER)
+
+
+def encoding_of(head: bytes) -> str:
+    """That of a text with these first bytes: UTF-8, 16 or 32, or failing those Windows' Latin."""
+    encoding = json.detect_encoding(head)
+    try:
+        codecs.getincrementaldecoder(encoding)().decode(head)
+    except UnicodeError:
+        return "cp1252"
+    return encoding
 
 
 def sync(path: Path) -> None:
@@ -60,13 +89,15 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def read_json(path: Path, what: str) -> dict[str, Any]:
-    """A JSON object in UTF-8, 16 or 32, with or without a byte-order mark."""
+    """A JSON object in any `encoding_of`, with or without a byte-order mark."""
     if not path.is_file():
         raise UserError(f"{path} is not a file; give the path of {what}")
     try:
         if path.stat().st_size > _LARGEST_DOCUMENT:
             raise ValueError("it is far too large")
-        document = json.loads(path.read_bytes(), object_pairs_hook=_without_repeats)
+        content = path.read_bytes()
+        text = content.decode(encoding_of(content))
+        document = json.loads(text, object_pairs_hook=_without_repeats)
         if not isinstance(document, dict):
             raise ValueError("it holds no JSON object")
     except (ValueError, RecursionError, OSError) as error:
@@ -106,6 +137,24 @@ def entries_of(path: Path, what: str) -> Iterator[None]:
         raise UserError(
             f"{path} is not {what} ({problem}); restore it, or make it again"
         ) from error
+
+
+def once_visible(folder: Path, attempt: Callable[[], Result]) -> Result:
+    """`attempt()` at what another host has written, repeated while it raises a `UserError`.
+
+    NFS remembers for a minute that a file was missing. Listing its folder makes it ask again.
+    """
+    deadline = time.monotonic() + _LONGEST_DELAY
+    while True:
+        try:
+            return attempt()
+        except UserError:
+            if time.monotonic() > deadline:
+                raise
+        time.sleep(_PAUSE)
+        for each in (*reversed(folder.parents), folder, *folder.glob("*/")):
+            with contextlib.suppress(OSError):
+                os.listdir(each)
 
 
 def versions() -> dict[str, str]:

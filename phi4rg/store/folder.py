@@ -1,11 +1,8 @@
 """A run's folder: what it is for, who may write to it, and what has been decided so far."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
-
-import filelock
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import same
@@ -17,35 +14,27 @@ _WHAT = "the state of a run"
 _OUTPUTS = (SUMMARY, "config.yaml", "kernel.json", "model", "L[0-9]*", "fields.*", "observables.*")
 
 
-@contextlib.contextmanager
-def locked(path: Path, *, wait: bool) -> Iterator[None]:
-    """Be the only process in this folder. The system drops the lock when its holder dies."""
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
-        raise UserError(
-            f"out={path} cannot be made ({error.strerror}); give another out"
-        ) from error
-    lock = filelock.FileLock(path / ".lock")
-    try:
-        lock.acquire(timeout=-1 if wait else 0)
-    except filelock.Timeout as error:
-        raise UserError(
-            f"another live process is writing to out={path}; wait for it, or give another out"
-        ) from error
-    try:
-        yield
-    finally:
-        lock.release()
+def differences(
+    there: dict[str, Any], here: dict[str, Any], places: tuple[str, str] = ("there", "here")
+) -> str:
+    """The keys in which two runs differ, with both values; empty if there are none."""
+    keys = ["stage"] if there.get("stage") != here["stage"] else sorted(there.keys() | here)
+    pairs = {key: (there.get(key, "unset"), here.get(key, "unset")) for key in keys}
+    unlike = ((key, a, b) for key, (a, b) in pairs.items() if not same(a, b))
+    return ", ".join(f"{key} ({a} {places[0]}, {b} {places[1]})" for key, a, b in unlike)
 
 
 class RunFolder:
-    """The state in `run.json`. Only the holder of the lock may call the methods that write."""
+    """The state in `run.json`. Only the holder of the lock may call the methods that write.
 
-    def __init__(self, path: Path) -> None:
+    A process that only follows another is told the state, and does not `read` it.
+    """
+
+    def __init__(self, path: Path, *, read: bool = True) -> None:
         self.path = path
         self._state: dict[str, Any] = {}
-        self.reload()
+        if read:
+            self.reload()
 
     def reload(self) -> None:
         """Read what another process decided."""
@@ -53,6 +42,7 @@ class RunFolder:
             state = read_document(self.path / STATE, _WHAT)
             with entries_of(self.path / STATE, _WHAT):
                 self._state = {k: state[k] for k in ("identity", "counts", "finished", "decided")}
+                self._state["identity"].pop("block_sites", None)  # older runs list it
 
     @property
     def finished(self) -> bool:
@@ -78,13 +68,9 @@ class RunFolder:
                     "be resumed; give another out"
                 )
             return
-        had = self._state["identity"]
-        keys = ["stage"] if had.get("stage") != identity["stage"] else sorted(had.keys() | identity)
-        pairs = {key: (had.get(key, "unset"), identity.get(key, "unset")) for key in keys}
-        differing = [f"{k} ({a} there, {b} here)" for k, (a, b) in pairs.items() if not same(a, b)]
-        if differing:
+        if differing := differences(self._state["identity"], identity):
             raise UserError(
-                f"out={self.path} holds a run that differs in {', '.join(differing)}; "
+                f"out={self.path} holds a run that differs in {differing}; "
                 "give another out, or the same settings"
             )
         for key, count in self._state["counts"].items():

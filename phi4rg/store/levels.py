@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import formula
 from phi4rg.store.arrays import RowArray, write_group
 from phi4rg.store.files import entries_of, replacing, versions
 
 FIELDS, MEASUREMENTS, PREVIEW = "fields.zarr", "measurements.zarr", "preview.npy"
 PREVIEWS, _PREVIEW_SIDE = 2, 512
+_SHARED = "give an out on a file system that all hosts share"
 
 
 def level_folder(run: Path, size: int) -> Path:
@@ -29,7 +31,7 @@ def read_columns(folder: Path, *, finished: bool = True) -> dict[str, np.ndarray
 def create_level(
     folder: Path,
     shape: tuple[int, ...],
-    block_rows: int,
+    chunk_rows: int,
     columns: Sequence[str],
     attributes: Mapping[str, Any],
     *,
@@ -42,34 +44,47 @@ def create_level(
     if (folder / MEASUREMENTS / "zarr.json").exists():  # perhaps from a release with fewer columns
         columns = RowArray(folder / MEASUREMENTS, finished=False).attributes["columns"]
     table = common | {"columns": list(columns)}
-    RowArray.create(folder / MEASUREMENTS, (shape[0], len(columns)), block_rows, table, ["column"])
+    RowArray.create(folder / MEASUREMENTS, (shape[0], len(columns)), chunk_rows, table, ["column"])
     if keep_fields:
-        RowArray.create(folder / FIELDS, shape, block_rows, common, [*"xyz"[: len(shape) - 2], "t"])
+        RowArray.create(folder / FIELDS, shape, chunk_rows, common, [*"xyz"[: len(shape) - 2], "t"])
 
 
 class LevelWriter:
     """Writes blocks to a level that `create_level` made."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, n: int, *, has_fields: bool) -> None:
         self.folder = folder
         self.table = RowArray(folder / MEASUREMENTS, finished=False)
-        has_fields = (folder / FIELDS).exists()
         self.fields = RowArray(folder / FIELDS, finished=False) if has_fields else None
-        self.done = np.isfinite(self.table.read()[:, 0])
+        self._arrays = [array for array in (self.fields, self.table) if array is not None]
+        if any(array.shape[0] != n for array in self._arrays):
+            raise UserError(f"{folder} is not as the first process made it; {_SHARED}")
+        self.chunk_rows = max(array.chunk[0] for array in self._arrays)
+        self.done = self._written()
 
-    def write(self, start: int, fields: Any, columns: Mapping[str, np.ndarray]) -> None:
-        """Store one block. The measurements go last, so that they vouch for the rest."""
-        kept = int(self.done[start : start + len(fields)].sum())  # by a run with a smaller n
+    def _written(self) -> np.ndarray:
+        return np.isfinite(self.table.read()[:, 0])
+
+    def write(
+        self, start: int, fields: Any, columns: Mapping[str, np.ndarray], chosen: np.ndarray
+    ) -> None:
+        """Store a block's `chosen` rows. The measurements go last, and vouch for the rest."""
         if self.fields is not None or start < PREVIEWS:
             fields = np.asarray(fields)  # all others stay on their device
-        if self.fields is not None:
-            self.fields.write(start + kept, fields[kept:])
-        for index in range(start + kept, min(PREVIEWS, start + len(fields), len(self.done))):
-            with replacing(self.folder / f"{index}.{PREVIEW}") as scratch:
-                np.save(scratch, _picture(fields[index - start]))
         absent = np.full(len(fields), np.nan)
-        rows = [columns.get(name, absent) for name in self.table.attributes["columns"]]
-        self.table.write(start + kept, np.array(rows).T[kept:])
+        table = np.array([columns.get(x, absent) for x in self.table.attributes["columns"]]).T
+        for first, last in np.flatnonzero(np.diff(chosen, prepend=0, append=0)).reshape(-1, 2):
+            if self.fields is not None:
+                self.fields.write(start + first, fields[first:last])
+            for index in range(start + first, min(PREVIEWS, start + last)):
+                with replacing(self.folder / f"{index}.{PREVIEW}") as scratch:
+                    np.save(scratch, _picture(fields[index - start]))
+            self.table.write(start + first, table[first:last])
+
+    def check_whole(self) -> None:
+        """Refuse a level in which this process cannot see every row."""
+        if not self._written().all():
+            raise UserError(f"{self.folder} lacks rows that another process wrote; {_SHARED}")
 
     def stored(self, index: int) -> np.ndarray | None:
         """A finished configuration, if it was kept."""
@@ -79,10 +94,9 @@ class LevelWriter:
 
     def finish(self) -> None:
         """Mark the level complete."""
-        arrays = [array for array in (self.fields, self.table) if array is not None]
-        for array in arrays:
+        for array in self._arrays:
             array.finish()
-        write_group(self.folder, arrays)
+        write_group(self.folder, self._arrays)
 
 
 def _picture(phi: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import logging
 import shutil
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from phi4rg.flow.upscaler import Model
 from phi4rg.lattice.couplings import family
 from phi4rg.lattice.theory import Action
 from phi4rg.store.cards import CARD, WEIGHTS, folder_checksum, read_card
-from phi4rg.store.files import entries_of, read_document, sync, write_document
+from phi4rg.store.files import entries_of, local_path, read_document, sync, write_document
 from phi4rg.store.kernels import kernel_to_json
 
 _PROGRESS = "checkpoint.json"
@@ -49,7 +50,10 @@ def _concerns_us(record: logging.LogRecord) -> bool:
 
 def _save_tree(folder: Path, tree: Any) -> str:
     logging.getLogger("absl").addFilter(_concerns_us)
-    _checkpointer().save(folder.absolute(), _named(tree))
+    # Orbax locks the files that it writes, which a cluster's file system may not allow.
+    with tempfile.TemporaryDirectory() as local:
+        _checkpointer().save(Path(local) / WEIGHTS, _named(tree))
+        shutil.copytree(Path(local) / WEIGHTS, folder, copy_function=shutil.copyfile)
     # Orbax notes the time and the absolute path, in which two equal runs would differ.
     (folder / "_CHECKPOINT_METADATA").unlink(missing_ok=True)
     (folder / "commit_success.txt").write_bytes(b"")
@@ -78,7 +82,7 @@ def save_model(path: Path | str, model: Model, lam: Action | float, **training: 
 
     `lam` is that of the standard action, or the action that the model was trained for.
     """
-    path = Path(path)
+    path = local_path(path)
     if (path / CARD).exists():
         raise UserError(f"{path} already holds a model; give another folder")
     for leftover in path.glob(f"{WEIGHTS}*"):

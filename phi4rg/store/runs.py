@@ -12,7 +12,7 @@ from phi4rg.lattice.geometry import level_shape
 from phi4rg.records import LevelEntry, Named, Summary
 from phi4rg.rg.kernel import Kernel
 from phi4rg.store.ensembles import Ensemble, open_ensemble
-from phi4rg.store.files import entries_of
+from phi4rg.store.files import entries_of, local_path
 from phi4rg.store.folder import STATE, SUMMARY, read_summary
 from phi4rg.store.kernels import load_kernel
 from phi4rg.store.levels import FIELDS, level_folder, read_columns
@@ -26,7 +26,7 @@ class Run:
     """A finished run. Methods that take a `size` default to the largest."""
 
     def __init__(self, path: Path | str) -> None:
-        self.path = Path(path)
+        self.path = local_path(path)
         self._take(read_summary(self.path))
 
     def _take(self, summary: Summary) -> None:
@@ -107,7 +107,7 @@ class Run:
 
 def load(path: Path | str) -> Run:
     """Open the run in this folder. A multirun, or its analysis, is a `Sweep`."""
-    if not runs_beneath(Path(path)) and "sweep" not in (run := Run(path)).summary:
+    if not runs_beneath(local_path(path)) and "sweep" not in (run := Run(path)).summary:
         return run
     from phi4rg.store.sweeps import Sweep
 

@@ -17,6 +17,7 @@ from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import COUPLINGS, differing, same, spell, stated
 from phi4rg.lattice.measure import own_names
 from phi4rg.records import LevelEntry, Summary
+from phi4rg.store.files import local_path
 from phi4rg.store.folder import SUMMARY, read_summary
 from phi4rg.store.runs import Run, is_run, runs_beneath, varying
 
@@ -135,7 +136,7 @@ class Sweep(Run):
     """
 
     def __init__(self, path: Path | str, jobs: Sequence[Run] | None = None) -> None:
-        self.path = self._folder = Path(path)
+        self.path = self._folder = local_path(path)
         if jobs is not None:
             self.jobs = list(jobs)
         self._stored = jobs is None and (self.path / SUMMARY).exists()

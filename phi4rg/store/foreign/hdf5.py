@@ -1,10 +1,15 @@
-"""HDF5."""
+"""HDF5, which is also what Julia's JLD and MATLAB's v7.3 are."""
 
 import contextlib
+import functools
 from pathlib import Path
 from typing import Any
 
-from phi4rg.store.foreign.raw import SCALARS, RawArray, choose, scalars_among
+from phi4rg.store.foreign.catalog import fields_among
+from phi4rg.store.foreign.raw import RawArray, by_slicing
+from phi4rg.store.foreign.stated import holds_parameters, our_name
+
+_CHUNK_CACHE = 2**27
 
 
 def open_hdf5(path: Path, key: str | None, files: contextlib.ExitStack) -> RawArray | None:
@@ -13,19 +18,21 @@ def open_hdf5(path: Path, key: str | None, files: contextlib.ExitStack) -> RawAr
 
     if not h5py.is_hdf5(path):
         return None
-    file = files.enter_context(h5py.File(path, "r"))
-    arrays: dict[str, Any] = {}
-    file.visititems(lambda k, x: arrays.update({k: x}) if isinstance(x, h5py.Dataset) else None)
-    chosen = arrays[choose(path, arrays, key)]
-    # The nearest holder of each coupling counts: the dataset, its group, and so on upwards.
-    scalars: dict[str, Any] = {}
-    holder = chosen
-    while True:
-        entries = [(name, holder.attrs[name]) for name in SCALARS if name in holder.attrs]
-        if isinstance(holder, h5py.Group):
-            members = (name for name in SCALARS if isinstance(holder.get(name), h5py.Dataset))
-            entries += [(k, holder[k][()]) for k in members if holder[k].ndim < 3]
-        scalars = scalars_among(path, entries) | scalars
-        if holder.name == "/":
-            return RawArray(chosen.shape, chosen.dtype, lambda a, b: chosen[a:b], scalars)
-        holder = holder.parent
+    # Lustre and NFS may have no locks.
+    file = files.enter_context(
+        h5py.File(path, "r", locking="best-effort", rdcc_nbytes=_CHUNK_CACHE)
+    )
+    dataset = functools.lru_cache(1)(file.__getitem__)  # each open one costs memory
+    arrays: dict[str, RawArray] = {}
+    attributes: dict[str, dict[str, Any]] = {}
+
+    def note(name: str, node: Any) -> None:
+        if wanted := [k for k in node.attrs if our_name(k) or holds_parameters(k)]:
+            attributes[name] = {k: node.attrs[k] for k in wanted}
+        if isinstance(node, h5py.Dataset) and node.shape is not None:
+            flat = by_slicing(node.shape, lambda index: dataset(name)[index])
+            arrays[name] = RawArray(node.shape, node.dtype, flat)
+
+    note("", file)
+    file.visititems(note)
+    return fields_among(path, arrays, key, attributes)

@@ -1,0 +1,244 @@
+"""Slurm, shared file systems and accelerators, by mocks and by processes on this machine."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from unittest import mock
+
+import filelock
+import jax
+import numpy as np
+import pytest
+
+import phi4rg
+from phi4rg.runtime.hosts import Team, join_team
+from phi4rg.runtime.resuming import take_devices
+from phi4rg.settings import resources
+from phi4rg.settings.resolve import resolve
+from phi4rg.settings.schema import Hosts
+from phi4rg.store.files import once_visible
+from phi4rg.store.locks import locked
+from tests.helpers import DATA, ROOT, finish, run, start
+
+SAMPLE = ("stage=sample", "experiment=smoke", "L=16", "plots=false", "progress=false", "devices=1")
+
+
+@pytest.fixture
+def srun(tmp_path):
+    """Start a task for each list of further words, as srun would."""
+    started = []
+
+    def launch(*tasks):
+        with socket.socket() as free:
+            free.bind(("127.0.0.1", 0))
+            address = f"127.0.0.1:{free.getsockname()[1]}"
+        env = dict.fromkeys(("JAX_COORDINATOR_ADDRESS", "JAX_COORDINATOR_BIND_ADDRESS"), address)
+        for index, words in enumerate(tasks):
+            env |= {"SLURM_STEP_NUM_TASKS": str(len(tasks)), "SLURM_PROCID": str(index)}
+            started.append(start(*SAMPLE, "out=out", *words, cwd=tmp_path, env=env))
+        return started
+
+    yield launch
+    for process in started:
+        process.kill()
+
+
+@pytest.mark.parametrize(
+    ("word", "message"),
+    [
+        ("kappa=0.3", "kappa (0.340301 in process 0, 0.3 in process 1)"),
+        ("n=0", "n=0 is not allowed"),
+    ],
+)
+def test_tasks_with_different_settings_all_stop(tmp_path, srun, word, message):
+    for task in srun([], [word]):
+        assert message in finish(task, 2)
+    assert not (tmp_path / "out").exists()
+
+
+def test_tasks_with_different_blocks_write_one_ensemble_and_end_together(tmp_path, srun, ensemble):
+    leader, follower = srun(["n=600"], ["n=600", "block_sites=262144"])
+    assert "Verdict" not in finish(follower)
+    assert (tmp_path / "out" / "summary.json").exists()
+    assert "Verdict" in finish(leader)
+    found = phi4rg.load(tmp_path / "out").fields()
+    np.testing.assert_allclose(found, ensemble.fields(), atol=1e-4)
+
+
+def test_sigterm_ends_every_task(tmp_path, srun):
+    tasks = srun(["n=1e6", "store=none"], ["n=1e6", "store=none"])
+    while tasks[0].poll() is None and not (tmp_path / "out" / "run.json").exists():
+        time.sleep(0.05)
+    for task in tasks[::-1]:
+        task.terminate()
+    assert [task.wait(30) for task in tasks] == [-signal.SIGTERM] * 2
+
+
+def test_a_follower_waits_for_a_leader_that_is_still_working(monkeypatch):
+    client = mock.Mock()
+    client.blocking_key_value_get.side_effect = lambda key, _: json.dumps({"value": key[-1]})
+    monkeypatch.setattr("orbax.checkpoint.multihost.get_jax_distributed_client", lambda: client)
+    assert Team(1, 2).everyone(lambda: None) == ["0", "1"]
+    assert client.blocking_key_value_get.call_args.args[1] > 24 * 3600e3
+
+
+FOUR = {"CUDA_VISIBLE_DEVICES": "0,1,2,3", "SLURM_GPUS_ON_NODE": "4"}
+
+
+@pytest.mark.parametrize(
+    ("env", "ids"),
+    [
+        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "1(x4)"}, []),
+        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "4", "SLURM_LOCALID": "3"}, [3]),
+        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "2(x2)", "SLURM_LOCALID": "1"}, [2, 3]),
+        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "3,1", "SLURM_NODEID": "1"}, []),
+        ({"CUDA_VISIBLE_DEVICES": "0", "SLURM_GPUS_PER_TASK": "1", "SLURM_LOCALID": "3"}, []),
+        ({"CUDA_VISIBLE_DEVICES": "0", "SLURM_LOCALID": "3"}, [0]),
+        (FOUR | {"CUDA_VISIBLE_DEVICES": "2,3", "SLURM_LOCALID": "1"}, []),
+        (FOUR | {"JAX_LOCAL_DEVICE_IDS": "1"}, None),
+    ],
+)
+def test_each_task_takes_its_own_gpus(env, ids):
+    with (
+        mock.patch.dict(os.environ, env | {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "3"}),
+        mock.patch("jax.distributed.initialize") as initialize,
+        mock.patch("jax.config.update"),
+    ):
+        join_team(Hosts())
+    assert initialize.call_args.args[1:] == (4, 3, ids)
+
+
+def test_a_file_that_nfs_hides_is_asked_for_again(tmp_path, monkeypatch):
+    listed = []
+    monkeypatch.setattr(os, "listdir", listed.append)
+
+    def cached_miss():
+        if tmp_path not in listed:
+            raise phi4rg.UserError("not there")
+        return "there"
+
+    assert once_visible(tmp_path / "L8", cached_miss) == "there"
+
+
+@pytest.mark.skipif(not shutil.which("cc") or sys.platform != "linux", reason="needs a C compiler")
+def test_a_file_system_without_locks_takes_a_run_and_a_model(tmp_path):
+    library, folder = tmp_path / "no_locks.so", tmp_path / "lustre"
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", library, DATA / "no_locks.c"], check=True)
+    folder.mkdir()
+    script = f"""
+import fcntl, phi4rg, pytest
+with open("probe", "w") as probe, pytest.raises(OSError):
+    fcntl.flock(probe, fcntl.LOCK_EX)
+phi4rg.set_up_backend(1)
+stored = {str(DATA / "format-1/run")!r}
+phi4rg.run_stage("export", input=stored, out="a", export={{"format": "hdf5"}})
+phi4rg.run_stage("analyze", input="a/fields.h5", out="b", plots=False)
+phi4rg.save_model("model", phi4rg.load_model(), 1.0)
+"""
+    env = os.environ | {"LD_PRELOAD": str(library), "PYTHONPATH": str(ROOT)}
+    subprocess.run([sys.executable, "-c", script], cwd=folder, env=env, check=True)
+    assert len(phi4rg.load(folder / "b").measurements()["m"]) == 6
+    assert phi4rg.load_model(folder / "model").kernel.dim == 2
+
+
+def test_without_locks_a_live_job_keeps_its_folder_and_a_killed_one_loses_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("phi4rg.store.locks.LEASE_SECONDS", 1.0)
+    monkeypatch.setattr(filelock, "FileLock", mock.Mock(side_effect=OSError(errno.ENOSYS, "")))
+    with locked(tmp_path, wait=False):
+        claim = (tmp_path / ".lease").read_text()
+        with pytest.raises(phi4rg.UserError, match="another live"), locked(tmp_path, wait=False):
+            pass
+    (tmp_path / ".lease").write_text(left := claim.replace(socket.gethostname(), "another-node"))
+    with locked(tmp_path, wait=False):
+        assert (tmp_path / ".lease").read_text() != left
+
+
+def chunk_rows(folder):
+    grid = json.loads((folder / "L16/fields.zarr/zarr.json").read_text())["chunk_grid"]
+    return grid["configuration"]["chunk_shape"][0]
+
+
+def test_a_run_moves_between_sizes_of_block(tmp_path, ensemble):
+    for n, block_sites in ((70, 2**15), (300, 2**13), (600, 2**18)):
+        moved = run("sample", tmp_path, "smoke", L=16, n=n, block_sites=block_sites)
+    np.testing.assert_allclose(moved.fields(), ensemble.fields(), atol=1e-4)
+    assert chunk_rows(tmp_path) == 2**15 // 256
+
+
+def test_on_accelerators_every_device_gets_work_and_chunks_stay_small(monkeypatch):
+    request, team = resolve({"stage": "cascade"}, []), mock.Mock(index=0)
+    identity, out = request.identity, request.out
+    monkeypatch.setattr("phi4rg.drivers.devices.on_cpu", lambda: False)
+    team.everyone.return_value = [(f"node{index}", 1) for index in range(16)]
+    devices, shape = take_devices(request, team), (256, 256)
+    assert (devices.rows(shape), devices.chunk_rows(shape)) == (32, 4)
+    assert (request.identity, request.out) == (identity, out)
+    for rows in (32, 256):
+        shares = np.array([Team(index, 16).share(512, rows, 4) for index in range(16)])
+        assert (shares.sum(1).tolist(), set(shares.sum(0))) == ([32] * 16, {1})
+
+
+def test_the_default_folder_of_the_first_release_is_found_again():
+    stored = json.loads((DATA / "format-1/run/run.json").read_text())["identity"]
+    values = {"L": 8, "cascade.root_L": 4, "block_sites": 1024, "model": "joint-2d"}
+    assert resolve(values, values).out.name == f"cascade-{phi4rg.settings.request.digest(stored)}"
+
+
+@pytest.mark.parametrize(
+    ("line", "limit"),
+    [
+        ("0::/slurm/job_7/step_0/task_1", "slurm/job_7/memory.max"),
+        ("4:cpu,memory:/slurm/job_7/step_0", "memory/slurm/job_7/memory.limit_in_bytes"),
+    ],
+)
+def test_the_memory_of_a_job_is_that_of_its_cgroup(tmp_path, monkeypatch, line, limit):
+    (tmp_path / limit).parent.mkdir(parents=True)
+    (tmp_path / limit).write_text("123000000\n")
+    (tmp_path / "memory.max").write_text("max\n")
+    (tmp_path / "own").write_text(line + "\n")
+    monkeypatch.setattr(resources, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    assert resources.host_memory() == 123_000_000
+
+
+def test_the_memory_guard_counts_blocks_and_the_tasks_of_a_node(monkeypatch):
+    monkeypatch.setattr(resources, "host_memory", lambda: 4 * 10**9)
+    large, team = resolve({"L": 8192, "n": 8}, []), mock.Mock(index=0)
+    team.everyone.return_value = [("a", 1), ("b", 1)]
+    assert take_devices(large, team).count == 1
+    team.everyone.return_value = [("a", 1), ("a", 1)]
+    with pytest.raises(phi4rg.UserError, match="for the 2 tasks on this node"):
+        take_devices(large, team)
+    with pytest.raises(phi4rg.UserError, match="smaller block_sites"):
+        take_devices(resolve({"block_sites": 2**28}, []))
+
+
+def test_a_truncated_entry_of_the_compile_cache_is_written_again(tmp_path):
+    script = f"""
+import os, jax, phi4rg, pathlib
+phi4rg.set_up_backend(1, {str(tmp_path)!r}, deterministic=True)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+assert "--xla_gpu_deterministic_ops=true" in os.environ["XLA_FLAGS"]
+assert jax.config.jax_persistent_cache_enable_xla_caches == "none"
+for _ in range(3):
+    jax.clear_caches()
+    jax.jit(jax.lax.sin)(1.0)
+    (entry,) = pathlib.Path({str(tmp_path)!r}).glob("*/jit_sin-*")
+    assert entry.stat().st_size > 100
+    entry.write_bytes(entry.read_bytes()[:50])
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "Warning" not in done.stderr
+
+
+def test_determinism_cannot_be_asked_of_a_gpu_that_has_started(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with pytest.raises(phi4rg.UserError, match=r"set_up_backend\(deterministic=True\)"):
+        take_devices(resolve({"deterministic": True}, []))
