@@ -46,7 +46,7 @@ def layouts(study: Study) -> None:
     sizes, kappas = study.pick((8,), (8, 16, 32)), study.pick((0.34,), (0.15, 0.3, 0.34, 0.4))
     # Independent fields, and those of a local sampler with short steps.
     samplers: list[Row] = [{}, {"sampler": "hmc", "hmc": {"dt": 0.03}, "sample": {"thin": 1}}]
-    for seed, (size, kappa, own) in enumerate(itertools.product(sizes, kappas, samplers), 600):
+    for seed, (size, kappa, own) in enumerate(itertools.product(sizes, kappas, samplers), 800):
         given = own | {"sample": own.get("sample", {}) | {"chain_length": 512}}
         ensemble = study.run(
             f"files-{seed}", "sample", L=size, kappa=kappa, n=512, seed=seed, **given

@@ -74,7 +74,7 @@ def test_damaged_files_are_refused_or_unharmed(tmp_path, form):
         content[place] ^= int(rng.integers(1, 256))
         victim.write_bytes(content[: place if trial % 2 else None])
         try:
-            found = open_ensemble(copy)[:]
+            found = open_ensemble(copy, size=8)[:]
         except UserError as error:
             assert str(copy) in str(error)
             assert "; " in str(error)
@@ -93,6 +93,16 @@ def test_a_file_that_crashes_scipy_is_refused(tmp_path):
     content[content.index(b"phi") + 4] = 0x7F  # the type of the values
     path.write_bytes(content)
     with pytest.raises(UserError, match=r"a\.mat cannot be read"):
+        open_ensemble(path)
+
+
+def test_a_string_that_hangs_the_hdf5_library_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("phi4rg.store.foreign.hdf5._PATIENCE", 2)
+    write_hdf5(path := tmp_path / "a.h5", phi=FIELDS, params='{"lam": 1}')
+    content = bytearray(path.read_bytes())
+    content[content.index(b"GCOL") + 24] = 0x7F  # the length of the heap's first object
+    path.write_bytes(content)
+    with pytest.raises(UserError, match="fails on a text"):
         open_ensemble(path)
 
 

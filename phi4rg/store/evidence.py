@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SIGMAS = 2.0
+_SIGMAS, _MIXED_SIGNS = 2.0, 2.0
 _DEPENDENCE = 1.5  # links are not independent, so their naive error is too small
 
 
@@ -26,7 +26,7 @@ class Links(NamedTuple):
 
     def beats(self, other: "Links") -> bool:
         """Whether they are clearly more alike than under another reading."""
-        if not other.convincing:
+        if not other.convincing and self.variance < _MIXED_SIGNS * other.variance:
             return self.low > other.high
         # Mixing fields of both signs raises the variance, and with it every correlation.
         return (1 - self.low) * self.variance < (1 - other.high) * other.variance
@@ -34,12 +34,11 @@ class Links(NamedTuple):
 
 def _repetition(fields: np.ndarray) -> float:
     """How many consecutive fields are worth one, for the square of a link."""
-    steps = np.diff(fields, axis=-1)
-    kept = (
-        float(np.mean(steps[1:] * steps[:-1]) / (np.mean(steps**2) or 1)) ** 2
-        if len(fields) > 1
-        else 0
-    )
+    squares = np.diff(fields, axis=-1) ** 2
+    squares -= squares.mean()
+    if len(fields) == 1 or not squares.any():
+        return 1
+    kept = max(0, float(np.mean(squares[1:] * squares[:-1]) / np.mean(squares**2)))
     return min(len(fields), (1 + kept) / max(1 - kept, 1e-9))
 
 

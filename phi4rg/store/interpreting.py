@@ -138,14 +138,15 @@ class Interpreter:
         first, own = usual[0], found[usual[0]]
 
         def competes(x: Reading) -> bool:
+            likelier = (found[x].low + found[x].high) / 2 > own.high
             if x in usual:
-                likelier = (found[x].low + found[x].high) / 2 > own.high
                 return x.shape != first.shape or found[x].convincing or likelier
             # The slices of a field in one more dimension look like chains.
             if x.dim != self.dim and (first.chains > 1 or (first.n > 1 and x.n == 1)):
                 return first.chains > 1 or found[x].convincing
             in_columns = first.layout[-1] == "n" and x.dim == self.dim
-            return in_columns or (found[x].convincing and found[x].low > own.low)
+            better = found[x].convincing and found[x].low > own.low
+            return in_columns or better or (likelier and found[x].high < 1 and not own.convincing)
 
         if others := [x for x in found if x != first and competes(x)]:
             raise self._ambiguous([first, *others])
