@@ -26,14 +26,19 @@ _compiler = ThreadPoolExecutor(min(8, os.cpu_count() or 1), "compiler")
 _compiling: dict[Any, Future] = {}
 
 
+def power_of_two_within(count: int) -> int:
+    """The largest that is no more than `count`, and at least 1."""
+    return 1 << max(0, count.bit_length() - 1)
+
+
 def default_block_sites(sites_each: int = _ACCELERATOR_BLOCK_SITES) -> int:
     """Sites in a block: enough to hide the cost of a call, if each device has as many to do."""
-    fitting = min(_ACCELERATOR_BLOCK_SITES, 1 << (max(sites_each, 1).bit_length() - 1))
+    fitting = min(_ACCELERATOR_BLOCK_SITES, power_of_two_within(sites_each))
     return CPU_BLOCK_SITES if on_cpu() else max(CPU_BLOCK_SITES, fitting)
 
 
 def _rows(sites: int, shape: Shape) -> int:
-    return 1 << max(0, (sites // math.prod(shape)).bit_length() - 1)
+    return power_of_two_within(sites // math.prod(shape))
 
 
 @functools.cache

@@ -49,11 +49,12 @@ class Kernel:
     @property
     def total(self) -> Float[Array, ""]:
         """sum_r K(r)."""
-        return jnp.sum(self.coefficients * _multiplicities(self.dim, self.radius))
+        return jnp.sum(self.coefficients * multiplicities(self.dim, self.radius))
 
 
 @functools.cache
-def _multiplicities(dim: int, radius: int) -> np.ndarray:
+def multiplicities(dim: int, radius: int) -> np.ndarray:
+    """The number of sites in each orbit."""
     return np.array([len(orbit(r)) for r in orbit_representatives(dim, radius)], np.float32)
 
 
@@ -66,7 +67,7 @@ def normalized_kernel(
     off_centre: Array | np.ndarray, total: Scalar, dim: int, radius: int
 ) -> Kernel:
     """The kernel with these coefficients at r != 0, and the K(0) that makes it sum to `total`."""
-    centre = total - jnp.sum(off_centre * _multiplicities(dim, radius)[1:])
+    centre = total - jnp.sum(off_centre * multiplicities(dim, radius)[1:])
     return Kernel(jnp.concatenate([centre[None], off_centre]), dim, radius)
 
 
@@ -137,7 +138,7 @@ def invert_batch(kernel: Kernel, psi: Fields) -> Fields:
         return invert(kernel, psi)
     inverse = jnp.fft.irfftn(1 / spectrum(kernel, _TRIAL_SIZE))
     weights = inverse[tuple(np.transpose(kernel.offsets))]
-    near = (jnp.abs(weights) * _multiplicities(dim, radius)).sum()
+    near = (jnp.abs(weights) * multiplicities(dim, radius)).sum()
 
     def by_stencil() -> Fields:
         padded, terms = wrapped(psi, (0, *(radius,) * dim)), []

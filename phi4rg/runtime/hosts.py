@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from phi4rg.drivers.devices import power_of_two_within
 from phi4rg.errors import UserError
 from phi4rg.runtime.slurm import own_gpus, task_index, tasks_of_step
 from phi4rg.settings.resolve import check_hosts
@@ -40,7 +41,7 @@ class Team:
 
     def share(self, n: int, block_rows: int, chunk_rows: int = 1) -> np.ndarray:
         """Which of `n` configurations this process writes: whole chunks, and blocks if it can."""
-        fair = 1 << (max(1, n // self.count).bit_length() - 1)
+        fair = power_of_two_within(n // self.count)
         rows = max(chunk_rows, min(block_rows, fair))
         return np.arange(n) // rows * self.count // -(-n // rows) == self.index
 

@@ -6,7 +6,8 @@ from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import completed, differing, spell
 from phi4rg.settings.inputs import adopt, open_input, take_input
 from phi4rg.settings.request import Request
-from phi4rg.store.runs import Run, is_run, runs_beneath, varying
+from phi4rg.store.folder import is_run
+from phi4rg.store.runs import Run, runs_beneath, varying
 
 
 def _read_subject(r: Request, key: str) -> None:

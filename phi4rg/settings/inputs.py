@@ -4,12 +4,11 @@ import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import POTENTIAL, RUNNING, STANDARD, Couplings, differing, spell
-from phi4rg.lattice.geometry import orbit
 from phi4rg.lattice.ising import ISING
 from phi4rg.lattice.own import OwnMeasure
 from phi4rg.lattice.potentials import Potential
 from phi4rg.plugins import load_code
-from phi4rg.rg.kernel import Kernel, field_rescaling
+from phi4rg.rg.kernel import Kernel, field_rescaling, multiplicities
 from phi4rg.samplers import BUILT_IN
 from phi4rg.samplers.sampler import Sampler, built_in_name
 from phi4rg.settings.declare import dotted
@@ -141,7 +140,7 @@ def take_measure(r: Request) -> None:
 
 
 def _lacks_rescaling(kernel: Kernel, name: str) -> list[str]:
-    sites = [len(orbit(offset)) for offset in kernel.offsets]
+    sites = multiplicities(kernel.dim, kernel.radius)  # `kernel.total` would start JAX
     if abs(np.dot(kernel.coefficients, sites) - 1) > _UNIT_SUM:
         return []
     factor = field_rescaling(kernel.dim, ISING[kernel.dim].eta)

@@ -23,9 +23,7 @@ _OTHER_NAMES = {
 def unknown_key(key: str, value: Any) -> UserError:
     """The refusal of a key that does not exist, with the nearest one that does."""
     known, typed = {name.lower(): name for name in (*RULES, "experiment")}, key.lower()
-    within = [
-        x for x in known if x == typed or x.startswith(f"{typed}.") or x.endswith(f".{typed}")
-    ]
+    within = [x for x in known if x.startswith(f"{typed}.") or x.endswith(f".{typed}")]
     near = [typed] if typed in known else within or difflib.get_close_matches(typed, known, 1)
     meant = _OTHER_NAMES.get(key) or _OTHER_NAMES.get(typed) or " or ".join(known[x] for x in near)
     fix = f"did you mean {meant}?" if meant else "--help lists the keys"

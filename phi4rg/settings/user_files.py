@@ -118,7 +118,7 @@ def _defaults(own: list[Any], theirs: list[Any], experiment: str | None) -> list
     named = set(map(name, theirs))
     if OURS in named:
         return theirs + ([] if "_self_" in named else ["_self_"])
-    if not theirs or "experiment" not in named:
+    if "experiment" not in named:
         theirs = [{"experiment": experiment}, *theirs]
     theirs = [{"experiment": x.popitem()[1]} if name(x) == "experiment" else x for x in theirs]
     lacking = [x for x in own if name(x) not in {*named, "experiment"}]

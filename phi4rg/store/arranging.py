@@ -14,12 +14,6 @@ from phi4rg.store.layouts import Reading
 _TILE, _STRIP = 2**23, 2**12
 
 
-def _by_rows(raw: RawArray, rows: Flat) -> RawArray:
-    """A column-major matrix as a row-major one, of which only whole rows are read."""
-    width = next(extent for extent in reversed(raw.shape) if extent > 1)
-    return RawArray(raw.shape, raw.dtype, lambda a, b: rows(a // width, b // width).ravel())
-
-
 def fields_of(
     path: Path, raw: RawArray, reading: Reading, files: contextlib.ExitStack | None = None
 ) -> Flat:
@@ -27,7 +21,9 @@ def fields_of(
     if raw.column_major and len(reading.layout) == 2 and re.match("n[LT]", reading.layout[0]):
         width = reading.extent(reading.layout[1])
         matrix = Reading(("n", "T"), (width,), 1, raw.size // width)
-        raw = _by_rows(raw, fields_of(path, raw, matrix, files))
+        rows = fields_of(path, raw, matrix, files)
+        # The same matrix as a row-major one, of which only whole rows are read.
+        raw = RawArray(raw.shape, raw.dtype, lambda a, b: rows(a // width, b // width).ravel())
     arranged = _Arranged(path, raw, reading, files or contextlib.ExitStack())
     return arranged.read if files else arranged.as_stored
 
@@ -68,9 +64,9 @@ class _Arranged:
         if inner > _STRIP:
             starts = range(base + first, base + sites * inner, inner)
             return self._fields(np.array([flat(x, x + count) for x in starts]).T)
-        step, parts = _TILE // inner, []
-        for site in range(0, sites, step):
-            tile = flat(base + site * inner, base + min(site + step, sites) * inner)
+        parts = []
+        for site, length in self._tiles():
+            tile = flat(base + site * inner, base + (site + length) * inner)
             parts.append(tile.reshape(-1, inner)[:, first : first + count].copy())
         return self._fields(joined(parts).T)
 

@@ -18,7 +18,7 @@ from phi4rg.lattice.geometry import DIMENSIONS
 from phi4rg.store.arranging import fields_of
 from phi4rg.store.arrays import RowArray, is_ours
 from phi4rg.store.files import entries_of, local_path
-from phi4rg.store.folder import STATE, SUMMARY, read_summary
+from phi4rg.store.folder import is_run, read_summary
 from phi4rg.store.foreign import RawArray, open_foreign, reading
 from phi4rg.store.foreign.raw import Flat
 from phi4rg.store.foreign.stated import OURS
@@ -110,7 +110,7 @@ def _stored_fields(path: Path, size: int | None) -> Path | None:
         raise UserError(f"the level in {path} holds no fields; make them with store=all")
     if is_ours(path):
         return path
-    if not ((path / STATE).exists() or (path / SUMMARY).exists()):
+    if not is_run(path):
         return None
     with entries_of(path, "a run"):
         sizes = [level["L"] for level in read_summary(path)["levels"]]
@@ -188,9 +188,8 @@ def open_ensemble(
         raw = open_foreign(path, key, files)
         dim = _dimension(path, raw.scalars.get("dim"), dim or stated_dimension(layout or ""))
         known = Interpreter(path, raw, dim, size, size_key, _last_extent(raw, dim, T))
-        found, kept = _interpreted(known, layout), contextlib.ExitStack()
+        found, kept = _interpreted(known, layout), files.pop_all()
         read = fields_of(path, raw, found, kept)
         ensemble = Ensemble(path, found, read, raw.scalars, known.notes)
-        kept.push(files.pop_all())
         weakref.finalize(ensemble, kept.close)
     return ensemble

@@ -109,6 +109,11 @@ class RunFolder:
         self.reload()
 
 
+def is_run(path: Path) -> bool:
+    """Whether this is the folder of a run, finished or not."""
+    return (path / SUMMARY).exists() or (path / STATE).exists()
+
+
 def read_summary(path: Path) -> Summary:
     """The summary of a finished run."""
     if (path / STATE).exists() and not RunFolder(path).finished:

@@ -12,7 +12,7 @@ import re
 from collections.abc import Callable, Iterator
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.geometry import Shape
+from phi4rg.lattice.geometry import Shape, shape_of
 
 SMALLEST_L, _LARGEST_L = 4, 2**15
 # T for each L.
@@ -72,8 +72,7 @@ def _fitting(layout: Layout, shape: Shape, dim: int, last: Extent, rare: bool) -
                 break
             counts[counter] = count
         else:
-            field = (*(size,) * (dim - 1), sides["T"])
-            yield Reading(layout, field, counts["c"], counts["n"], rare)
+            yield Reading(layout, shape_of(size, dim, sides["T"]), counts["c"], counts["n"], rare)
 
 
 def _layouts(dim: int) -> Iterator[tuple[Layout, bool]]:

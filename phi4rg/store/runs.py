@@ -13,7 +13,7 @@ from phi4rg.records import LevelEntry, Named, Summary
 from phi4rg.rg.kernel import Kernel
 from phi4rg.store.ensembles import Ensemble, open_ensemble
 from phi4rg.store.files import entries_of, local_path
-from phi4rg.store.folder import STATE, SUMMARY, read_summary
+from phi4rg.store.folder import STATE, SUMMARY, is_run, read_summary
 from phi4rg.store.kernels import load_kernel
 from phi4rg.store.levels import FIELDS, level_folder, read_columns
 
@@ -112,11 +112,6 @@ def load(path: Path | str) -> Run:
     from phi4rg.store.sweeps import Sweep
 
     return Sweep(path)
-
-
-def is_run(path: Path) -> bool:
-    """Whether this is the folder of a run, finished or not."""
-    return (path / SUMMARY).exists() or (path / STATE).exists()
 
 
 def _is_sweep_analysis(path: Path) -> bool:

@@ -18,8 +18,8 @@ from phi4rg.lattice.couplings import COUPLINGS, differing, same, spell, stated
 from phi4rg.lattice.measure import own_names
 from phi4rg.records import LevelEntry, Summary
 from phi4rg.store.files import local_path
-from phi4rg.store.folder import SUMMARY, read_summary
-from phi4rg.store.runs import Run, is_run, runs_beneath, varying
+from phi4rg.store.folder import SUMMARY, is_run, read_summary
+from phi4rg.store.runs import Run, runs_beneath, varying
 
 Notes = dict[Run, str]
 
