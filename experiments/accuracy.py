@@ -8,7 +8,7 @@ import phi4rg
 from experiments import baseline, cascades
 from experiments.study import Row, Study, command_line
 from phi4rg.analysis import plots
-from phi4rg.store.runs import Run
+from phi4rg.results.runs import Run
 
 
 def _rows(name: str, run: Run, size: int, reference: dict[str, Any]) -> list[Row]:

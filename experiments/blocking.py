@@ -9,8 +9,8 @@ from phi4rg.analysis.compare import distributions
 from phi4rg.drivers.blocks import blocked_columns, read_blocks
 from phi4rg.drivers.devices import Devices
 from phi4rg.lattice.geometry import orbit
+from phi4rg.results.runs import Run
 from phi4rg.rg.fit import FITTED, HELD_OUT
-from phi4rg.store.runs import Run
 
 _SHOWN = ("action_density", "phi4", "m4")
 

@@ -7,8 +7,8 @@ import numpy as np
 import phi4rg
 from experiments.study import Row, Study
 from phi4rg.analysis import plots
+from phi4rg.results.runs import Run
 from phi4rg.store.levels import level_folder, read_previews
-from phi4rg.store.runs import Run
 
 
 def wide(study: Study) -> Run:

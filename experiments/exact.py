@@ -12,8 +12,8 @@ import numpy as np
 from experiments import baseline
 from experiments.reference import spectra
 from experiments.study import Study, command_line
+from phi4rg.results.runs import Run
 from phi4rg.store.files import write_text
-from phi4rg.store.runs import Run
 
 TABLE = baseline.REFERENCE / "spectra.json"
 _METHOD = (

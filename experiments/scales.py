@@ -12,7 +12,7 @@ from experiments.reference import spectra
 from experiments.study import Row, Study, command_line
 from phi4rg.analysis.systematics import chi_drift
 from phi4rg.lattice.spectra import spectrum_names
-from phi4rg.store.runs import Run
+from phi4rg.results.runs import Run
 
 # For each of exact.POINTS: n, and the relative deviation that passes even beyond 3 sigma.
 TARGETS = {

@@ -6,7 +6,7 @@ from typing import Any
 
 from experiments import baseline
 from experiments.study import Row, Study, command_line
-from phi4rg.store.runs import Run
+from phi4rg.results.runs import Run
 
 MIXED = {
     "dim": 2,

@@ -36,6 +36,9 @@ from .lattice.theory import Action as Action
 from .lattice.theory import Theory as Theory
 from .lattice.theory import action as action
 from .lattice.theory import force as force
+from .results.runs import Run as Run
+from .results.runs import load as load
+from .results.sweeps import Sweep as Sweep
 from .rg.fit import fit_kernel as fit_kernel
 from .rg.kernel import Kernel as Kernel
 from .rg.kernel import block as block
@@ -62,8 +65,5 @@ from .store.kernels import save_kernel as save_kernel
 from .store.ladders import shipped_ladder as shipped_ladder
 from .store.models import load_model as load_model
 from .store.models import save_model as save_model
-from .store.runs import Run as Run
-from .store.runs import load as load
-from .store.sweeps import Sweep as Sweep
 
 __version__: str

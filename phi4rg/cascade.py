@@ -19,7 +19,7 @@ from phi4rg.lattice.theory import Action
 from phi4rg.rg.kernel import invert_batch
 from phi4rg.samplers.outliers import stiffest, tame
 from phi4rg.samplers.sampler import Factory, Sampler, as_sampler
-from phi4rg.samplers.trajectory import Info, quarters
+from phi4rg.samplers.trajectory import Info, split_into_legs
 
 DRIFTING = ("action_density", "phi2")
 LEGS = 3  # of the sweeps; each takes the random numbers of its own number, and the flow those of 0
@@ -79,7 +79,7 @@ class Rethermalize:
     def __call__(
         self, keys: PRNGKeyArray, fine: Fields, raw: Measurement, level: Level
     ) -> tuple[Fields, Measurement]:
-        theory, dt, sweeps = level.theory, level.dt, jnp.array(quarters(level.sweeps))
+        theory, dt, sweeps = level.theory, level.dt, jnp.array(split_into_legs(level.sweeps))
 
         def leg(fine: Fields, index: Array) -> tuple[Fields, Any]:
             own = sweeps[index], index + 1, sweeps[0] * (index == 0)

@@ -56,7 +56,7 @@ def name_of(function: Any) -> str:
 
 
 @contextlib.contextmanager
-def blaming(what: str, fix: str) -> Iterator[None]:
+def blame_user_code(what: str, fix: str) -> Iterator[None]:
     """Report whatever a user's code raises in one line, with the place in that code."""
     try:
         yield
@@ -94,7 +94,9 @@ def load_code(key: str, value: Any) -> Code:
     path = Path(source).expanduser()
     if source.endswith(".py") and not path.is_file():
         raise UserError(f"{key}={value} names no file: {path} does not exist; correct the path")
-    with blaming(f"{key}={value} cannot be imported", "mend it, or give a module or a .py file"):
+    with blame_user_code(
+        f"{key}={value} cannot be imported", "mend it, or give a module or a .py file"
+    ):
         if source.endswith(".py"):
             module = _run_file(path.resolve(), text := path.read_bytes())
         else:

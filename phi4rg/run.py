@@ -11,15 +11,15 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from phi4rg.cli.command_line import explained, hydra_arguments
+from phi4rg.cli.user_files import OURS, keys_in_files
 from phi4rg.errors import UserError
 from phi4rg.runtime.slurm import tasks_of_step
-from phi4rg.settings.command_line import explained, hydra_arguments
 from phi4rg.settings.declare import parse
 from phi4rg.settings.defaults import CONF, default_settings, from_config
 from phi4rg.settings.limits import CODE
 from phi4rg.settings.rules import check_values, coerced
 from phi4rg.settings.schema import Settings
-from phi4rg.settings.user_files import OURS, keys_in_files
 
 _MACHINE = ("devices", "cache", "deterministic", "hosts")
 # Importing and tracing make a million lasting objects, and searching them for cycles takes seconds.

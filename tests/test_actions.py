@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import phi4rg
-from phi4rg.lattice.classical import may_jump
+from phi4rg.lattice.classical import may_be_first_order
 from phi4rg.samplers.cluster import flip_clusters
 from phi4rg.samplers.ddhmc import ddhmc_sweeps
 from tests.helpers import random_fields, run
@@ -105,8 +105,8 @@ def test_an_unusable_potential_is_refused_by_name(tmp_path, text, message):
 
 
 def test_only_a_potential_with_more_wells_may_jump():
-    assert not may_jump(phi4rg.Action(hop2=-0.0625, lam6=0.1, h=0.1))
-    assert may_jump(phi4rg.Action(lam=-1.0, lam6=0.3))
+    assert not may_be_first_order(phi4rg.Action(hop2=-0.0625, lam6=0.1, h=0.1))
+    assert may_be_first_order(phi4rg.Action(lam=-1.0, lam6=0.3))
 
 
 def test_each_coarser_level_keeps_h_times_the_total_magnetization():

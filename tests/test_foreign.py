@@ -159,8 +159,8 @@ def test_a_first_axis_of_time_goes_last(tmp_path):
 
 
 def test_transposing_takes_several_tiles(tmp_path, monkeypatch):
-    monkeypatch.setattr("phi4rg.store.arranging._TILE", 100)
-    monkeypatch.setattr("phi4rg.store.arranging._STRIP", 4)
+    monkeypatch.setattr("phi4rg.store.foreign.arranging._TILE", 100)
+    monkeypatch.setattr("phi4rg.store.foreign.arranging._STRIP", 4)
     np.testing.assert_array_equal(open_ensemble(saved(tmp_path, ROWS.T.copy()))[3:], FIELDS[3:])
 
 

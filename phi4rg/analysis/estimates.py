@@ -11,7 +11,7 @@ from phi4rg.analysis.correlators import TwoPoint, condensate, has_correlator
 from phi4rg.analysis.means import FEWEST, Columns, mean_of
 from phi4rg.analysis.means import estimate as estimate
 from phi4rg.lattice.geometry import Shape, shape_of
-from phi4rg.lattice.measure import DERIVED, IDENTITIES, MEASURED, own_names
+from phi4rg.lattice.measure import DERIVED, IDENTITIES, MEASURED, user_observable_names
 from phi4rg.records import Estimate, WeightQuality
 
 _OF_M: dict[str, Any] = {"abs_m": np.abs, "m2": lambda m: m**2, "m4": lambda m: m**4}
@@ -25,7 +25,10 @@ def _is_series(column: Any) -> bool:
 
 def series(columns: Columns) -> dict[str, np.ndarray]:
     """Each primary observable, then the user's own, field by field. An older run may lack some."""
-    names = (*PRIMARY, *filter(lambda name: _is_series(columns[name]), own_names(columns)))
+    names = (
+        *PRIMARY,
+        *filter(lambda name: _is_series(columns[name]), user_observable_names(columns)),
+    )
     values = {name: np.asarray(columns[name], np.float64) for name in names if name in columns}
     values |= {name: function(values["m"]) for name, function in _OF_M.items() if "m" in values}
     return {name: values[name] for name in names if name in values}

@@ -8,8 +8,14 @@ from typing import Any
 
 from phi4rg.analysis.means import Columns, mean_of
 from phi4rg.lattice.geometry import Shape
-from phi4rg.lattice.spectra import KINDS, long_octaves, octave_count, pooled, spectrum_names
-from phi4rg.samplers.trajectory import quarters
+from phi4rg.lattice.spectra import (
+    SPECTRUM_KINDS,
+    long_wave_octave_count,
+    mean_over_octaves,
+    octave_count,
+    spectrum_names,
+)
+from phi4rg.samplers.trajectory import split_into_legs
 
 # The error of long waves falls as (sweeps + _DELAY)^-_POWER; docs/accuracy.md has the measurement.
 _DELAY, _POWER = 2.0, 0.9
@@ -39,11 +45,13 @@ def unrelaxed(columns: Columns, shape: Shape, sweeps: int) -> dict[str, Any]:
     """
     if not (sweeps and "drift_G_0" in columns):
         return {}
-    left = 1 / (1 - 1 / remaining(sweeps, quarters(sweeps)[0]))
-    found, longest = {}, long_octaves(shape)
-    for kind, j in ((kind, j) for kind in KINDS for j in range(octave_count(shape))):
+    left = 1 / (1 - 1 / remaining(sweeps, split_into_legs(sweeps)[0]))
+    found, longest = {}, long_wave_octave_count(shape)
+    for kind, j in ((kind, j) for kind in SPECTRUM_KINDS for j in range(octave_count(shape))):
         change, value = (
-            pooled(columns, name, shape, longest) if j < longest else columns[f"{name}_{j}"]
+            mean_over_octaves(columns, name, shape, longest)
+            if j < longest
+            else columns[f"{name}_{j}"]
             for name in (f"drift_{kind}", kind)
         )
         share = left * (1 if j < slow_octaves(shape) else _FAST_SHARE)

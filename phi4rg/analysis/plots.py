@@ -11,7 +11,7 @@ from phi4rg.analysis.compare import distributions
 from phi4rg.analysis.means import Columns
 from phi4rg.analysis.tables import with_error
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import POTENTIAL, stated
+from phi4rg.lattice.couplings import POTENTIAL, couplings_in
 from phi4rg.lattice.ising import ISING, scales
 from phi4rg.lattice.measure import CORRELATORS
 
@@ -64,7 +64,7 @@ def _label(name: str) -> str:
 
 def title(couplings: Entry, dim: int, shape: Sequence[int] = ()) -> str:
     """The lattice and the couplings, typeset."""
-    own = stated(couplings)
+    own = couplings_in(couplings)
     potential = own.pop(POTENTIAL, None)
     parts = ["$" + r"\times".join(map(str, shape)) + "$" if shape else f"{dim}D"]
     parts += [f"${_symbol(name)}={x:.6g}$" for name, x in own.items() if x is not None]

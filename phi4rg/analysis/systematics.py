@@ -15,12 +15,12 @@ from phi4rg.analysis.means import FEWEST, Columns, estimate, mean_of
 from phi4rg.analysis.octaves import remaining, spectra, unrelaxed
 from phi4rg.lattice.geometry import Shape, level_shape
 from phi4rg.lattice.ising import field_dimension, scales
-from phi4rg.lattice.measure import link_mean, own_names
-from phi4rg.lattice.spectra import long_octaves, spectrum_names
+from phi4rg.lattice.measure import link_mean, user_observable_names
+from phi4rg.lattice.spectra import long_wave_octave_count, spectrum_names
 from phi4rg.lattice.theory import Action
 from phi4rg.records import LevelEntry
 from phi4rg.rg.ladder import Ladder
-from phi4rg.samplers.trajectory import quarters
+from phi4rg.samplers.trajectory import split_into_legs
 
 # Roots of size L are off in kappa by this over L, in units of what reweighting reaches. It is
 # fitted to the root-size table of docs/accuracy.md.
@@ -77,7 +77,7 @@ def _through_action(x: Any, columns: Columns) -> float:
 
 def _drifts(entry: LevelEntry, columns: Columns, means: dict[str, Any], chi: float) -> Any:
     # The error of a local mean falls as 1 / sweeps, and the last quarter of them shows its slope.
-    last = quarters(entry["sweeps"])[-1]
+    last = split_into_legs(entry["sweeps"])[-1]
     left = _resolved(mean_of(columns["drift_action_density"])) * max(1, entry["sweeps"] / last - 1)
     drifts = {
         name: _POWERS[name] / 2 * chi * x.value
@@ -87,7 +87,7 @@ def _drifts(entry: LevelEntry, columns: Columns, means: dict[str, Any], chi: flo
     }
     # A user's observable may follow the longest waves too, as far as it moves with m^2.
     m2 = np.asarray(columns["m"], float) ** 2
-    for name in own_names(means):
+    for name in user_observable_names(means):
         through_m2 = response(means[name], m2) / (m2.var() or math.inf)
         drifts[name] = math.hypot(drifts[name], through_m2 * chi * m2.mean())
     return drifts
@@ -97,7 +97,7 @@ def _unseen(name: str, x: Any, columns: Columns, shape: Shape, doublings: int) -
     """The error after `_UNSEEN_SWEEPS` that no drift shows. Pairs see that of the powers of m."""
     name = "E_0" if name == "specific_heat" else name
     if name in spectrum_names(shape):
-        inherited = name in (f"E_{j}" for j in range(long_octaves(shape)))
+        inherited = name in (f"E_{j}" for j in range(long_wave_octave_count(shape)))
         return x.value * (_UNSEEN_LONG * doublings if inherited else _UNSEEN_OCTAVE)
     return 0.0 if name in _POWERS else abs(_through_action(x, columns)) * _UNSEEN_ACTION
 

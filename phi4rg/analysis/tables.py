@@ -5,9 +5,9 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from phi4rg.lattice.couplings import COUPLINGS, family, spell
+from phi4rg.lattice.couplings import COUPLINGS, family_of, format_couplings
 from phi4rg.lattice.ising import ISING, scales
-from phi4rg.lattice.measure import own_names
+from phi4rg.lattice.measure import user_observable_names
 from phi4rg.records import CheckEntry, Comparison, Summary, SweepEntry, TuneEntry, WeightQuality
 
 _SHOWN = ("action_density", "phi2", "chi", "U4", "xi_over_L")
@@ -75,7 +75,7 @@ def further_rows(summary: Summary) -> list[list[Any]]:
     """The mass and its window, the other derived observables, and the user's own."""
     levels: Sequence[Any] = summary["levels"]
     measured = {name: None for level in levels for name in level["observables"]}
-    names = [name for name in _FURTHER if name in measured] + own_names(measured)
+    names = [name for name in _FURTHER if name in measured] + user_observable_names(measured)
     axis = [summary["sweep"].get("axis", "kappa")] if "sweep" in summary else []
     fitted = ["window of t"] * ("mass" in names)
     rows: list[list[Any]] = [["L", *axis, *fitted, *names]]
@@ -207,8 +207,8 @@ def verdict_lines(summary: Summary) -> list[str]:
 
 def heading(summary: Summary) -> str:
     """The stage, and the couplings that no level has to itself."""
-    fixed = {k: x for k, x in family(summary).items() if k not in summary["levels"][0]}
-    return f"stage={summary['stage']}, dim={summary['dim']}, {spell(fixed)}".rstrip(", ")
+    fixed = {k: x for k, x in family_of(summary).items() if k not in summary["levels"][0]}
+    return f"stage={summary['stage']}, dim={summary['dim']}, {format_couplings(fixed)}".rstrip(", ")
 
 
 def report(summary: Summary) -> str:

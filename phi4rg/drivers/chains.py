@@ -16,7 +16,7 @@ from phi4rg.analysis.means import tau_int
 from phi4rg.drivers.blocks import Block, cut, filled, gather, in_groups
 from phi4rg.drivers.devices import CPU_BLOCK_SITES, Devices
 from phi4rg.drivers.walkers import STRETCH, Chains, Lattice
-from phi4rg.lattice.classical import check_bounded, phases
+from phi4rg.lattice.classical import check_bounded, phase_starting_values
 from phi4rg.lattice.noise import keys_for
 from phi4rg.lattice.theory import Action
 from phi4rg.samplers.sampler import Factory, Sampler, as_sampler
@@ -119,7 +119,7 @@ def _burn_in(chains: Chains, plan: ChainPlan) -> None:
 def hysteresis(key: PRNGKeyArray, lattice: Lattice, plan: ChainPlan, devices: Devices) -> float:
     """The largest gap, in errors, between the run's chains and those that start in other phases."""
     count, found = 2 * chains_per_device(lattice, devices), []
-    for index, value in enumerate([None, *phases(lattice.theory, lattice.dim)]):
+    for index, value in enumerate([None, *phase_starting_values(lattice.theory, lattice.dim)]):
         keys = keys_for(jax.random.fold_in(key, 16 + index), lattice.size, np.arange(count))
         start = None if value is None else np.full((count, *lattice.shape), value, np.float32)
         chains = Chains(keys, lattice, devices.at_most(2), start)

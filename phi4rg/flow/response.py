@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from phi4rg.flow.upscaler import Model, actions, downscale_batch, upscale_batch
 from phi4rg.lattice.geometry import Field, Fields
 from phi4rg.lattice.ising import ISING
-from phi4rg.lattice.spectra import measure_spectra, octave_count, pooled
+from phi4rg.lattice.spectra import mean_over_octaves, measure_spectra, octave_count
 from phi4rg.lattice.theory import Action
 
 Moments = Callable[[Fields, Fields, Action], Array]
@@ -46,7 +46,7 @@ def moments(fine: Fields, coarse: Fields, theory: Action) -> Float[Array, "n mom
     shape, spectra = fine.shape[1:], measure_spectra(fine, theory)
     middle = max(2, octave_count(shape) - 4)
     own, parent = (x.reshape(len(x), -1).mean(1) ** 2 for x in (fine, coarse))
-    rows = [own, actions(fine, theory) / fine[0].size, pooled(spectra, "E", shape, 2)]
+    rows = [own, actions(fine, theory) / fine[0].size, mean_over_octaves(spectra, "E", shape, 2)]
     rows += [spectra[name] for name in (f"E_{middle}", f"G_{middle}", f"G_{middle + 1}")]
     return jnp.stack([*rows, parent], 1)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import family, spell
+from phi4rg.lattice.couplings import family_of, format_couplings
 from phi4rg.lattice.potentials import GRID
 from phi4rg.lattice.theory import Action
 
@@ -49,7 +49,9 @@ def check_bounded(theory: Action, dim: int) -> None:
     limit, given = largest_kappa(theory, dim), theory.couplings
     if float(theory.kappa) < limit:
         return
-    terms = spell({k: f"{x:g}" if isinstance(x, float) else x for k, x in family(theory).items()})
+    terms = format_couplings(
+        {k: f"{x:g}" if isinstance(x, float) else x for k, x in family_of(theory).items()}
+    )
     if limit > 0:
         raise UserError(
             f"{terms} with kappa={theory.kappa} is an unbounded action; "
@@ -75,7 +77,7 @@ def mean_field_kappa(theory: Action, dim: int) -> float:
     return 1 / (4 * dim * _dispersion(theory).max() * site_variance(theory))
 
 
-def may_jump(theory: Action) -> bool:
+def may_be_first_order(theory: Action) -> bool:
     """Whether a first-order transition, and so a metastable phase, is possible.
 
     With an even potential whose slope is convex for phi > 0, the magnetization of a ferromagnet is
@@ -89,7 +91,7 @@ def may_jump(theory: Action) -> bool:
     return bool((np.diff(slope, 2) < -1e-5 * (1 + np.abs(slope[1:-1]))).any())
 
 
-def phases(theory: Action, dim: int) -> list[float]:
+def phase_starting_values(theory: Action, dim: int) -> list[float]:
     """Constant fields that may relax into different phases: the outer minima, and one near 0."""
     low, high = map(float, theory.field_range(dim))
     grid = GRID[(low <= GRID) & (high >= GRID)]

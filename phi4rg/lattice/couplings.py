@@ -1,4 +1,4 @@
-"""The couplings by name. This table is all that the package knows of any of them.
+"""The couplings by name. The table `COUPLINGS` is all that the package knows of any of them.
 
 Nothing here imports JAX, so that settings can be checked against it at once.
 """
@@ -12,12 +12,17 @@ Couplings = Mapping[str, Any]
 
 
 class Coupling(NamedTuple):
-    """One term of the action, and the limits and meaning of its setting.
+    """One term of the action. Give either `site` or `hop`.
 
-    It multiplies `site(phi, phi^2)`, a polynomial, at each site; or it is the strength of the links
-    to the sites `hop` steps along each axis, relative to that of the nearest neighbours. One that
-    `runs` is relevant at the critical point, and so differs from level to level. `text` is
-    how a site's term is written in files.
+    Attributes:
+        default: the value of the setting when a user leaves it out.
+        limits: the lowest and the highest value that the setting may take.
+        meaning: its description in `--help` and in the manual.
+        site: `site(phi, phi^2)` is the polynomial that the coupling multiplies at each site.
+        hop: the coupling is the strength, relative to kappa, of links this many sites long.
+        runs: whether it is relevant at the critical point, and so differs from level to level.
+        text: how a file spells the term, such as " + lam6 phi_x^6". By default it is spelled out
+            from the polynomial.
     """
 
     default: float
@@ -27,6 +32,16 @@ class Coupling(NamedTuple):
     hop: int | None = None
     runs: bool = False
     text: str = ""
+
+    @property
+    def polynomial(self) -> dict[int, float]:
+        """The coefficient of each power of phi in `site`; empty for a hopping term."""
+        from numpy.polynomial import Polynomial  # only now, to keep `--help` quick
+
+        if self.site is None:
+            return {}
+        expanded = self.site(Polynomial.basis(1), Polynomial.basis(2))
+        return {power: float(factor) for power, factor in enumerate(expanded.coef) if factor}
 
 
 COUPLINGS = {
@@ -59,82 +74,108 @@ COUPLINGS = {
         text=" - h phi_x",
     ),
 }
-# Every action has and records these. Any other coupling is 0 where it is not named.
+# Every action has and records these two. Any other coupling is 0 where it is not named.
 STANDARD = ("kappa", "lam")
 RUNNING = tuple(name for name, coupling in COUPLINGS.items() if coupling.runs)
-# A user's own term is listed with the couplings, as a mapping: see `potentials.Potential`.
+# A user's term is listed with the couplings, as a mapping: see `potentials.Potential`.
 POTENTIAL = "potential"
-NAMES = (*COUPLINGS, POTENTIAL)
-
-
-def stated(document: Mapping[str, Any]) -> dict[str, Any]:
-    """The couplings among the entries of a record or of the settings, less those that are off."""
-    found = {name: document[name] for name in NAMES if name in document}
-    return {name: x for name, x in found.items() if name in STANDARD or not _is_off(x)}
+COUPLING_NAMES = (*COUPLINGS, POTENTIAL)
 
 
 def _is_off(value: Any) -> bool:
-    """A traced value is never off: it may be anything when the program runs."""
+    """Whether a term is absent. A traced value is not: it may be anything when the program runs."""
     return value is None or (isinstance(value, int | float) and value == 0)
 
 
-def running(document: Mapping[str, Any]) -> dict[str, Any]:
-    """The couplings that belong to one level."""
-    return {name: value for name, value in stated(document).items() if name in RUNNING}
+def couplings_in(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick the couplings out of a summary, a file's attributes or the settings.
+
+    Those that are 0 are left out, except for kappa and lam.
+    """
+    return {
+        name: entries[name]
+        for name in COUPLING_NAMES
+        if name in entries and (name in STANDARD or not _is_off(entries[name]))
+    }
 
 
-def family(theory: Any) -> dict[str, Any]:
-    """The couplings but kappa and h, which one ladder and one model serve.
+def running_couplings(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick out the couplings that differ from level to level: kappa, and h if it is on."""
+    return {name: value for name, value in couplings_in(entries).items() if name in RUNNING}
 
-    `theory` is an `Action`, couplings by name, or lam alone for the standard action.
+
+def family_of(theory: Any) -> dict[str, Any]:
+    """Return the couplings other than kappa and h. One ladder and one model serve such a family.
+
+    Args:
+        theory: an `Action`, couplings by name, or a number, which is lam of the standard action.
     """
     couplings = getattr(theory, "couplings", theory)
-    couplings = couplings if isinstance(couplings, Mapping) else {"lam": couplings}
-    return {name: value for name, value in stated(couplings).items() if name not in RUNNING}
+    if not isinstance(couplings, Mapping):
+        couplings = {"lam": couplings}
+    return {name: value for name, value in couplings_in(couplings).items() if name not in RUNNING}
 
 
-def same(one: Any, other: Any) -> bool:
-    """Equal, or numbers that differ only by the rounding of a conversion.
+def with_absent_couplings(couplings: Couplings) -> dict[str, Any]:
+    """Return the same action with every absent term named too, as 0 or as no potential."""
+    absent = {name: 0.0 for name in COUPLINGS if name not in STANDARD}
+    return {**absent, POTENTIAL: None, **couplings}
 
-    Potentials count by their values, which each processor rounds in its own way.
+
+def same_value(one: Any, other: Any) -> bool:
+    """Whether two values are equal, up to the rounding of a conversion between conventions.
+
+    Potentials are compared by their tabulated values, which each processor rounds in its own way.
     """
     if isinstance(one, Mapping) and isinstance(other, Mapping) and "values" in one:
         pairs = itertools.zip_longest(one["values"], other.get("values", ()), fillvalue=math.nan)
         return all(math.isclose(a, b, rel_tol=2e-6, abs_tol=1e-6) for a, b in pairs)
-    numbers = isinstance(one, float) and isinstance(other, float)
-    return math.isclose(one, other, rel_tol=1e-10) if numbers else bool(one == other)
+    if isinstance(one, float) and isinstance(other, float):
+        return math.isclose(one, other, rel_tol=1e-10)
+    return bool(one == other)
 
 
-def differing(one: Couplings, other: Couplings) -> list[str]:
-    """The names of the couplings in which two theories differ."""
-    return [k for k in {**one, **other} if not same(one.get(k) or 0.0, other.get(k) or 0.0)]
+def differing_couplings(one: Couplings, other: Couplings) -> list[str]:
+    """Return the names of the couplings in which two theories differ. An absent one is 0."""
+    return [
+        name
+        for name in {**one, **other}
+        if not same_value(one.get(name) or 0.0, other.get(name) or 0.0)
+    ]
 
 
-def spell(couplings: Couplings, names: list[str] | None = None) -> str:
-    """Couplings as a command line gives them; all of them, or those that are named."""
+def format_couplings(couplings: Couplings, names: list[str] | None = None) -> str:
+    """Write couplings as a command line does, "kappa=0.3 lam=1.0": all, or those in `names`."""
 
-    def shown(name: str) -> Any:
+    def text_of(name: str) -> Any:
         value = couplings.get(name, 0)
+        if name != POTENTIAL:
+            return value
+        return value["name"] if isinstance(value, Mapping) else value or "null"
+
+    return " ".join(f"{name}={text_of(name)}" for name in names or couplings)
+
+
+def _site_term_text(name: str) -> str:
+    coupling = COUPLINGS[name]
+    if coupling.text:
+        return coupling.text
+    powers = [f"{factor:g} phi_x^{power}" for power, factor in coupling.polynomial.items()]
+    return f" + {name} ({' + '.join(powers)})"
+
+
+def action_formula(couplings: Couplings) -> str:
+    """Write the action as text, for whoever opens a file without this package."""
+    further = [name for name in couplings_in(couplings) if name not in STANDARD]
+    long_links = ""
+    site_terms = ""
+    for name in further:
         if name == POTENTIAL:
-            return value["name"] if isinstance(value, Mapping) else value or "null"
-        return value
-
-    return " ".join(f"{name}={shown(name)}" for name in names or couplings)
-
-
-def formula(couplings: Couplings) -> str:
-    """The action as text, for whoever opens a file without this package."""
-    on = stated(couplings)
-    far = "".join(f" + {k} phi_{{x+{x.hop}mu}}" for k, x in COUPLINGS.items() if x.hop and k in on)
-    link = f"(phi_{{x+mu}}{far})" if far else "phi_{x+mu}"
-    terms = "".join(term.text for name, term in COUPLINGS.items() if name in on)
-    terms += " + potential(phi_x)" * (POTENTIAL in on)
-    return f"S = -2 kappa sum_{{x,mu}} phi_x {link} + sum_x [phi_x^2 + lam (phi_x^2 - 1)^2{terms}]"
-
-
-def completed(couplings: Couplings) -> dict[str, Any]:
-    """A whole action, with what is off named too."""
-    return {name: 0.0 for name in COUPLINGS if name not in STANDARD} | {
-        POTENTIAL: None,
-        **couplings,
-    }
+            site_terms += " + potential(phi_x)"
+        elif length := COUPLINGS[name].hop:
+            long_links += f" + {name} phi_{{x+{length}mu}}"
+        else:
+            site_terms += _site_term_text(name)
+    link = f"(phi_{{x+mu}}{long_links})" if long_links else "phi_{x+mu}"
+    potential = f"phi_x^2 + lam (phi_x^2 - 1)^2{site_terms}"
+    return f"S = -2 kappa sum_{{x,mu}} phi_x {link} + sum_x [{potential}]"

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from phi4rg.lattice.couplings import NAMES
+from phi4rg.lattice.couplings import COUPLING_NAMES
 from phi4rg.lattice.densities import Density, named, site_means
 from phi4rg.lattice.fusion import row_sums
 from phi4rg.lattice.geometry import Field, Fields
@@ -90,7 +90,7 @@ IDENTITIES = tuple(name for name in MEASUREMENTS if name.startswith("sd_"))
 MEASURED = (*(name for name in MEASUREMENTS if name not in IDENTITIES), *NONLOCAL, *IDENTITIES)
 
 # Every other name that a run's columns, observables and tables use.
-_TAKEN = {*MEASURED, *OCCASIONAL, *DERIVED, *NAMES, SLICES}
+_TAKEN = {*MEASURED, *OCCASIONAL, *DERIVED, *COUPLING_NAMES, SLICES}
 _TAKEN |= {"abs_m", "m2", "m4", "action_density2", "mass", "job", "L", "T", "n", "sweeps", "dt"}
 _TAKEN |= {"acceptance", "exp_minus_dH", "divergences", "log_w", "clipped"}
 _OURS = re.compile(
@@ -98,7 +98,7 @@ _OURS = re.compile(
 )
 
 
-def own_names(names: Iterable[str]) -> list[str]:
+def user_observable_names(names: Iterable[str]) -> list[str]:
     """Those that are a user's, and none of this package's."""
     return [name for name in names if not _OURS.fullmatch(name)]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.geometry import Field
-from phi4rg.plugins import Code, blaming, load_code
+from phi4rg.plugins import Code, blame_user_code, load_code
 
 # Field values up to 100, closest where fields usually lie, and symmetric about 0.
 GRID = np.sinh(np.arange(-2000, 2001) * 0.00265).astype(np.float32)
@@ -69,7 +69,7 @@ def derivative(function: Callable[[Field], Field], phi: Field) -> Field:
 
 def _check_elementwise(code: Code) -> None:
     what, sample = f"potential={code.name}", _PROBES[np.arange(24) * 7 % 24].reshape(4, 6)
-    with blaming(f"{what} cannot run", f"{_FORM}, in pure JAX"):
+    with blame_user_code(f"{what} cannot run", f"{_FORM}, in pure JAX"):
         together = jax.jit(lambda x: code.function(x))(sample)
     fix = "each value must depend on its own site alone (kappa and hop2 couple sites)"
     if jnp.shape(together) != sample.shape or not jnp.issubdtype(together.dtype, jnp.floating):
@@ -77,7 +77,7 @@ def _check_elementwise(code: Code) -> None:
             f"{what} is not elementwise: from float32{list(sample.shape)} it makes "
             f"{together.dtype}{list(together.shape)}; {_FORM}"
         )
-    with blaming(f"{what} is not elementwise", fix):
+    with blame_user_code(f"{what} is not elementwise", fix):
         alone = jax.jit(jax.vmap(code.function))(sample.reshape(-1, 1, 1))
     if not np.allclose(alone.ravel(), together.ravel(), 1e-4, 1e-6, equal_nan=True):
         raise UserError(f"{what} is not elementwise; {fix}")
@@ -88,7 +88,7 @@ def _vetted(code: Code) -> Potential:
         return code.function(grid), derivative(code.function, grid), code.function(probes)
 
     _check_elementwise(code)
-    with blaming(f"potential={code.name} has no derivative", "write it with jax.numpy"):
+    with blame_user_code(f"potential={code.name} has no derivative", "write it with jax.numpy"):
         value, slope, probed = (np.asarray(x, np.float32) for x in jax.jit(tables)(GRID, _PROBES))
     near = np.abs(GRID) <= _FINITE_WITHIN
     for what, heights in (("value", value), ("derivative", slope)):

@@ -19,7 +19,7 @@ from phi4rg.lattice.fusion import apart, row_sums
 from phi4rg.lattice.geometry import Fields, Shape, take
 from phi4rg.lattice.theory import Action
 
-KINDS = ("G", "E")
+SPECTRUM_KINDS = ("G", "E")
 # In sites. A few sweeps repair shorter waves, and leave to all the longer ones a common error.
 _LONG_WAVE = {2: 32, 3: 16, 4: 8}
 _TOGETHER = 3  # octaves that are summed in one pass
@@ -30,14 +30,14 @@ def octave_count(shape: Shape) -> int:
     return shape[0].bit_length() - 1
 
 
-def long_octaves(shape: Shape) -> int:
+def long_wave_octave_count(shape: Shape) -> int:
     """How many of them hold long waves; at least one."""
     return max(1, (shape[0] // _LONG_WAVE[len(shape)]).bit_length() - 1)
 
 
 def spectrum_names(shape: Shape) -> tuple[str, ...]:
     """G_0, G_1, ..., then E_0, E_1, ..."""
-    return tuple(f"{kind}_{j}" for kind in KINDS for j in range(octave_count(shape)))
+    return tuple(f"{kind}_{j}" for kind in SPECTRUM_KINDS for j in range(octave_count(shape)))
 
 
 def _squares(shape: Shape) -> list[np.ndarray]:
@@ -108,7 +108,7 @@ def measure_spectra(fields: Fields, theory: Action) -> dict[str, Float[Array, " 
     return named(spectrum_names(fields.shape[1:]), both_spectra(fields, theory))
 
 
-def pooled(columns: Mapping[str, Any], kind: str, shape: Shape, octaves: int) -> Any:
+def mean_over_octaves(columns: Mapping[str, Any], kind: str, shape: Shape, octaves: int) -> Any:
     """The mean over every mode of the first `octaves`, from the columns named after `kind`."""
     counts = mode_counts(shape)[:octaves].tolist()
     return sum(count / math.fsum(counts) * columns[f"{kind}_{j}"] for j, count in enumerate(counts))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import COUPLINGS, NAMES, POTENTIAL, STANDARD, stated
+from phi4rg.lattice.couplings import COUPLING_NAMES, COUPLINGS, POTENTIAL, STANDARD, couplings_in
 from phi4rg.lattice.geometry import Field, Scalar, neighbour_sum
 from phi4rg.lattice.potentials import GRID, Potential, as_potential
 
@@ -37,9 +37,9 @@ class Action:
     _couplings: dict[str, Any]
 
     def __new__(cls, kappa: Scalar = _KAPPA, lam: Scalar = _LAM, **further: Any) -> "Action":
-        if unknown := further.keys() - NAMES:
-            raise UserError(f"there is no coupling {min(unknown)}; use {', '.join(NAMES)}")
-        couplings = stated({"kappa": kappa, "lam": lam} | further)
+        if unknown := further.keys() - COUPLING_NAMES:
+            raise UserError(f"there is no coupling {min(unknown)}; use {', '.join(COUPLING_NAMES)}")
+        couplings = couplings_in({"kappa": kappa, "lam": lam} | further)
         if len(couplings) == len(STANDARD):
             return Theory(kappa, lam)
         own = as_potential(couplings.pop(POTENTIAL)) if POTENTIAL in couplings else None

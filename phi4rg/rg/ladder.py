@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phi4rg.lattice.couplings import same
+from phi4rg.lattice.couplings import same_value
 from phi4rg.lattice.ising import ISING, field_dimension
 from phi4rg.samplers import BUILT_IN
 
@@ -116,7 +116,7 @@ class Ladder:
         At `kappa_critical` itself every level is as uncertain as that estimate. Elsewhere the
         uncertainty of the distance to it grows by 2^(1/nu) per level.
         """
-        if same(kappa, self.kappa_critical):
+        if same_value(kappa, self.kappa_critical):
             return [self.critical._replace(kappa=kappa)] * (most + 1)
         parameters, count = np.array([self.kappa_critical, self.bend]), 0
         while count < most:

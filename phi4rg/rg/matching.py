@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.classical import may_jump
-from phi4rg.lattice.couplings import family, spell
+from phi4rg.lattice.classical import may_be_first_order
+from phi4rg.lattice.couplings import family_of, format_couplings
 from phi4rg.lattice.ising import CORRECTION_EXPONENT, ISING, distance_from_ising, scales
 from phi4rg.lattice.measure import xi_over_size
 from phi4rg.lattice.theory import Action, as_action
@@ -104,7 +104,7 @@ def match(
     The ladder is analytic in kappa, so the symmetric phase fixes it for both.
     """
     dim, universal = small.dim, np.array([ISING[small.dim].xi_over_L])
-    shared = family(lam)
+    shared = family_of(lam)
     anchor, anchor_error = anchor if isinstance(anchor, Rung) else (anchor, 0.0)
     fine = np.array([run.kappa for run in large.runs[:-1]])
 
@@ -117,15 +117,15 @@ def match(
     matched = np.isfinite(table[:, 2:]).all(0)
     if not np.isfinite(table[:, :2]).all() or matched.sum() < 3:
         raise UserError(
-            f"no critical point could be matched for {spell(shared)}, dim={dim}: there may "
+            f"no critical point could be matched for {format_couplings(shared)}, dim={dim}: there may "
             "be none, or a first-order transition; raise matching.n, or use stage=sample with a "
             "number for kappa"
         )
     u4 = np.array([[g.invariants(k)[1]] for (_, g), k in zip(samples, table[:, 0], strict=True)])
     binder = Binder(large.size, float(u4[0, 0]), float(_jackknife_covariance(u4[1:])[0, 0] ** 0.5))
-    if may_jump(as_action(lam)) and distance_from_ising(*binder[1:], dim) > _NOT_ISING:
+    if may_be_first_order(as_action(lam)) and distance_from_ising(*binder[1:], dim) > _NOT_ISING:
         raise UserError(
-            f"{spell(shared)} has no Ising critical point in dim={dim}: near kappa="
+            f"{format_couplings(shared)} has no Ising critical point in dim={dim}: near kappa="
             f"{table[0, 0]:.4g}, U4 at L={large.size} is {binder.value:.3f}, not "
             f"{ISING[dim].U4:.3f}, as at a first-order or tricritical transition; use stage=sample "
             "with a number for kappa"

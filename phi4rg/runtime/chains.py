@@ -14,7 +14,7 @@ from phi4rg.drivers.chains import (
     prepare_chains,
 )
 from phi4rg.drivers.walkers import Lattice, chain_columns
-from phi4rg.lattice.classical import may_jump
+from phi4rg.lattice.classical import may_be_first_order
 from phi4rg.runtime.recording import Recorder
 from phi4rg.store.pilots import shipped_pilot
 
@@ -45,7 +45,7 @@ class Sampled:
         self.recorder, self.lattice, self.columns = recorder, lattice, chain_columns(lattice.theory)
         self.plan = ChainPlan(**job.decide("chains", measure))
         self._starts = {}
-        if may_jump(lattice.theory):
+        if may_be_first_order(lattice.theory):
             self._starts["hysteresis"] = job.decide("hysteresis", compare_starts)
         recorder.stopwatch.lap(lattice.size)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from phi4rg.analysis.summaries import level_entry
 from phi4rg.drivers.blocks import Block, Columns, columns_of, read_blocks
-from phi4rg.lattice.couplings import running
+from phi4rg.lattice.couplings import running_couplings
 from phi4rg.lattice.theory import Action
 from phi4rg.records import LevelEntry
 from phi4rg.runtime import prerequisites
@@ -40,7 +40,7 @@ def _data(job: Job, key: str, size: int, theory: Action, n: int) -> Data:
     job.request.normalize(fields, theory)
     n = n if key == "input" else fields.n
     columns = columns_of(job.measured(fields, theory, np.ones(n, bool)), n)
-    entry = level_entry(columns, fields.shape, fields.dim, **running(theory.couplings))
+    entry = level_entry(columns, fields.shape, fields.dim, **running_couplings(theory.couplings))
     return Data(fields, n, theory, entry, columns)
 
 

@@ -10,7 +10,7 @@ from phi4rg import __version__
 from phi4rg.backend import cache_folder
 from phi4rg.drivers.scan import RUNS, find_ladder
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import POTENTIAL, spell
+from phi4rg.lattice.couplings import POTENTIAL, format_couplings
 from phi4rg.lattice.ising import scales
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.ladder import Ladder, coarser_field
@@ -91,7 +91,7 @@ def announce(job: Job) -> None:
         missing.append("train a flow" if r.kernel else "train a kernel and a flow")
     if missing:
         job.say(
-            f"For {spell(r.family)} in dim={s.dim} this run first has to "
+            f"For {format_couplings(r.family)} in dim={s.dim} this run first has to "
             f"{', then '.join(missing)}. That takes minutes, once: the results are kept in "
             f"{cache_folder(s.cache)}."
         )

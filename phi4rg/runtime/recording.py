@@ -13,7 +13,7 @@ from phi4rg.analysis.means import library
 from phi4rg.analysis.summaries import level_entry
 from phi4rg.drivers.blocks import Block, Columns
 from phi4rg.drivers.tables import on_host
-from phi4rg.lattice.couplings import running
+from phi4rg.lattice.couplings import running_couplings
 from phi4rg.lattice.geometry import Shape
 from phi4rg.lattice.slices import SLICES, correlator_columns, correlator_names, time_slices
 from phi4rg.lattice.theory import Action
@@ -155,4 +155,6 @@ class Recorder:
         # The leader's wall time at this level, with its pilot and compilation.
         made["seconds"] = round(self.stopwatch.seconds.get(str(size), 0.0), 3)
         shape = self._shapes[size]
-        return level_entry(columns, shape, len(shape), **running(theory.couplings), **made), columns
+        return level_entry(
+            columns, shape, len(shape), **running_couplings(theory.couplings), **made
+        ), columns

@@ -9,31 +9,31 @@ import numpy as np
 from phi4rg.analysis.means import estimate
 from phi4rg.analysis.summaries import flat_rows
 from phi4rg.drivers.blocks import Block, Columns, columns_of
-from phi4rg.lattice.couplings import running, same
+from phi4rg.lattice.couplings import running_couplings, same_value
 from phi4rg.lattice.geometry import Shape
-from phi4rg.lattice.measure import measured_names, own_names
+from phi4rg.lattice.measure import measured_names, user_observable_names
 from phi4rg.lattice.slices import correlator_names
 from phi4rg.lattice.theory import Action
 from phi4rg.records import LevelEntry
+from phi4rg.results.runs import Run
+from phi4rg.results.sweeps import measured_again
 from phi4rg.runtime import prerequisites
 from phi4rg.runtime.job import Job
 from phi4rg.runtime.recording import Recorder
 from phi4rg.store.ensembles import Ensemble
 from phi4rg.store.exports import write_csv, write_pyerrors
-from phi4rg.store.runs import Run
-from phi4rg.store.sweeps import measured_again
 
 
 def _recorded(job: Job, run: Run, size: int, n: int) -> Columns:
     """A level's own columns, less the user's if another function is to be measured."""
     columns, code = run.measurements(size), job.request.code.get("measure")
     replaced = code and code.checksum != (run.measured_by or {"checksum": ""})["checksum"]
-    dropped = own_names(columns) if replaced else []
+    dropped = user_observable_names(columns) if replaced else []
     return {name: x[:n] for name, x in columns.items() if name not in dropped}
 
 
 def _reuse(recorder: Recorder, shape: Shape, theory: Action, columns: Columns) -> None:
-    known = (*measured_names(theory), *own_names(columns), *correlator_names(shape))
+    known = (*measured_names(theory), *user_observable_names(columns), *correlator_names(shape))
     names = [name for name in known if name in columns]
     recorder.open_table(shape, len(columns["m"]), names, theory)
     recorder.writers[shape[0]].table.write(0, np.stack([columns[name] for name in names], 1))
@@ -62,10 +62,17 @@ def measure_input(job: Job) -> tuple[list[tuple[LevelEntry, Columns]], list[str]
         streams.append(_measure(recorder, r.inputs["input"], prerequisites.theory(job), s.n, {}))
     for run in r.runs.get("input", []):
         for size, level in run.levels.items():
-            theory, n = r.theory(**{"h": 0} | running(level)), min(level["n"], s.n or level["n"])
+            theory, n = (
+                r.theory(**{"h": 0} | running_couplings(level)),
+                min(level["n"], s.n or level["n"]),
+            )
             columns = _recorded(job, run, size, n)
             if run.has_fields(size) and r.has_code:
-                kept = {} if r.measure else {name: columns[name] for name in own_names(columns)}
+                kept = (
+                    {}
+                    if r.measure
+                    else {name: columns[name] for name in user_observable_names(columns)}
+                )
                 streams.append(_measure(recorder, run.fields(size), theory, n, kept))
                 continue
             _reuse(recorder, r.shape(size), theory, columns)
@@ -97,14 +104,14 @@ def measure_other(job: Job, entry: LevelEntry) -> Columns | None:
         checksums = [ours.checksum] if ours else [x["checksum"] for x in inputs if x]
         if theirs and theirs["checksum"] in checksums:
             return columns
-        others = own_names(columns)
+        others = user_observable_names(columns)
         columns = {name: x for name, x in columns.items() if name not in others}
         return columns | (_own_columns(job, run.fields(size)) if run.has_fields(size) else {})
     fields = r.inputs.get("analyze.against")
     if fields is None or fields.shape != r.shape(size):
         return None
-    stated = {k: x for k, x in fields.known.items() if not same(x, r.couplings.get(k))}
-    theory = r.theory(**{"h": 0} | running(entry)).replace(**stated)
+    stated = {k: x for k, x in fields.known.items() if not same_value(x, r.couplings.get(k))}
+    theory = r.theory(**{"h": 0} | running_couplings(entry)).replace(**stated)
     r.normalize(fields, theory)
     blocks = job.measured(fields, theory, np.ones(fields.n, bool))
     return columns_of(blocks, fields.n) | _own_columns(job, fields)

@@ -14,7 +14,7 @@ from phi4rg.drivers.trainer import draw_batches, held_out_loss, judge, train_on
 from phi4rg.flow.conditional import ConditionalFlow
 from phi4rg.flow.training import Recipe, TrainState, start_training
 from phi4rg.flow.upscaler import Model
-from phi4rg.lattice.couplings import differing
+from phi4rg.lattice.couplings import differing_couplings
 from phi4rg.lattice.ising import scales
 from phi4rg.records import CalibrationEntry, TrainEntry
 from phi4rg.rg.kernel import Kernel, point_kernel, spectrum_range
@@ -127,12 +127,14 @@ class Training:
         """Calibrate the best model, if it was trained at a fixed point that it can rescale."""
         job, fine, coarse = self.job, self.fine, self.coarse
         sites = 10**6 * calibration_size(job.request)
-        critical = not differing(fine.theory.couplings, coarse.theory.couplings)
+        critical = not differing_couplings(fine.theory.couplings, coarse.theory.couplings)
         if not (sites and critical and self.recipe.normalize and scales(fine.fields.dim)):
             return
         data = fine.fields[: min(fine.n, SCORED_FIELDS)], coarse.fields[: coarse.n // 2]
         card, family = job.request.card, job.request.family
-        calibrated = card is not None and card.conditioned and not differing(card.family, family)
+        calibrated = (
+            card is not None and card.conditioned and not differing_couplings(card.family, family)
+        )
         with job.progress("calibrate", 1) as bar:
             self.best, self.calibration = calibrate(
                 jax.random.fold_in(job.key, 2**31),

@@ -14,7 +14,7 @@ from phi4rg.errors import UserError
 from phi4rg.lattice.geometry import Field, Fields, Scalar
 from phi4rg.lattice.noise import fold_each
 from phi4rg.lattice.theory import Action
-from phi4rg.plugins import blaming, load_code, program_text
+from phi4rg.plugins import blame_user_code, load_code, program_text
 from phi4rg.samplers import BUILT_IN
 from phi4rg.samplers.trajectory import Count, Dynamics, Info, Options, Step, repeat
 
@@ -104,7 +104,7 @@ def _checked(name: str, factory: Factory, theory: Action, dt: Scalar) -> Step:
     """The factory's step, held to the form that the loops around it rely on."""
 
     def step(key: PRNGKeyArray, phi: Field) -> tuple[Field, Info]:
-        with blaming(f"sampler={name} cannot run", f"{_FORM}, in pure JAX"):
+        with blame_user_code(f"sampler={name} cannot run", f"{_FORM}, in pure JAX"):
             moved, info = factory(theory, dt)(key, phi)
             if not isinstance(info, Info) or moved.shape != phi.shape:
                 raise TypeError(f"it returned shape {moved.shape} and a {type(info).__name__}")

@@ -98,7 +98,7 @@ def no_info(shape: tuple[int, ...], dtype: jnp.dtype) -> Info:
     return Info(*(jnp.zeros(shape, dtype) for _ in Info._fields))
 
 
-def quarters(sweeps: Count) -> tuple[Any, Any, Any]:
+def split_into_legs(sweeps: Count) -> tuple[Any, Any, Any]:
     """The first quarter of a level's sweeps, the middle half, and the last quarter."""
     first, last = sweeps // 4, (sweeps + 3) // 4
     return first, sweeps - first - last, last

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import completed, differing, spell
+from phi4rg.lattice.couplings import differing_couplings, format_couplings, with_absent_couplings
+from phi4rg.results.runs import Run, runs_beneath, varying
 from phi4rg.settings.inputs import adopt, open_input, take_input
 from phi4rg.settings.request import Request
 from phi4rg.store.folder import is_run
-from phi4rg.store.runs import Run, runs_beneath, varying
 
 
 def _read_subject(r: Request, key: str) -> None:
@@ -35,12 +35,12 @@ def _read_subject(r: Request, key: str) -> None:
 def _adopt(r: Request, run: Run) -> None:
     """Take the theory from the run that is analysed."""
     s, shape = r.settings, run.shape()
-    theirs = completed(run.couplings()) | {"dim": run.dim}
+    theirs = with_absent_couplings(run.couplings()) | {"dim": run.dim}
     ours = r.couplings | {"dim": s.dim}
-    for name in differing(theirs, ours):
+    for name in differing_couplings(theirs, ours):
         if name in r.given and (name != "potential" or r.potential):
             raise UserError(
-                f"{s.input} was made with {spell(theirs, [name])}, not {spell(ours, [name])}; "
+                f"{s.input} was made with {format_couplings(theirs, [name])}, not {format_couplings(ours, [name])}; "
                 "leave it out"
             )
     r.given = set(r.given) - {"potential"}

@@ -3,10 +3,17 @@
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import POTENTIAL, RUNNING, STANDARD, Couplings, differing, spell
+from phi4rg.lattice.couplings import (
+    POTENTIAL,
+    RUNNING,
+    STANDARD,
+    Couplings,
+    differing_couplings,
+    format_couplings,
+)
 from phi4rg.lattice.ising import ISING
-from phi4rg.lattice.own import OwnMeasure
 from phi4rg.lattice.potentials import Potential
+from phi4rg.lattice.user_observables import UserMeasure
 from phi4rg.plugins import load_code
 from phi4rg.rg.kernel import Kernel, field_rescaling, multiplicities
 from phi4rg.samplers import BUILT_IN
@@ -17,8 +24,8 @@ from phi4rg.settings.rules import check_values
 from phi4rg.settings.rungs import check_coupling
 from phi4rg.store.cards import ModelCard, read_card
 from phi4rg.store.ensembles import Ensemble, open_ensemble
+from phi4rg.store.foreign.layouts import Extent
 from phi4rg.store.kernels import load_kernel
-from phi4rg.store.layouts import Extent
 
 SMALL_L = {2: 32, 3: 16, 4: 8}  # the default L, except for a cascade
 _UNIT_SUM = 0.005
@@ -74,8 +81,8 @@ def _assumed(r: Request, key: str, ensemble: Ensemble) -> list[str]:
 def _check_stated(r: Request, ensemble: Ensemble, *names: str) -> None:
     for name in names:
         theirs, ours = ensemble.known.get(name), r.couplings.get(name, 0)
-        if name == POTENTIAL and differing({name: theirs}, {name: ours}):
-            made, asked = (spell({name: x}) for x in (theirs, ours))
+        if name == POTENTIAL and differing_couplings({name: theirs}, {name: ours}):
+            made, asked = (format_couplings({name: x}) for x in (theirs, ours))
             raise UserError(
                 f"{ensemble.path} was made with {made}, whose values are not those of this run's "
                 f"{asked}; give the potential that it was made with"
@@ -133,7 +140,7 @@ def take_measure(r: Request) -> None:
         fault = f"has no stored fields; {fix}" if r.has_code else "needs its potential=; give it"
         raise UserError(f"measure= is for fields, and a run in input={s.input} {fault}")
     shapes = shapes or list(map(r.shape, r.sizes))
-    r.measure = OwnMeasure(code := load_code("measure", s.measure))
+    r.measure = UserMeasure(code := load_code("measure", s.measure))
     for shape in shapes:
         r.measure.names(shape)
     r.code["measure"] = code.with_checksum_of(r.measure.behaviour(shapes[0]))

@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from phi4rg.lattice.conventions import to_mass
-from phi4rg.lattice.couplings import POTENTIAL, family, stated
+from phi4rg.lattice.couplings import POTENTIAL, couplings_in, family_of
 from phi4rg.lattice.geometry import Shape, shape_of
-from phi4rg.lattice.own import OwnMeasure
 from phi4rg.lattice.potentials import Potential
 from phi4rg.lattice.theory import Action
+from phi4rg.lattice.user_observables import UserMeasure
 from phi4rg.plugins import Code
+from phi4rg.results.runs import Run
 from phi4rg.rg.kernel import Kernel
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.samplers.trajectory import Dynamics
@@ -24,7 +25,6 @@ from phi4rg.settings.schema import SETTINGS, Settings
 from phi4rg.store.cards import ModelCard
 from phi4rg.store.ensembles import Ensemble
 from phi4rg.store.kernels import kernel_to_json
-from phi4rg.store.runs import Run
 
 _PAPER_DOMAIN, _FIRST_BLOCK_SITES = 8, 2**18
 
@@ -47,7 +47,7 @@ class Request:
     card: ModelCard | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
     potential: Potential | None = None
-    measure: OwnMeasure | None = None
+    measure: UserMeasure | None = None
     by_cost: tuple[str, ...] = ()  # keys that stay `auto` until the theory's tau_int is known
 
     def __getitem__(self, key: str) -> Any:
@@ -67,12 +67,12 @@ class Request:
     @property
     def couplings(self) -> dict[str, Any]:
         """The theory by name. kappa may still be `critical`."""
-        return stated(self.values | {POTENTIAL: self.potential})
+        return couplings_in(self.values | {POTENTIAL: self.potential})
 
     @property
     def family(self) -> dict[str, Any]:
         """The couplings that every level shares."""
-        return family(self.couplings)
+        return family_of(self.couplings)
 
     @property
     def has_code(self) -> bool:

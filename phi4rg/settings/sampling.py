@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import differing, spell
+from phi4rg.lattice.couplings import differing_couplings, format_couplings
 from phi4rg.lattice.ising import scales
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.settings.inputs import (
@@ -86,13 +86,17 @@ def _take_model(r: Request) -> None:
         begun = RunFolder(Path(s.out)).identity.get("model") if s.out else None
         cards = list(map(read_card, shipped_models()))
         cards.sort(key=lambda card: (card.checksum[:10] != begun, not card.conditioned))
-        fitting = (c for c in cards if c.kernel.dim == s.dim and not differing(c.family, r.family))
+        fitting = (
+            c
+            for c in cards
+            if c.kernel.dim == s.dim and not differing_couplings(c.family, r.family)
+        )
         r.card = next((c for c in fitting if has_kernel(c, r)), None)
         s.model = r.card.path.name if r.card else None
-    elif names := differing(r.card.family, r.family):
+    elif names := differing_couplings(r.card.family, r.family):
         raise UserError(
-            f"model={s.model} was trained for {spell(r.card.family, names)}, not "
-            f"{spell(r.family, names)}; give model=auto, which builds one"
+            f"model={s.model} was trained for {format_couplings(r.card.family, names)}, not "
+            f"{format_couplings(r.family, names)}; give model=auto, which builds one"
         )
     r.kernel = None if r.card else r.kernel
 

@@ -5,7 +5,14 @@ import math
 from phi4rg.errors import UserError
 from phi4rg.lattice.classical import check_bounded, is_modulated
 from phi4rg.lattice.conventions import from_mass
-from phi4rg.lattice.couplings import COUPLINGS, POTENTIAL, STANDARD, differing, family, spell
+from phi4rg.lattice.couplings import (
+    COUPLINGS,
+    POTENTIAL,
+    STANDARD,
+    differing_couplings,
+    family_of,
+    format_couplings,
+)
 from phi4rg.lattice.potentials import as_potential
 from phi4rg.lattice.theory import Theory
 from phi4rg.plugins import Code
@@ -66,9 +73,11 @@ def _default_to_critical(r: Request) -> None:
     own_fields = s.input and s.stage != "cascade"
     if s.stage not in ("cascade", "tune", "train") or "kappa" in r.given or own_fields:
         return
-    if differing(r.family, family(Theory())) or s.dim != 2:
+    if differing_couplings(r.family, family_of(Theory())) or s.dim != 2:
         s.kappa = "critical"
-        r.notes.append(f"No kappa was given, so this run is at kappa_cr of {spell(r.family)}.")
+        r.notes.append(
+            f"No kappa was given, so this run is at kappa_cr of {format_couplings(r.family)}."
+        )
 
 
 def resolve_theory(r: Request) -> None:

@@ -10,13 +10,13 @@ from phi4rg.analysis.compare import compare
 from phi4rg.analysis.estimates import observables
 from phi4rg.analysis.means import FEWEST, estimate
 from phi4rg.analysis.scaling import gamma_over_nu
-from phi4rg.lattice.couplings import running, spell
-from phi4rg.lattice.measure import own_names
+from phi4rg.lattice.couplings import format_couplings, running_couplings
+from phi4rg.lattice.measure import user_observable_names
 from phi4rg.records import LevelEntry, Summary
+from phi4rg.results.runs import Run
+from phi4rg.results.sweeps import Sweep, with_own
 from phi4rg.runtime.job import Job
 from phi4rg.runtime.subjects import measure_input, measure_jobs, measure_other, write_tables
-from phi4rg.store.runs import Run
-from phi4rg.store.sweeps import Sweep, with_own
 
 _SHOWN = ("action_density", "phi2", "phi4", "G10", "m2", "G_pmin")
 _BUILT_IN = (
@@ -54,7 +54,7 @@ def _one(job: Job, runs: list[Run]) -> Summary:
     summary = Summary(levels=entries)
     if runs and (code := runs[0].measured_by):
         summary["code"] = {"measure": code}
-    same_kappa = len({spell(running(entry)) for entry in entries}) == 1
+    same_kappa = len({format_couplings(running_couplings(entry)) for entry in entries}) == 1
     if len(entries) > 1 and same_kappa and entries[-1]["n"] >= FEWEST:
         summary["gamma_over_nu"] = estimate(gamma_over_nu({k: x["chi"] for k, x in values.items()}))
         notes.append(_BUILT_IN)
@@ -64,7 +64,11 @@ def _one(job: Job, runs: list[Run]) -> Summary:
             sets["against"] = other
             entry["comparison"] = compare(columns, other, r.shape(entry["L"]), dim)
             entry["compared_n"] = len(other["m"])
-        own = [k for k in own_names(columns) if entry["observables"][k]["value"] is not None]
+        own = [
+            k
+            for k in user_observable_names(columns)
+            if entry["observables"][k]["value"] is not None
+        ]
         job.draw(f"histograms-L{entry['L']}", plots.histograms, sets, [*_SHOWN, *own], of=entry)
     if "correlator" in entries[-1]:
         job.draw("correlator", plots.two_point, entries[-1], of=entries[-1])

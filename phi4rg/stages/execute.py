@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from phi4rg.results.runs import Run, load
 from phi4rg.runtime.hosts import Team
 from phi4rg.runtime.resuming import close, opened, take_devices
 from phi4rg.settings.defaults import flatten, plain, preset
 from phi4rg.settings.request import Request
 from phi4rg.settings.resolve import resolve
-from phi4rg.store.runs import Run, load
 
 
 def execute(request: Request, team: Team = Team(), *, wait: bool = False) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from phi4rg.lattice.couplings import family, running
+from phi4rg.lattice.couplings import family_of, running_couplings
 from phi4rg.records import Summary
 from phi4rg.runtime.job import Job
 from phi4rg.store.exports import write_hdf5, write_npz
@@ -29,8 +29,12 @@ def run(job: Job) -> Summary:
                 bar.update(len(piece))
 
     write(job.out / name, pieces(), (s.n, *fields.shape), couplings)
-    level: Any = {"L": fields.size, "T": fields.shape[-1], "kappa": None} | running(couplings)
+    level: Any = {"L": fields.size, "T": fields.shape[-1], "kappa": None} | running_couplings(
+        couplings
+    )
     level |= {"n": s.n, "observables": {}}
     level |= dict.fromkeys(("sweeps", "dt", "acceptance", "seconds"))
-    summary: Any = dict.fromkeys(r.family) | family(couplings) | {"levels": [level], "file": name}
+    summary: Any = (
+        dict.fromkeys(r.family) | family_of(couplings) | {"levels": [level], "file": name}
+    )
     return summary

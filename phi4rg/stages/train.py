@@ -3,7 +3,7 @@
 from phi4rg.analysis import plots
 from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.checks.others import training_converged
-from phi4rg.lattice.couplings import running
+from phi4rg.lattice.couplings import running_couplings
 from phi4rg.records import Summary
 from phi4rg.runtime.job import Job
 from phi4rg.runtime.learning import fine_and_coarse
@@ -27,7 +27,7 @@ def run(job: Job) -> Summary:
 
     merit, folder = training.merit(), job.out / "model"
     if not (folder / CARD).exists():
-        made = running(fine.theory.couplings) | {"L": s.L, "command": job.request.command}
+        made = running_couplings(fine.theory.couplings) | {"L": s.L, "command": job.request.command}
         save_model(folder, training.best, fine.theory, **made, **merit)
     save_kernel(job.out / "kernel.json", training.best.kernel)
     if training.step:

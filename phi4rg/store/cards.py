@@ -7,7 +7,7 @@ from typing import Any
 
 from phi4rg.errors import UserError
 from phi4rg.flow.architecture import Architecture
-from phi4rg.lattice.couplings import family
+from phi4rg.lattice.couplings import family_of
 from phi4rg.rg.kernel import Kernel
 from phi4rg.store.files import entries_of, is_clutter, local_path, read_document
 from phi4rg.store.folder import STATE, read_summary
@@ -33,7 +33,7 @@ class ModelCard:
     @property
     def family(self) -> dict[str, Any]:
         """The couplings that it was trained for, and serves at any kappa."""
-        return family(self.training | {"lam": self.lam})
+        return family_of(self.training | {"lam": self.lam})
 
 
 def folder_checksum(folder: Path) -> str:

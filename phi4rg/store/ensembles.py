@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import NAMES, STANDARD, completed, stated
+from phi4rg.lattice.couplings import COUPLING_NAMES, STANDARD, couplings_in, with_absent_couplings
 from phi4rg.lattice.geometry import DIMENSIONS
-from phi4rg.store.arranging import fields_of
 from phi4rg.store.arrays import RowArray, is_ours
 from phi4rg.store.files import entries_of, local_path
 from phi4rg.store.folder import is_run, read_summary
 from phi4rg.store.foreign import RawArray, open_foreign, reading
+from phi4rg.store.foreign.arranging import fields_of
+from phi4rg.store.foreign.interpreting import Interpreter
+from phi4rg.store.foreign.layouts import Extent, Reading, readings, stated_dimension
 from phi4rg.store.foreign.raw import Flat
 from phi4rg.store.foreign.stated import OURS
-from phi4rg.store.interpreting import Interpreter
-from phi4rg.store.layouts import Extent, Reading, readings, stated_dimension
 from phi4rg.store.levels import FIELDS, MEASUREMENTS, level_folder
 
 LARGEST_FIELD = 1e4
@@ -42,8 +42,8 @@ class Ensemble:
     ) -> None:
         self.path, self._read, self.scale, self.notes = path, read, 1.0, notes
         self.n, self.shape, self.dim, self.size = found.n, found.shape, found.dim, found.shape[0]
-        self.known = {name: scalars[name] for name in NAMES if name in scalars}
-        self.couplings = stated(self.known)
+        self.known = {name: scalars[name] for name in COUPLING_NAMES if name in scalars}
+        self.couplings = couplings_in(self.known)
 
     def __repr__(self) -> str:
         return f"<{self.n} fields of shape {self.shape} in {self.path}>"
@@ -138,7 +138,7 @@ def _dimension(path: Path, named: float | None, given: int | None) -> int:
 
 def _own(path: Path, array: RowArray, dim: int | None, size: int | None, key: str) -> Ensemble:
     with entries_of(array.path, "an array of fields"):
-        scalars = completed(stated(array.attributes))
+        scalars = with_absent_couplings(couplings_in(array.attributes))
         scalars |= {name: float(array.attributes[name]) for name in STANDARD}
         _dimension(path, len(array.shape) - 1, dim)
         found = Reading((), array.shape[1:], 1, array.shape[0])

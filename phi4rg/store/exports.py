@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from phi4rg.lattice.couplings import POTENTIAL, Couplings, formula
+from phi4rg.lattice.couplings import POTENTIAL, Couplings, action_formula
 from phi4rg.store.files import FORMAT, replacing, write_text
 
 
@@ -20,7 +20,7 @@ def _scalars(shape: tuple[int, ...], couplings: Couplings) -> dict[str, Any]:
     if POTENTIAL in scalars:
         scalars[POTENTIAL] = json.dumps(scalars[POTENTIAL])
     scalars |= {"L": shape[1], "T": shape[-1], "dim": len(shape) - 1}
-    return scalars | {"action": formula(couplings), "format": FORMAT}
+    return scalars | {"action": action_formula(couplings), "format": FORMAT}
 
 
 def write_npz(

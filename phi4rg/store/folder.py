@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import same
+from phi4rg.lattice.couplings import same_value
 from phi4rg.records import Summary
 from phi4rg.store.files import entries_of, read_document, write_document
 
@@ -20,7 +20,7 @@ def differences(
     """The keys in which two runs differ, with both values; empty if there are none."""
     keys = ["stage"] if there.get("stage") != here["stage"] else sorted(there.keys() | here)
     pairs = {key: (there.get(key, "unset"), here.get(key, "unset")) for key in keys}
-    unlike = ((key, a, b) for key, (a, b) in pairs.items() if not same(a, b))
+    unlike = ((key, a, b) for key, (a, b) in pairs.items() if not same_value(a, b))
     return ", ".join(f"{key} ({a} {places[0]}, {b} {places[1]})" for key, a, b in unlike)
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from phi4rg.errors import UserError
 from phi4rg.rg.kernel import Kernel, paper_kernel, spectrum_range
 from phi4rg.store.files import check_format, entries_of, local_path, read_json, write_document
+from phi4rg.store.foreign.kernel_tables import LARGEST_RADIUS as LARGEST_RADIUS
+from phi4rg.store.foreign.kernel_tables import kernel_from_table, name_of
 from phi4rg.store.foreign.raw import head_of, reading
 from phi4rg.store.foreign.text import open_table
-from phi4rg.store.stencils import LARGEST_RADIUS as LARGEST_RADIUS
-from phi4rg.store.stencils import kernel_from_table, name_of
 
 LARGEST_CONDITION_NUMBER = 1000.0
 _WHAT = "a kernel file"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from phi4rg.lattice.couplings import Couplings, differing, family
+from phi4rg.lattice.couplings import Couplings, differing_couplings, family_of
 from phi4rg.lattice.theory import Action
 from phi4rg.rg import SHIPPED_STATISTICS as SHIPPED_STATISTICS
 from phi4rg.rg.ladder import Binder, Ladder, Rung, Slowing
@@ -42,7 +42,7 @@ def ladder_from_json(entries: dict[str, Any], path: Path) -> Ladder:
             covariance=tuple(map(tuple, covariance.tolist())),
             reach=float(entries["reach"]),
             measured=Rung(*map(float, entries["measured"])),
-            further=tuple(x for x in family(entries).items() if x[0] != "lam"),
+            further=tuple(x for x in family_of(entries).items() if x[0] != "lam"),
             binder=Binder(*entries["binder"]) if entries.get("binder") else None,
             slowing=tuple(Slowing(*x) for x in entries.get("slowing", ())),
         )
@@ -51,5 +51,7 @@ def ladder_from_json(entries: dict[str, Any], path: Path) -> Ladder:
 def shipped_ladder(lam: Action | Couplings | float = 1.0, dim: int = 2) -> Ladder | None:
     """The ladder of this theory, given as its lam or its action, if the package has one."""
     ladders = map(load_ladder, sorted(PRETRAINED.glob("ladder-*.json")))
-    fitting = (x for x in ladders if x.dim == dim and not differing(x.family, family(lam)))
+    fitting = (
+        x for x in ladders if x.dim == dim and not differing_couplings(x.family, family_of(lam))
+    )
     return next(fitting, None)

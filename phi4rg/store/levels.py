@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import formula
+from phi4rg.lattice.couplings import action_formula
 from phi4rg.store.arrays import RowArray, write_group
 from phi4rg.store.files import entries_of, replacing, versions
 
@@ -39,7 +39,7 @@ def create_level(
 ) -> None:
     """Make or lengthen the arrays of a level of fields of `shape` (n, L, ..., T)."""
     common = {"L": shape[1], "T": shape[-1], "dim": len(shape) - 1, **attributes}
-    common |= {"action": formula(attributes), "versions": versions()}
+    common |= {"action": action_formula(attributes), "versions": versions()}
     (folder / "zarr.json").unlink(missing_ok=True)  # it lists the arrays as finished
     if (folder / MEASUREMENTS / "zarr.json").exists():  # perhaps from a release with fewer columns
         columns = RowArray(folder / MEASUREMENTS, finished=False).attributes["columns"]

@@ -16,7 +16,7 @@ from flax import nnx
 from phi4rg.errors import UserError
 from phi4rg.flow.conditional import ConditionalFlow
 from phi4rg.flow.upscaler import Model
-from phi4rg.lattice.couplings import family
+from phi4rg.lattice.couplings import family_of
 from phi4rg.lattice.theory import Action
 from phi4rg.store.cards import CARD, WEIGHTS, folder_checksum, read_card
 from phi4rg.store.files import entries_of, local_path, read_document, sync, write_document
@@ -91,7 +91,7 @@ def save_model(path: Path | str, model: Model, lam: Action | float, **training: 
         "architecture": dataclasses.asdict(model.flow.architecture),
         "kernel": kernel_to_json(model.kernel),
         "conditioned": model.flow.slope is not None,
-        "training": family(lam) | training,
+        "training": family_of(lam) | training,
         "checksum": model_checksum(model),
         "files_checksum": _save_tree(path / WEIGHTS, model.flow),
     }

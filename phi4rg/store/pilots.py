@@ -4,7 +4,7 @@ import functools
 from typing import Any
 
 from phi4rg.drivers.walkers import Lattice
-from phi4rg.lattice.couplings import spell
+from phi4rg.lattice.couplings import format_couplings
 from phi4rg.store.files import read_document
 from phi4rg.store.ladders import PRETRAINED
 
@@ -15,7 +15,9 @@ def pilot_name(lattice: Lattice, **conditions: Any) -> str:
     """All that a pilot's result depends on, other than its seed."""
     sampler, shape = lattice.sampler, "x".join(map(str, lattice.shape))
     own = sampler.dynamics._asdict() | lattice.described | conditions
-    return " ".join([shape, spell(lattice.theory.couplings), *(f"{k}={x}" for k, x in own.items())])
+    return " ".join(
+        [shape, format_couplings(lattice.theory.couplings), *(f"{k}={x}" for k, x in own.items())]
+    )
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from phi4rg.analysis.checks import (  # noqa: F401 (they register)
 )
 from phi4rg.analysis.checks.base import CHECKS, Level
 from phi4rg.analysis.means import FEWEST, Columns
-from phi4rg.lattice.couplings import family, running
+from phi4rg.lattice.couplings import family_of, running_couplings
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.lattice.ising import scales
 from phi4rg.lattice.theory import Action
@@ -54,7 +54,10 @@ def verdict(
     """
     tower: list[Level] = []
     for entry, columns in levels:
-        theory, own = Action(**family(lam) | running(entry)), ladder if levels[1:] else None
+        theory, own = (
+            Action(**family_of(lam) | running_couplings(entry)),
+            ladder if levels[1:] else None,
+        )
         shape = level_shape(entry, dim)
         tower.append(Level(entry, columns, theory, shape, tower, own, ladder is not None))
     outcomes = [(c.name, x.entry["L"], c.run(x)) for x in tower for c in CHECKS if c.applies(x)]

@@ -7,7 +7,7 @@ import numpy as np
 from phi4rg.analysis.checks.base import Level, Outcome, check, failed, fails_if, skipped
 from phi4rg.analysis.estimates import series
 from phi4rg.analysis.means import FEWEST
-from phi4rg.lattice.measure import own_names
+from phi4rg.lattice.measure import user_observable_names
 
 LOWEST_ACCEPTANCE = 0.25
 _TOLERATED_CORRELATION = 0.15  # between neighbours; automatic thinning leaves about 0.05
@@ -88,10 +88,12 @@ def long_enough(level: Level) -> Outcome:
     )
 
 
-@check("values of measure", at=lambda level: own_names(level.columns))
+@check("values of measure", at=lambda level: user_observable_names(level.columns))
 def own_values(level: Level) -> Outcome:
     """The user's observables are numbers on every field."""
-    counts = {k: int(np.sum(~np.isfinite(level.columns[k]))) for k in own_names(level.columns)}
+    counts = {
+        k: int(np.sum(~np.isfinite(level.columns[k]))) for k in user_observable_names(level.columns)
+    }
     wrong = ", ".join(f"{name} on {count} fields" for name, count in counts.items() if count)
     return fails_if(wrong, f"measure gave NaN or infinity for {wrong}; mend that function")
 

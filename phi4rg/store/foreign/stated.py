@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import NAMES, POTENTIAL
+from phi4rg.lattice.couplings import COUPLING_NAMES, POTENTIAL
 
 # A file that spells out its action as ours do is one of our exports.
 OURS = "action"
 _LAMBDAS = ("lambda", "lambda_", "lamda", "lmbda", "lambd", "\N{GREEK SMALL LETTER LAMDA}")
-_ANY_CASE = {name: name for name in (*NAMES, "dim", OURS) if len(name) > 1}
+_ANY_CASE = {name: name for name in (*COUPLING_NAMES, "dim", OURS) if len(name) > 1}
 _ANY_CASE |= dict.fromkeys(_LAMBDAS, "lam") | {"\N{GREEK SMALL LETTER KAPPA}": "kappa"}
 _LETTERS = ("L", "T", "h")  # in the other case they mean other things
 _AMBIGUOUS = ("h", "T")  # other codes may keep a history or a temperature under these names

@@ -10,11 +10,11 @@ from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf.errors import OmegaConfBaseException
 
+from phi4rg.cli.typed_in import for_hydra, is_one_path, quoted, rewritten, text_of
+from phi4rg.cli.user_files import THEIRS, find_file, read_file, yaml_fault
 from phi4rg.errors import UserError
 from phi4rg.settings.defaults import preset
 from phi4rg.settings.rules import unknown_key
-from phi4rg.settings.typed_in import for_hydra, is_one_path, quoted, rewritten, text_of
-from phi4rg.settings.user_files import THEIRS, find_file, read_file, yaml_fault
 
 _MULTIRUN = ("-m", "--multirun", "hydra.mode=MULTIRUN")
 _EXTRAS = ("submitit", "joblib")

@@ -14,12 +14,18 @@ from phi4rg.analysis.correlators import TwoPoint
 from phi4rg.analysis.reweighting import Curve, Samples
 from phi4rg.analysis.sweeps import Point, analyse, curves_of
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import COUPLINGS, differing, same, spell, stated
-from phi4rg.lattice.measure import own_names
+from phi4rg.lattice.couplings import (
+    COUPLINGS,
+    couplings_in,
+    differing_couplings,
+    format_couplings,
+    same_value,
+)
+from phi4rg.lattice.measure import user_observable_names
 from phi4rg.records import LevelEntry, Summary
+from phi4rg.results.runs import Run, runs_beneath, varying
 from phi4rg.store.files import local_path
 from phi4rg.store.folder import SUMMARY, is_run, read_summary
-from phi4rg.store.runs import Run, runs_beneath, varying
 
 Notes = dict[Run, str]
 
@@ -68,7 +74,10 @@ class _WithOwn(Run):
 
 def _own_of(source: dict[str, Any], rest: dict[str, Any]) -> dict[str, Any]:
     """The user's entries of `source`, after this package's of `rest`."""
-    dropped, added = own_names(rest), {name: source[name] for name in own_names(source)}
+    dropped, added = (
+        user_observable_names(rest),
+        {name: source[name] for name in user_observable_names(source)},
+    )
     return {name: x for name, x in rest.items() if name not in dropped} | added
 
 
@@ -80,7 +89,7 @@ def with_own(runs: Sequence[Run], analysis: Path, folder: Path) -> list[Run]:
 
 def _of_one_point(run: Run, other: Run, size: int) -> bool:
     alike = (len(run.levels) > 1) == (len(other.levels) > 1)
-    return alike and not differing(run.couplings(size), other.couplings(size))
+    return alike and not differing_couplings(run.couplings(size), other.couplings(size))
 
 
 def _groups(jobs: Sequence[Run], folder: Path) -> tuple[list[tuple[int, list[Run]]], Notes]:
@@ -215,7 +224,9 @@ class Sweep(Run):
         """The sweep of the jobs with these couplings."""
         jobs = [run for run in self.jobs if _has(run.couplings(), couplings)]
         if not jobs:
-            raise UserError(f"{self.path} has no job with {spell(couplings)}; see its `points`")
+            raise UserError(
+                f"{self.path} has no job with {format_couplings(couplings)}; see its `points`"
+            )
         return Sweep(self._folder, jobs)
 
     def curve(self, size: int | None = None) -> Curve:
@@ -231,12 +242,12 @@ class Sweep(Run):
         self, entries: Sequence[LevelEntry], size: int | None, couplings: dict[str, float]
     ) -> int:
         size = size or max(self.levels)
-        own = {i: stated(self.family | x) for i, x in enumerate(entries) if x["L"] == size}
+        own = {i: couplings_in(self.family | x) for i, x in enumerate(entries) if x["L"] == size}
         found = [index for index, action in own.items() if _has(action, couplings)]
         if len(found) != 1:
-            known = "; ".join(map(spell, own.values())) or "nothing"
+            known = "; ".join(map(format_couplings, own.values())) or "nothing"
             raise UserError(
-                f"{self.path} has {len(found)} points of {spell({'L': size} | couplings)}; give a "
+                f"{self.path} has {len(found)} points of {format_couplings({'L': size} | couplings)}; give a "
                 f"size and the couplings of one. That size has {known}"
             )
         return found[0]
@@ -273,4 +284,4 @@ def _marks(entries: Sequence[LevelEntry]) -> list[tuple[Any, ...]]:
 def _has(action: dict[str, Any], couplings: dict[str, float]) -> bool:
     if unknown := couplings.keys() - COUPLINGS:
         raise UserError(f"there is no coupling {min(unknown)}; use {', '.join(COUPLINGS)}")
-    return all(same(float(action.get(name, 0)), float(x)) for name, x in couplings.items())
+    return all(same_value(float(action.get(name, 0)), float(x)) for name, x in couplings.items())

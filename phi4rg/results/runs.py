@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import COUPLINGS, differing, family, stated
+from phi4rg.lattice.couplings import COUPLINGS, couplings_in, differing_couplings, family_of
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.records import LevelEntry, Named, Summary
 from phi4rg.rg.kernel import Kernel
@@ -34,7 +34,7 @@ class Run:
         with entries_of(self.path / SUMMARY, "a run's summary"):
             self.dim: int = self.summary["dim"]
             self.lam: float = self.summary["lam"]
-            self.family = family(self.summary)
+            self.family = family_of(self.summary)
             self.levels: dict[int, LevelEntry] = {x["L"]: x for x in self.summary["levels"]}
 
     def __repr__(self) -> str:
@@ -57,7 +57,7 @@ class Run:
 
     def couplings(self, size: int | None = None) -> dict[str, Any]:
         """The action of this level, by name."""
-        return stated(self.family | self.levels[self._size(size)])
+        return couplings_in(self.family | self.levels[self._size(size)])
 
     def has_fields(self, size: int | None = None) -> bool:
         """Whether the fields of this level were stored."""
@@ -109,7 +109,7 @@ def load(path: Path | str) -> Run:
     """Open the run in this folder. A multirun, or its analysis, is a `Sweep`."""
     if not runs_beneath(local_path(path)) and "sweep" not in (run := Run(path)).summary:
         return run
-    from phi4rg.store.sweeps import Sweep
+    from phi4rg.results.sweeps import Sweep
 
     return Sweep(path)
 
@@ -136,7 +136,7 @@ def varying(runs: Sequence[Run], source: str) -> list[str]:
             raise UserError(f"{source} holds no measured ensemble; give a sample or a cascade")
         return run.couplings() | {"dim": run.dim, "T/L": run.shape()[-1] / run.shape()[0]}
 
-    names = {name for run in runs for name in differing(kind(run), kind(runs[0]))}
+    names = {name for run in runs for name in differing_couplings(kind(run), kind(runs[0]))}
     if others := sorted(names - COUPLINGS.keys()):
         raise UserError(
             f"{source} mixes several {' and '.join(others)}; give a sweep of one theory"

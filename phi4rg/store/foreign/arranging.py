@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from phi4rg.store.foreign.layouts import Reading
 from phi4rg.store.foreign.raw import Flat, RawArray, Spool, joined
-from phi4rg.store.layouts import Reading
 
 _TILE, _STRIP = 2**23, 2**12
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.geometry import Shape, shape_of
-from phi4rg.lattice.measure import own_names
-from phi4rg.plugins import Code, blaming, program_text
+from phi4rg.lattice.measure import user_observable_names
+from phi4rg.plugins import Code, blame_user_code, program_text
 
 _FORM = 'it takes one field and returns a dict of real scalars, as in {"phi8": (phi**8).mean()}'
 _NAME = re.compile(r"[^\s/]+( [^\s/]+)*")
@@ -24,7 +24,7 @@ def _probe(shape: Shape) -> np.ndarray:
     return np.random.RandomState(0).normal(0.2, 0.8, shape).astype(np.float32)
 
 
-class OwnMeasure:
+class UserMeasure:
     """`code.function(phi)`. It is compiled if JAX can trace it, and else run field by field."""
 
     def __init__(self, code: Code) -> None:
@@ -32,7 +32,9 @@ class OwnMeasure:
         self._compiled = jax.jit(jax.vmap(lambda phi: self._row(phi, jnp)))
 
     def _call(self, phi: Any) -> Any:
-        with blaming(f"measure={self.code.name} cannot run on a field of {phi.shape}", _FORM):
+        with blame_user_code(
+            f"measure={self.code.name} cannot run on a field of {phi.shape}", _FORM
+        ):
             return self.code.function(phi)
 
     def _checked(self, found: Any) -> tuple[str, ...]:
@@ -43,9 +45,9 @@ class OwnMeasure:
         for name, x in found.items():
             if not (isinstance(name, str) and _NAME.fullmatch(name)):
                 raise UserError(f"{what} the key {name!r}; name it with text that has no slash")
-            if not own_names([name]):
+            if not user_observable_names([name]):
                 raise UserError(f"{what} {name}, a name that phi4rg keeps for itself; rename it")
-            with blaming(f"{what} no number as {name}", _FORM):
+            with blame_user_code(f"{what} no number as {name}", _FORM):
                 x = x if hasattr(x, "dtype") else np.asarray(x)
             if x.shape or x.dtype.kind not in "biuf":
                 raise UserError(f"{what} {x.dtype}{list(x.shape)} as {name}; {_FORM}")
@@ -78,7 +80,7 @@ class OwnMeasure:
     def __call__(self, fields: Any) -> Any:
         """A row of `names` for each field; a compiled one stays on its device."""
         if self._learn(fields.shape[1:])[1]:
-            with blaming(f"measure={self.code.name} cannot run on a batch", _FORM):
+            with blame_user_code(f"measure={self.code.name} cannot run on a batch", _FORM):
                 return self._compiled(fields)
         return np.stack([self._row(np.array(phi)) for phi in np.asarray(fields)])
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.geometry import DIMENSIONS
-from phi4rg.store.arranging import fields_of
-from phi4rg.store.evidence import Links, links, runs_along_first_axis
+from phi4rg.store.foreign.arranging import fields_of
+from phi4rg.store.foreign.evidence import Links, links, runs_along_first_axis
+from phi4rg.store.foreign.layouts import SMALLEST_L, Extent, Reading, readings, stated_readings
 from phi4rg.store.foreign.raw import RawArray
-from phi4rg.store.layouts import SMALLEST_L, Extent, Reading, readings, stated_readings
 
 _SAMPLE_SITES, _LARGEST_SAMPLED, _GRID = 2**18, 2**24, 64
 

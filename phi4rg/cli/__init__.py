@@ -1,0 +1,1 @@
+"""The command line: Hydra, files of settings, and messages in place of tracebacks."""

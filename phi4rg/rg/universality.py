@@ -1,0 +1,101 @@
+"""The universality class: the exponents and invariants of a critical point, and its RG flow.
+
+A cascade assumes a class. Everything that depends on which one asks `universality_class`.
+"""
+
+import dataclasses
+
+from phi4rg.errors import UserError
+from phi4rg.lattice.fields import REAL_SCALAR, FieldKind
+from phi4rg.lattice.ising import ISING
+
+UPPER_CRITICAL_DIMENSION = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class UniversalityClass:
+    """What all critical points of one symmetry and dimension share.
+
+    Attributes:
+        name: what reports call the class, such as "Ising".
+        dim: the number of lattice dimensions.
+        eta: the anomalous dimension; at the critical point G(p) ~ p^(eta - 2).
+        nu: the exponent of the correlation length, xi ~ |t|^-nu with t = kappa / kappa_cr - 1.
+        U4: the Binder cumulant of a large, critical, periodic lattice with T = L.
+        xi_over_L: the second-moment correlation length over L, on the same lattice.
+        correction_exponent: U4 and xi / L approach those limits as L^-correction_exponent.
+        U4_finite_size_error: how far from `U4` the small lattices of a ladder may lie.
+    """
+
+    name: str
+    dim: int
+    eta: float
+    nu: float
+    U4: float
+    xi_over_L: float
+    correction_exponent: float
+    U4_finite_size_error: float
+
+    @property
+    def below_upper_critical_dimension(self) -> bool:
+        """Whether critical lattices of all sizes look alike, which a doubling relies on.
+
+        In four dimensions they do not, because scaling has logarithmic corrections.
+        """
+        return self.dim < UPPER_CRITICAL_DIMENSION
+
+    @property
+    def field_dimension(self) -> float:
+        """Delta = (dim - 2 + eta) / 2. At the critical point m falls as L^-Delta."""
+        return (self.dim - 2 + self.eta) / 2
+
+    @property
+    def thermal_eigenvalue(self) -> float:
+        """2^(1/nu), the factor by which a blocking multiplies a small distance t."""
+        return 2 ** (1 / self.nu)
+
+    @property
+    def magnetic_eigenvalue(self) -> float:
+        """2^(dim - Delta), the factor by which a blocking multiplies h."""
+        return 2 ** (self.dim - self.field_dimension)
+
+    def coarser_distance(self, t: float, bend: float) -> float:
+        """Return t = kappa / kappa_cr - 1 of the next coarser level: 2^(1/nu) t (1 + bend t)."""
+        return self.thermal_eigenvalue * t * (1 + bend * t)
+
+    def coarser_field(self, h: float) -> float:
+        """Return h of the next coarser level. It keeps h V m, as a blocking rescales m."""
+        return self.magnetic_eigenvalue * h
+
+    def binder_mismatch(self, u4: float, error: float) -> float:
+        """Return how far a small lattice's critical U4 is from this class's.
+
+        Three errors are allowed for. A result above 1 is more than the lattice's size explains.
+        """
+        return (abs(u4 - self.U4) - 3 * error) / self.U4_finite_size_error
+
+
+def _ising(dim: int, correction_exponent: float, U4_finite_size_error: float) -> UniversalityClass:
+    return UniversalityClass("Ising", dim, *ISING[dim], correction_exponent, U4_finite_size_error)
+
+
+_CLASSES: dict[tuple[FieldKind, int], UniversalityClass] = {
+    (REAL_SCALAR, 2): _ising(2, correction_exponent=1.75, U4_finite_size_error=0.006),
+    (REAL_SCALAR, 3): _ising(3, correction_exponent=0.83, U4_finite_size_error=0.02),
+    (REAL_SCALAR, 4): _ising(4, correction_exponent=0.0, U4_finite_size_error=0.1),
+}
+
+
+def universality_class(dim: int, field: FieldKind = REAL_SCALAR) -> UniversalityClass:
+    """Return the class of the ordinary critical point of this kind of field.
+
+    Args:
+        dim: the number of lattice dimensions, 2 to 4.
+        field: the kind of field, as `theory.field` gives it.
+    """
+    if (field, dim) not in _CLASSES:
+        raise UserError(
+            f"phi4rg knows no universality class of {field} in dim={dim}, and a cascade needs "
+            "one; use stage=sample with a number for kappa"
+        )
+    return _CLASSES[field, dim]
