@@ -2,20 +2,22 @@
 
 import contextlib
 import hashlib
+import math
 import os
 import platform
-import re
-import warnings
+import time
+import zlib
 from pathlib import Path
-from typing import Any
 
 import jax
 
-_UNREADABLE = "Error reading persistent compilation cache entry for '([^'/]+)'"
+_LEAST_COMPILE_SECONDS = 0.02  # a quicker program is not worth a file
+_VERIFIED = ".verified"  # entries older than this file are known to be whole
+_ZSTANDARD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
-def _processor() -> str:
-    """A name for this kind of CPU: the nodes of a cluster share a home, but not machine code."""
+def _processor_name() -> str:
+    """Name this kind of CPU. The nodes of a cluster share a home, but not their machine code."""
     lines = [platform.machine()]
     with contextlib.suppress(OSError):
         described = Path("/proc/cpuinfo").read_text().splitlines()
@@ -23,34 +25,50 @@ def _processor() -> str:
     return hashlib.sha256("".join(lines).encode()).hexdigest()[:10]
 
 
-def _replace_unreadable_entries(folder: Path) -> None:
-    """JAX warns of an entry that a kill cut short, and compiles; but it never overwrites one."""
-    show = warnings.showwarning
+def _is_whole(entry: bytes) -> bool:
+    """Whether an entry can be unpacked. JAX packs with zstandard if it is there, else with zlib."""
+    try:
+        if entry.startswith(_ZSTANDARD_MAGIC):
+            import zstandard
 
-    def on_warning(message: Any, *rest: Any, **options: Any) -> None:
-        if not (program := re.match(_UNREADABLE, str(message))):
-            show(message, *rest, **options)
-            return
-        with contextlib.suppress(OSError):
-            for entry in folder.iterdir():
-                if entry.name.startswith(f"{program[1]}-"):
-                    entry.unlink(missing_ok=True)
+            zstandard.ZstdDecompressor().decompress(entry)
+        else:
+            zlib.decompress(entry)
+    except Exception:  # each library has its own error, and without zstandard JAX cannot read it
+        return False
+    return True
 
-    warnings.showwarning = on_warning
-    warnings.filterwarnings("always", _UNREADABLE)
+
+def _remove_damaged_entries(folder: Path) -> None:
+    """Check the entries that are new since the last start.
+
+    A kill can cut one short. JAX would then warn of it in every run, and never replace it.
+    """
+    marker = folder / _VERIFIED
+    verified_until = marker.stat().st_mtime if marker.exists() else 0.0
+    started = time.time()
+    for entry in folder.glob("*-cache"):
+        with contextlib.suppress(FileNotFoundError):  # another process has removed it
+            if entry.stat().st_mtime >= verified_until and not _is_whole(entry.read_bytes()):
+                entry.unlink()
+    marker.touch()
+    # A second early, for file systems whose times are coarse.
+    os.utime(marker, (started - 1, started - 1))
 
 
 def use_compile_cache(cache: Path) -> None:
     """Point JAX to a folder within `cache`, if one can be made."""
-    folder = cache / f"compiled-{_processor()}"
+    folder = cache / f"compiled-{_processor_name()}"
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:
         return
+    with contextlib.suppress(OSError):
+        _remove_damaged_entries(folder)
+    # A cache that cannot be written is still read, but no program counts as worth writing.
+    least_seconds = _LEAST_COMPILE_SECONDS if os.access(folder, os.W_OK) else math.inf
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)
     # XLA's own cache of GPU autotuning fails the compilation when it cannot be written.
     if "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES" not in os.environ:
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
-    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
-    _replace_unreadable_entries(folder)

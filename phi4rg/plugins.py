@@ -31,7 +31,10 @@ class Code:
     checksum: str
 
     def with_checksum_of(self, behaviour: str) -> "Code":
-        """The same, also told apart by what it does: a closure or an import is not in its file."""
+        """Mix a description of what the function does into the checksum.
+
+        The checksum of its file alone would miss a change in a closure or in an imported module.
+        """
         return dataclasses.replace(self, checksum=_checksum((self.checksum + behaviour).encode()))
 
 
@@ -40,42 +43,50 @@ def _checksum(content: bytes) -> str:
 
 
 def program_text(function: Callable[..., Any], *arguments: Any) -> str:
-    """What JAX makes of a function, with the constants that it has captured."""
-    import jax  # not before: the settings are checked with this module
+    """Return the program that JAX makes of a function, with the constants that it captures."""
+    import jax  # not at the top: the settings are checked with this module, before JAX loads
     import numpy as np
 
     traced = jax.make_jaxpr(function)(*arguments)
-    constants = [np.asarray(x).tobytes().hex() for x in traced.consts if x.dtype.kind in "biuf"]
-    return re.sub(r" at 0x\w+", "", str(traced.jaxpr)) + "".join(constants)
+    numbers = [constant for constant in traced.consts if constant.dtype.kind in "biuf"]
+    program = re.sub(r" at 0x\w+", "", str(traced.jaxpr))
+    return program + "".join(np.asarray(constant).tobytes().hex() for constant in numbers)
 
 
 def name_of(function: Any) -> str:
-    """What to call a function that was handed over in Python."""
+    """Return a name for a function, a class or a `functools.partial` that was given in Python."""
     inner = getattr(function, "func", function)
     return getattr(inner, "__name__", type(inner).__name__)
 
 
+def _place_in_user_code(error: BaseException) -> str:
+    """Return " at line 3 of mine.py" for the last frame that is neither ours nor a library's."""
+    not_the_users = ("site-packages", "<frozen", str(Path(__file__).parent), contextlib.__file__)
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if not any(part in frame.filename for part in not_the_users):
+            return f" at line {frame.lineno} of {Path(frame.filename).name}"
+    return ""
+
+
 @contextlib.contextmanager
 def blame_user_code(what: str, fix: str) -> Iterator[None]:
-    """Report whatever a user's code raises in one line, with the place in that code."""
+    """Turn whatever a user's code raises into a `UserError` of one line: "what (cause); fix"."""
     try:
         yield
     except UserError:
         raise
     except (Exception, SystemExit) as error:
-        ours = ("site-packages", "<frozen", str(Path(__file__).parent), contextlib.__file__)
-        frames = traceback.extract_tb(error.__traceback__)
-        theirs = [f for f in frames if not any(part in f.filename for part in ours)]
-        place = "".join(f" at line {f.lineno} of {Path(f.filename).name}" for f in theirs[-1:])
-        cause = f"{type(error).__name__}{place}: {str(error).strip().partition(chr(10))[0]}"
+        first_line = str(error).strip().partition("\n")[0]
+        cause = f"{type(error).__name__}{_place_in_user_code(error)}: {first_line}"
         raise UserError(f"{what} ({cause}); {fix}") from error
 
 
 @functools.cache
 def _run_file(path: Path, text: bytes) -> types.ModuleType:
-    """Run the very bytes that are checksummed; like a script, they may import their neighbours."""
+    """Run the very bytes that are checksummed. Like a script, they may import their neighbours."""
     module = types.ModuleType(f"phi4rg_user_{_checksum(text)}")
-    module.__file__, sys.modules[module.__name__] = str(path), module
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
     sys.path.append(str(path.parent))
     try:
         exec(compile(text, path, "exec"), module.__dict__)
@@ -84,11 +95,23 @@ def _run_file(path: Path, text: bytes) -> types.ModuleType:
     return module
 
 
+def _import_source(source: str) -> tuple[types.ModuleType, bytes]:
+    """Return the module that a file name or a dotted name stands for, and its text."""
+    if source.endswith(".py"):
+        path = Path(source).expanduser()
+        text = path.read_bytes()
+        return _run_file(path.resolve(), text), text
+    module = importlib.import_module(source)
+    file = getattr(module, "__file__", None)
+    return module, Path(file).read_bytes() if file else b""
+
+
 def load_code(key: str, value: Any) -> Code:
-    """The function that the setting `key` names or holds."""
+    """Return the function that the setting `key` holds, or names as SOURCE:NAME."""
     if callable(value):
         return Code(value, name_of(value), "")
-    if not (parts := SOURCE_AND_NAME.fullmatch(value)):
+    parts = SOURCE_AND_NAME.fullmatch(value)
+    if not parts:
         raise UserError(f"{key}={value} is not SOURCE:NAME; give one such as mine.py:{key}")
     source, name = parts.groups()
     path = Path(source).expanduser()
@@ -97,14 +120,14 @@ def load_code(key: str, value: Any) -> Code:
     with blame_user_code(
         f"{key}={value} cannot be imported", "mend it, or give a module or a .py file"
     ):
-        if source.endswith(".py"):
-            module = _run_file(path.resolve(), text := path.read_bytes())
-        else:
-            module = importlib.import_module(source)
-            file = getattr(module, "__file__", None)
-            text = Path(file).read_bytes() if file else b""
-    if not callable(function := getattr(module, name, None)):
-        own = [k for k, x in vars(module).items() if getattr(x, "__module__", 0) == module.__name__]
-        fix = f"use one of {', '.join(own)}" if own else "define it there"
+        module, text = _import_source(source)
+    function = getattr(module, name, None)
+    if not callable(function):
+        defined = [
+            entry_name
+            for entry_name, entry in vars(module).items()
+            if getattr(entry, "__module__", None) == module.__name__
+        ]
+        fix = f"use one of {', '.join(defined)}" if defined else "define it there"
         raise UserError(f"{key}={value}: {source} has no function {name}; {fix}")
     return Code(function, value, _checksum(text))

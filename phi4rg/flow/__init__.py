@@ -1,1 +1,4 @@
-"""The conditional flow that fills in the detail fields, and its training."""
+"""The upscaler that fills in the detail which a blocking removed, and its training.
+
+`upscaler.py` has the interface. `conditional.py` has the paper's flow, which implements it.
+"""

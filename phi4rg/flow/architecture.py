@@ -1,4 +1,8 @@
-"""The shape of a flow."""
+"""The shape of a conditional flow.
+
+The fine lattice has 2^dim sublattices, named by the parity of each coordinate. "00" holds the
+coarse field, and "01", "10" and "11" hold the paper's detail fields d_01, d_10 and d_11.
+"""
 
 import dataclasses
 import itertools
@@ -7,29 +11,35 @@ import numpy as np
 
 from phi4rg.errors import UserError
 
-BOUND = 2.0  # a spline is linear beyond it
-LARGEST_LOG = 5.0  # of its widths, heights and slopes
+SPLINE_BOUND = 2.0  # a spline bends between -2 and 2, and is linear beyond
+LARGEST_LOG = 5.0  # the logarithms of its widths, heights and slopes are clipped to this
+NOISE_WIDTH = 0.6  # such noise fills the same range as the field, so one spline serves both
 
 
 def parameter_mirror(bins: int) -> np.ndarray:
-    """The matrix that turns the parameters of a site's map f into those of x -> -f(-x)."""
-    edges = np.cumsum([0, bins, bins, bins + 1, 1, 1])
-    order = np.concatenate([np.arange(a, b)[::-1] for a, b in itertools.pairwise(edges)])
-    mirror = np.eye(edges[-1], dtype=np.float32)[order]
+    """Return the matrix that turns the parameters of a site's map f into those of x -> -f(-x).
+
+    The parameters are the log widths, log heights and log slopes of a spline, which are reversed;
+    a log scale, which stays; and a shift, which changes sign.
+    """
+    group_edges = np.cumsum([0, bins, bins, bins + 1, 1, 1])
+    groups = [np.arange(start, stop)[::-1] for start, stop in itertools.pairwise(group_edges)]
+    mirror = np.eye(group_edges[-1], dtype=np.float32)[np.concatenate(groups)]
     mirror[-1] *= -1
     return mirror
 
 
 def detail_names(dim: int) -> tuple[str, ...]:
-    """The 2^dim - 1 detail sublattices in the paper's order: "01", "10", "11"."""
-    return tuple("".join(bits) for bits in itertools.product("01", repeat=dim))[1:]
+    """Return the 2^dim - 1 detail sublattices in the paper's order: "01", "10", "11"."""
+    return tuple("".join(parities) for parities in itertools.product("01", repeat=dim))[1:]
 
 
 def default_order(dim: int, *, joint: bool) -> tuple[str, ...]:
-    """The paper's order with two passes over each field, or the best found for joint training.
+    """Return the order in which a flow updates the sublattices.
 
-    That one reshapes the coarse field first, then draws the sites farthest from it, so that the
-    last sites are drawn with all their neighbours known.
+    With a fixed kernel it is the paper's, with two passes over each detail field. A flow that is
+    trained jointly with its kernel first reshapes the coarse field. It then draws the sites
+    farthest from that, so that the last sites are drawn with all their neighbours known.
     """
     if joint:
         return ("0" * dim, *sorted(detail_names(dim), key=lambda name: -name.count("1")))
@@ -37,12 +47,12 @@ def default_order(dim: int, *, joint: bool) -> tuple[str, ...]:
 
 
 def spell_order(order: tuple[str, ...]) -> str:
-    """("01", "10", "11") as d01-d10-d11, which a command line does not take for numbers."""
+    """Write ("01", "10", "11") as d01-d10-d11, which a command line does not take for numbers."""
     return "-".join(f"d{name}" for name in order)
 
 
 def parse_order(text: str, dim: int) -> tuple[str, ...]:
-    """The inverse of `spell_order`."""
+    """Undo `spell_order`. An order that leaves out a detail field is refused."""
     order = tuple(name.removeprefix("d") for name in text.split("-"))
     if set(order) - {"0" * dim} != set(detail_names(dim)):
         raise UserError(
@@ -54,10 +64,16 @@ def parse_order(text: str, dim: int) -> tuple[str, ...]:
 
 @dataclasses.dataclass(frozen=True)
 class Architecture:
-    """`order` lists the sublattices to update in turn; "00" is the coarse field itself.
+    """The shape of a `ConditionalFlow`.
 
-    Each entry is two couplings, one per colour. A coupling's network reads `taps` sites and has
-    `depth` hidden layers of `width` channels; its spline has `bins` bins.
+    Attributes:
+        order: the sublattices to update in turn, such as ("01", "10", "11"). "00" is the coarse
+            field itself. Each entry makes two coupling layers, one for each colour of a
+            checkerboard.
+        taps: how many neighbouring sites the network of a layer reads.
+        width: the channels in each hidden layer of that network.
+        depth: the number of its hidden layers.
+        bins: the number of bins in each spline.
     """
 
     order: tuple[str, ...] = default_order(2, joint=True)

@@ -1,56 +1,55 @@
-"""The conditional flow: checkerboard couplings on one sublattice after another."""
+"""The paper's conditional normalizing flow, psi = F(phi_c, z) with Gaussian noise z."""
 
 import math
+import operator
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from phi4rg.flow.architecture import Architecture
-from phi4rg.flow.conditioner import Conditioners, Layer, condition
-from phi4rg.flow.stencils import Cells, from_cells, stencils, to_cells, unwrap, wrap
-from phi4rg.lattice.fusion import largest_divisor, on_cpu
-from phi4rg.lattice.geometry import Fields
+from phi4rg.flow.architecture import NOISE_WIDTH, Architecture
+from phi4rg.flow.checkerboards import CELL, cell_counts, checkerboards, coarse_sites, tiled
+from phi4rg.flow.conditioner import Conditioners
+from phi4rg.flow.upscaler import Upscaler
+from phi4rg.lattice.fields import Fields, PerField, Shape
+from phi4rg.lattice.random_numbers import RandomSequences, box_muller, counters, key_words
+from phi4rg.lattice.theory import Action
+from phi4rg.rg.kernel import decimate
+from phi4rg.switch import replaceable
 
-CPU_CHUNK_SITES = 2048
+if TYPE_CHECKING:
+    import distrax
 
 
-class ConditionalFlow(nnx.Module):
-    """A bijection between a latent lattice and psi.
+class ConditionalFlow(Upscaler):
+    """A bijection between a latent lattice and the smoothed field psi. It starts as the identity.
 
-    The latent lattice holds the coarse field on its even sites and noise on the others. Unless
-    the architecture names the coarse sublattice, those sites pass through unchanged. A flow that
-    is conditioned on kappa has a `slope`: how its `adjustable` weights change with the distance.
+    The latent lattice holds the coarse field on its even sites, and noise on all the others. Unless
+    the architecture names the coarse sublattice, the even sites pass through unchanged.
+
+    Args:
+        architecture: the shape of the flow.
+        rngs: the random numbers of its first weights, such as `nnx.Rngs(0)`.
+
+    Attributes:
+        slope: how the `adjustable` weights change with kappa_coarse / kappa - 1, of shape
+            (adjustable,). It is None until a calibration conditions the flow on kappa.
     """
 
     def __init__(self, architecture: Architecture, rngs: nnx.Rngs) -> None:
-        self.architecture = a = architecture
-        self.networks = Conditioners(2 * len(a.order), a.taps, a.width, a.depth, a.bins, rngs)
+        self.architecture = architecture
+        self.networks = Conditioners(
+            couplings=2 * len(architecture.order),
+            taps=architecture.taps,
+            width=architecture.width,
+            depth=architecture.depth,
+            bins=architecture.bins,
+            rngs=rngs,
+        )
         self.slope: nnx.Param | None = nnx.data(None)
-
-    def _adjustable(self) -> list[nnx.Param]:
-        return [self.networks.weights[0], *self.networks.biases]
-
-    @property
-    def adjustable(self) -> int:
-        """How many weights a calibration moves: those that read the field, and the biases."""
-        return sum(math.prod(part.shape) for part in self._adjustable())
-
-    def adjusted(self, change: Float[Array | np.ndarray, " weight"]) -> "ConditionalFlow":
-        """A copy whose `adjustable` weights have moved by `change`."""
-        copy, change = jax.tree.map(jnp.asarray, self), jnp.asarray(change, jnp.float32)
-        for part in copy._adjustable():
-            own, change = jnp.split(change, [math.prod(part.shape)])
-            part.set_value(part[...] + own.reshape(part.shape))
-        return copy
-
-    def with_slope(self, slope: np.ndarray | None) -> "ConditionalFlow":
-        """A copy with this `slope`, or with none."""
-        copy = jax.tree.map(lambda leaf: leaf, self)
-        copy.slope = nnx.data(None if slope is None else nnx.Param(np.asarray(slope, np.float32)))
-        return copy
 
     def __repr__(self) -> str:
         return f"ConditionalFlow({self.architecture})"
@@ -58,72 +57,136 @@ class ConditionalFlow(nnx.Module):
     __str__ = __repr__
 
     def _repr_html_(self) -> None:
-        """A notebook then shows the line above, and not every weight."""
+        """Make a notebook show the line above, and not every weight."""
 
-    def forward(self, latent: Fields) -> tuple[Fields, Float[Array, " n"]]:
-        """psi and log |det d psi / d latent|, for a batch; chunked to stay in a CPU's cache."""
-        chunk_sites = CPU_CHUNK_SITES if on_cpu() else 2**22
-        return self._run(latent, False, chunk_sites)
+    # The bijection.
 
-    def inverse(self, psi: Fields) -> tuple[Fields, Float[Array, " n"]]:
-        """The latent lattice and log |det d latent / d psi|, for a batch."""
-        return self._run(psi, True, psi.size)
+    def forward(self, latent: Fields) -> tuple[Fields, PerField]:
+        """Return psi and log |det d psi / d latent|, for a batch (n, L, ..., L, T)."""
+        self.check(latent)
+        return latent_to_psi(self, latent)
+
+    def inverse(self, psi: Fields) -> tuple[Fields, PerField]:
+        """Return the latent lattice and log |det d latent / d psi|, for a batch."""
+        self.check(psi)
+        return psi_to_latent(self, psi)
 
     def check(self, fields: Fields) -> None:
-        """Refuse what is no batch of fields of this dimension."""
+        """Refuse an array that is no batch of fields of the flow's dimension."""
         if fields.ndim - 1 != self.architecture.dim:
             raise ValueError(
                 f"this flow takes a batch of {self.architecture.dim}-dimensional fields, "
                 f"not an array of shape {fields.shape}"
             )
 
-    def _run(self, fields: Fields, inverse: bool, chunk_sites: int) -> tuple[Fields, Array]:
-        self.check(fields)
-        targets, taps, halo = stencils(self.architecture.order, self.architecture.taps)
+    # The interface of an upscaler.
 
-        def couple(cells: Cells, coupling: tuple[list[Layer], Array, Array]) -> tuple[Cells, Array]:
-            return _couple(cells, *coupling, halo, inverse, chunk_sites)
+    def upscale(self, keys: PRNGKeyArray, coarse: Fields) -> tuple[Fields, PerField]:
+        self.check(coarse)
+        latent, log_prior = draw_latent(keys, coarse)
+        psi, log_det = self.forward(latent)
+        return psi, log_prior - log_det
 
-        couplings = (self.networks.layers(), jnp.asarray(targets), jnp.asarray(taps))
-        cells, log_det = jax.lax.scan(
-            couple, wrap(to_cells(fields), halo), couplings, reverse=inverse
-        )
-        return from_cells(unwrap(cells, halo)), log_det.sum(0)
+    def downscale(self, psi: Fields) -> tuple[Fields, PerField]:
+        latent, log_det = self.inverse(psi)
+        log_prior = log_prior_of(latent)
+        return decimate(latent, self.architecture.dim), log_prior + log_det
+
+    @property
+    def moves_coarse_field(self) -> bool:
+        return self.architecture.moves_coarse_field
+
+    @property
+    def is_calibrated(self) -> bool:
+        return self.slope is not None
+
+    def between(self, coarse_theory: Action, theory: Action) -> "ConditionalFlow":
+        if self.slope is None:
+            return self
+        at_fixed_point = coarse_theory.kappa == theory.kappa
+        distance = jnp.where(at_fixed_point, 0, jnp.divide(coarse_theory.kappa, theory.kappa) - 1)
+        return self.adjusted(distance * self.slope[...])
+
+    # The weights that a calibration moves.
+
+    def _adjustable_parameters(self) -> list[nnx.Param]:
+        return [self.networks.weights[0], *self.networks.biases]
+
+    @property
+    def adjustable(self) -> int:
+        """How many weights a calibration moves: those that read the field, and the biases."""
+        return sum(math.prod(parameter.shape) for parameter in self._adjustable_parameters())
+
+    def adjusted(self, change: Float[Array | np.ndarray, " adjustable"]) -> "ConditionalFlow":
+        """Return a copy whose `adjustable` weights have moved by `change`."""
+        copy = jax.tree.map(jnp.asarray, self)
+        remaining = jnp.asarray(change, jnp.float32)
+        for parameter in copy._adjustable_parameters():
+            share, remaining = jnp.split(remaining, [math.prod(parameter.shape)])
+            parameter.set_value(parameter[...] + share.reshape(parameter.shape))
+        return copy
+
+    def with_slope(self, slope: np.ndarray | None) -> "ConditionalFlow":
+        """Return a copy with this `slope`, or with none."""
+        copy = jax.tree.map(lambda leaf: leaf, self)
+        copy.slope = nnx.data(None if slope is None else nnx.Param(np.asarray(slope, np.float32)))
+        return copy
 
 
-def _couple(
-    cells: Cells,
-    layers: list[Layer],
-    targets: Array,
-    taps: Array,
-    halo: int,
-    inverse: bool,
-    chunk_sites: int,
-) -> tuple[Cells, Float[Array, " n"]]:
-    """One coupling, a few rows of cells at a time."""
-    from phi4rg.flow.spline import spline_then_affine  # distrax is slow to import
+def bijector(flow: ConditionalFlow, shape: Shape) -> "distrax.Bijector":
+    """Return the flow on a fine lattice of this shape: its coupling layers, one after another."""
+    from phi4rg.flow.coupling import coupling_layer, distrax  # distrax is slow to import
 
-    dim, across, n = cells.ndim - 2, cells.shape[1] - 2 * halo, cells.shape[-1]
-    row = (*(size - 2 * halo for size in cells.shape[2:-1]), n)
-    rows = largest_divisor(across, chunk_sites // (len(targets) * math.prod(row)))
-    # The batch is folded into the last lattice axis, to make the slices long.
-    flat = cells.reshape(*cells.shape[:-2], -1)
-    window = (1, rows, *row[:-2], row[-2] * n)
-    own = jnp.concatenate([targets[:, None], jnp.full((len(targets), dim), halo)], 1)
-    corners = jnp.concatenate([own[None], taps.swapaxes(0, 1)]).at[..., -1].multiply(n)
-    numbers = jax.lax.GatherDimensionNumbers(tuple(range(2, 2 + dim)), (0,), tuple(range(1 + dim)))
+    networks = flow.networks.layers()
+    layers = []
+    for index, board in enumerate(checkerboards(flow.architecture.order, flow.architecture.taps)):
+        network = jax.tree.map(operator.itemgetter(index), networks)
+        layers.append(coupling_layer(network, board, shape))
+    return distrax.Chain(layers[::-1])  # a chain applies its last bijector first
 
-    def read(starts: Array) -> Array:
-        sites = jax.lax.gather(flat, starts, numbers, window, mode="promise_in_bounds")
-        return sites.reshape(len(starts), -1)
 
-    def transform(first_row: Array) -> tuple[Array, Array]:
-        starts = corners.at[..., 1].add(first_row)
-        bijector = spline_then_affine(condition(layers, read(starts[1:])))
-        apply = bijector.inverse_and_log_det if inverse else bijector.forward_and_log_det
-        values, log_det = apply(read(starts[:1])[0])
-        return values.reshape(len(targets), rows, *row), log_det.reshape(-1, n).sum(0)
+@replaceable
+def latent_to_psi(flow: ConditionalFlow, latent: Fields) -> tuple[Fields, PerField]:
+    """Run the flow forward. See `ConditionalFlow.forward`."""
+    psi, log_det = bijector(flow, latent.shape[1:]).forward_and_log_det(latent)
+    return jnp.asarray(psi), jnp.asarray(log_det)
 
-    values, log_det = jax.lax.map(transform, jnp.arange(0, across, rows, dtype=jnp.int32))
-    values = values.swapaxes(0, 1).reshape(len(targets), across, *row)
-    return cells.at[targets].set(wrap(values, halo), unique_indices=True), log_det.sum(0)
+
+@replaceable
+def psi_to_latent(flow: ConditionalFlow, psi: Fields) -> tuple[Fields, PerField]:
+    """Run the flow backward. See `ConditionalFlow.inverse`."""
+    latent, log_det = bijector(flow, psi.shape[1:]).inverse_and_log_det(psi)
+    return jnp.asarray(latent), jnp.asarray(log_det)
+
+
+@replaceable
+def log_prior_of(latent: Fields) -> PerField:
+    """Return log p_0(z), the Gaussian density of the noise on the detail sites of each field."""
+    shape = latent.shape[1:]
+    is_detail = ~tiled(coarse_sites(len(shape)), shape)
+    log_density = jax.scipy.stats.norm.logpdf(latent, scale=NOISE_WIDTH)
+    return jnp.where(is_detail, log_density, 0).reshape(len(latent), -1).sum(1)
+
+
+@replaceable
+def draw_latent(keys: PRNGKeyArray, coarse: Fields) -> tuple[Fields, PerField]:
+    """Put each coarse field on the even sites of a finer lattice, and noise on all the others.
+
+    Returns that latent lattice and its `log_prior_of`. Each cell has its own random sequence.
+    """
+    dim = coarse.ndim - 1
+    shape = tuple(2 * extent for extent in coarse.shape[1:])
+    details_in_cell = np.argwhere(~coarse_sites(dim)).tolist()
+    cell_numbers = counters(cell_counts(shape))
+
+    def latent_of(key: PRNGKeyArray, phi: Array) -> Array:
+        random = RandomSequences.of(key_words(key), 0, cell_numbers)
+        noise = NOISE_WIDTH * box_muller(random, len(details_in_cell)).astype(phi.dtype)
+        latent = jnp.zeros(shape, phi.dtype).at[(slice(None, None, 2),) * dim].set(phi)
+        for site, values in zip(details_in_cell, noise, strict=True):
+            in_every_cell = tuple(slice(coordinate, None, CELL) for coordinate in site)
+            latent = latent.at[in_every_cell].set(values)
+        return latent
+
+    latent = jax.vmap(latent_of)(keys, coarse)
+    return latent, log_prior_of(latent)

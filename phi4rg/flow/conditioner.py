@@ -1,4 +1,6 @@
-"""The network that turns a site's surroundings into the parameters of its map."""
+"""The networks that turn a site's surroundings into the parameters of its map."""
+
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +10,17 @@ from jaxtyping import Array, Float
 
 from phi4rg.flow.architecture import parameter_mirror
 
-Layer = tuple[Float[Array, "... out in"], Float[Array, "... out"]]
+Layer = tuple[Float[Array, "... out in"], Float[Array, "... out"]]  # its weights and its biases
 
 
 class Conditioners(nnx.Module):
-    """One network for each coupling, stacked: a periodic convolution, then 1x1 convolutions.
+    """One small network for each coupling layer, with their weights stacked along a first axis.
 
-    Z2 acts on each layer by a matrix: -1 on the input, a reversal of the hidden channels, and
-    `parameter_mirror` on the output. Projecting the weights onto those that commute with it makes
-    the flow exactly odd, with a single pass through the network.
+    Each is a periodic convolution over `taps` sites, followed by 1x1 convolutions.
+
+    phi -> -phi acts on each layer by a matrix: -1 on the input, a reversal of the hidden channels,
+    and `parameter_mirror` on the output. The weights are projected onto those that commute with
+    it, which makes the flow exactly odd with a single pass through the network.
     """
 
     def __init__(
@@ -24,33 +28,43 @@ class Conditioners(nnx.Module):
     ) -> None:
         self.bins = bins
         sizes = [taps, *[width] * depth, len(parameter_mirror(bins))]
-        gains = [1.0] * depth + [0.0]
-        self.weights = nnx.List(
-            nnx.Param(gain * (2 / a) ** 0.5 * jax.random.normal(rngs.params(), (couplings, b, a)))
-            for a, b, gain in zip(sizes, sizes[1:], gains, strict=False)
-        )
-        self.biases = nnx.List(nnx.Param(jnp.zeros((couplings, b))) for b in sizes[1:])
+        gains = [1.0] * depth + [0.0]  # a last layer of zeros starts the flow as the identity
+        weights = []
+        for (inputs, outputs), gain in zip(itertools.pairwise(sizes), gains, strict=True):
+            noise = jax.random.normal(rngs.params(), (couplings, outputs, inputs))
+            weights.append(nnx.Param(gain * (2 / inputs) ** 0.5 * noise))
+        self.weights = nnx.List(weights)
+        self.biases = nnx.List(nnx.Param(jnp.zeros((couplings, size))) for size in sizes[1:])
 
     def layers(self) -> list[Layer]:
-        """The equivariant weights and biases."""
+        """Return the weights and biases, projected so that they respect phi -> -phi."""
         width, taps = self.weights[0].shape[1:]
         hidden = [np.eye(width, dtype=np.float32)[::-1]] * (len(self.weights) - 1)
         mirrors = [-np.eye(taps, dtype=np.float32), *hidden, parameter_mirror(self.bins)]
         layers = []
-        for index, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            before, after = mirrors[index : index + 2]
-            w, b = weight[...], bias[...]
-            mirrored = jnp.einsum("ij,cjk,kl->cil", after, w, before, precision="highest")
-            layers.append(((w + mirrored) / 2, (b + jnp.dot(b, after, precision="highest")) / 2))
+        for index, (before, after) in enumerate(itertools.pairwise(mirrors)):
+            weight = self.weights[index][...]
+            bias = self.biases[index][...]
+            mirrored_weight = jnp.einsum("ij,cjk,kl->cil", after, weight, before, precision="highest")
+            even_weight = (weight + mirrored_weight) / 2
+            even_bias = (bias + jnp.dot(bias, after, precision="highest")) / 2
+            layers.append((even_weight, even_bias))
         return layers
 
 
-def condition(layers: list[Layer], patch: Float[Array, "tap site"]) -> Float[Array, "out site"]:
-    """Run one coupling's network."""
-    x = patch
+def hard_swish(x: Array) -> Array:
+    """The activation, a piecewise quadratic ramp: 0 below -1, and x above 1."""
+    return x * jnp.clip(x / 2 + 0.5, 0, 1)
+
+
+def run_network(
+    layers: list[Layer], neighbours: Float[Array, "tap site"]
+) -> Float[Array, "parameter site"]:
+    """Run one coupling layer's network on the neighbours of many sites."""
+    activations = neighbours
     for index, (weight, bias) in enumerate(layers):
-        if index:
-            x = x * jnp.clip(x / 2 + 0.5, 0, 1)
+        if index > 0:
+            activations = hard_swish(activations)
         # Accelerators round matrix products by default, which would spoil log q.
-        x = jnp.dot(weight, x, precision="highest") + bias[:, None]
-    return x
+        activations = jnp.dot(weight, activations, precision="highest") + bias[:, None]
+    return activations

@@ -1,4 +1,4 @@
-"""Maximum-likelihood training of the flow, alone or together with its kernel."""
+"""Maximum-likelihood training of an upscaler, alone or together with its kernel."""
 
 import dataclasses
 import itertools
@@ -10,18 +10,32 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from phi4rg.flow.upscaler import Model, actions, downscale_batch
-from phi4rg.lattice.geometry import Field, Fields
+from phi4rg.flow.upscaler import Model, downscale_batch
+from phi4rg.lattice.fields import Field, Fields, PerField
+from phi4rg.lattice.measure import actions, magnetizations
 from phi4rg.lattice.theory import Action
-from phi4rg.rg.kernel import normalized_kernel
+from phi4rg.rg.kernel import Kernel, normalized_kernel
 
-# The augmented Lagrangian that holds the normalization: its spring, and its multiplier's rate.
-_STIFFNESS, _GAIN = 1.0, 0.02
+# An augmented Lagrangian holds the rescaling of m. These are its spring and its multiplier's rate.
+_CONSTRAINT_STIFFNESS = 1.0
+_MULTIPLIER_RATE = 0.02
+# A kernel coefficient acts on a whole orbit around every site, so it takes smaller steps.
+_KERNEL_STEP_DIVISOR = 20
+_LONGEST_WARM_UP = 200
 
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """How to train. Static under `jit`."""
+    """How to train. It is static under `jit`.
+
+    Attributes:
+        steps: the number of Adam steps, over which the learning rate rises and decays.
+        learning_rate: its peak.
+        joint: train the kernel too, at a fixed sum.
+        augment: apply a random translation, reflection and rotation to each field.
+        normalize: hold the rescaling of m to the kernel's sum. This matters only for an upscaler
+            that moves the coarse field.
+    """
 
     steps: int
     learning_rate: float = 0.005
@@ -31,14 +45,21 @@ class Recipe:
 
     @property
     def optimizer(self) -> optax.GradientTransformation:
-        """Adam, with a short warm-up and a cosine decay."""
-        warm = min(200, self.steps // 10)
-        rate = optax.warmup_cosine_decay_schedule(0.0, self.learning_rate, warm, self.steps or 1)
+        """Adam with clipped gradients, a short warm-up and a cosine decay."""
+        warm_up = min(_LONGEST_WARM_UP, self.steps // 10)
+        rate = optax.warmup_cosine_decay_schedule(0.0, self.learning_rate, warm_up, self.steps or 1)
         return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
 
 
 class TrainState(NamedTuple):
-    """What a training step reads and returns. `aim` is the target of `normalization_error`."""
+    """What a training step reads and returns.
+
+    Attributes:
+        model: the model so far.
+        optimizer: the state of Adam.
+        multiplier: the Lagrange multiplier of the constraint on the rescaling of m.
+        aim: the relative error of that rescaling which the constraint aims for.
+    """
 
     model: Model
     optimizer: Any
@@ -50,45 +71,59 @@ class TrainState(NamedTuple):
 
 
 def start_training(model: Model, recipe: Recipe) -> TrainState:
-    """The state before the first step."""
+    """Return the state before the first `train_step`.
+
+    Args:
+        model: a kernel and any `Upscaler`, with their first weights.
+        recipe: how to train.
+    """
     zero = jnp.zeros((), jnp.float32)
     return TrainState(model, recipe.optimizer.init(model), zero, zero)  # type: ignore[arg-type]
 
 
-def random_symmetry(key: PRNGKeyArray, phi: Field) -> Field:
-    """phi after a random translation, reflection and permutation of the equal axes."""
-    shift_key, flip_key, order_key = jax.random.split(key, 3)
+def random_lattice_symmetry(key: PRNGKeyArray, phi: Field) -> Field:
+    """Return phi after a random translation, reflection and permutation of the equal axes."""
+    shift_key, reflection_key, permutation_key = jax.random.split(key, 3)
     shifts = jax.random.randint(shift_key, (phi.ndim,), 0, jnp.array(phi.shape))
-    steps = jax.random.rademacher(flip_key, (phi.ndim,))
-    for axis, size in enumerate(phi.shape):
-        phi = jnp.take(phi, (shifts[axis] + steps[axis] * jnp.arange(size)) % size, axis)
-    turned = (phi.transpose(p) for p in itertools.permutations(range(phi.ndim)))
-    images = jnp.stack([image for image in turned if image.shape == phi.shape])
-    return images[jax.random.randint(order_key, (), 0, len(images))]
+    directions = jax.random.rademacher(reflection_key, (phi.ndim,))
+    for axis, extent in enumerate(phi.shape):
+        phi = jnp.take(phi, (shifts[axis] + directions[axis] * jnp.arange(extent)) % extent, axis)
+    permuted = map(phi.transpose, itertools.permutations(range(phi.ndim)))
+    images = jnp.stack([image for image in permuted if image.shape == phi.shape])
+    return images[jax.random.randint(permutation_key, (), 0, len(images))]
 
 
-def negative_log_likelihood(
-    coarse: Fields, log_q: Float[Array, " n"], coarse_theory: Action
-) -> Float[Array, " n"]:
-    """-log[exp(-S_c[phi_c]) q(phi | phi_c)] per fine site, for each field.
+def negative_log_likelihood(coarse: Fields, log_q: PerField, coarse_theory: Action) -> PerField:
+    """Return -log[exp(-S_c[phi_c]) q(phi | phi_c)] per fine site, for each field.
 
     Z_c does not depend on the model, so this is the exact likelihood of kernel and flow together.
-    With both the kernel and the coarse sites fixed, S_c is a constant and it is the paper's NLL.
+    If both the kernel and the coarse sites are fixed, S_c is a constant and this is the paper's
+    loss.
     """
-    return (actions(coarse, coarse_theory) - log_q) / math.prod(
-        2 * size for size in coarse.shape[1:]
-    )
+    coarse_shape = coarse_theory.field.batch_lattice_shape(coarse)
+    fine_sites = math.prod(2 * extent for extent in coarse_shape)
+    return (actions(coarse, coarse_theory) - log_q) / fine_sites
 
 
-def normalization_error(fine: Fields, coarse: Fields, rescaling: Array) -> Array:
-    """(sum m_c m_f / rescaling - sum m_f^2, sum m_f^2): their ratio is the relative error.
+def _rescaling_sums(fine: Fields, coarse: Fields, rescaling: Array) -> Array:
+    """Return sum (m_c / rescaling - m) m and sum m^2. Their ratio is the relative error.
 
-    A kernel's sum fixes how the magnetization rescales, m_c = 2^((dim - 2 + eta) / 2) m_f.
-    Couplings on the coarse field can undo that. The likelihood barely notices one mode among
+    The kernel's sum fixes how the magnetization rescales, m_c = 2^((dim - 2 + eta) / 2) m. Layers
+    that move the coarse field can undo that. The likelihood barely notices one mode among
     thousands, but a cascade would compound the error in chi from level to level.
     """
-    m_fine, m_coarse = (x.reshape(len(x), -1).mean(1) for x in (fine, coarse))
+    m_fine = magnetizations(fine)
+    m_coarse = magnetizations(coarse)
     return jnp.stack([jnp.sum((m_coarse / rescaling - m_fine) * m_fine), jnp.sum(m_fine**2)])
+
+
+def _with_allowed_kernel(model: Model, before: Kernel, joint: bool) -> Model:
+    """Give the model its kernel from `before`; or, in joint training, only that kernel's sum."""
+    if not joint:
+        return model._replace(kernel=before)
+    off_centre = model.kernel.coefficients[1:]
+    kernel = normalized_kernel(off_centre, before.total, before.dim, before.radius)
+    return model._replace(kernel=kernel)
 
 
 def train_step(
@@ -99,35 +134,39 @@ def train_step(
     recipe: Recipe,
     axis_name: str | None = None,
 ) -> tuple[TrainState, Float[Array, ""]]:
-    """One Adam step on a batch, with one key for each field; gradients average over `axis_name`."""
+    """Take one Adam step on the loss < S_c[phi_c] - log q(phi | phi_c) > / V.
+
+    Args:
+        keys: one random key for each field, of shape (n,).
+        state: the result of `start_training`, or of the last step.
+        fine: exact samples of the fine action, of shape (n, L, ..., L, T).
+        coarse_theory: the action S_c of the lattice of half the size.
+        recipe: how to train.
+        axis_name: a mapped axis over which to average the gradients, for several devices.
+
+    Returns:
+        The new state, and the loss before the step, of shape ().
+    """
     if recipe.augment:
-        fine = jax.vmap(random_symmetry)(keys, fine)
+        fine = jax.vmap(random_lattice_symmetry)(keys, fine)
     kernel = state.model.kernel
 
-    def constrained(model: Model) -> Model:
-        if not recipe.joint:
-            return model._replace(kernel=kernel)
-        off_centre = model.kernel.coefficients[1:]
-        return model._replace(
-            kernel=normalized_kernel(off_centre, kernel.total, kernel.dim, kernel.radius)
-        )
-
-    def averaged(tree: Any) -> Any:
+    def over_devices(tree: Any) -> Any:
         return tree if axis_name is None else jax.lax.pmean(tree, axis_name)
 
     def lagrangian(model: Model) -> tuple[Array, tuple[Array, Array]]:
-        coarse, log_q = downscale_batch(constrained(model), fine)
+        coarse, log_q = downscale_batch(_with_allowed_kernel(model, kernel, recipe.joint), fine)
         loss = negative_log_likelihood(coarse, log_q, coarse_theory).mean()
-        excess, scale = normalization_error(fine, coarse, kernel.total)
-        error = excess / averaged(scale) - state.aim
-        force = state.multiplier + _STIFFNESS * averaged(jax.lax.stop_gradient(error))
-        return loss + recipe.normalize * force * error, (loss, error)
+        excess, scale = _rescaling_sums(fine, coarse, kernel.total)
+        violation = excess / over_devices(scale) - state.aim
+        spring = _CONSTRAINT_STIFFNESS * over_devices(jax.lax.stop_gradient(violation))
+        return loss + recipe.normalize * (state.multiplier + spring) * violation, (loss, violation)
 
-    gradient, (loss, error) = averaged(jax.grad(lagrangian, has_aux=True)(state.model))
+    gradient, (loss, violation) = over_devices(jax.grad(lagrangian, has_aux=True)(state.model))
+    updates: Any
     updates, optimizer = recipe.optimizer.update(gradient, state.optimizer)
-    # A kernel coefficient acts on a whole orbit of every site, so it takes smaller steps.
-    updates = updates._replace(kernel=jax.tree.map(lambda u: u / 20, updates.kernel))  # type: ignore
-    model: Any = optax.apply_updates(state.model, updates)  # type: ignore[arg-type]
-    return TrainState(
-        constrained(model), optimizer, state.multiplier + _GAIN * error, state.aim
-    ), loss
+    kernel_updates = jax.tree.map(lambda step: step / _KERNEL_STEP_DIVISOR, updates.kernel)
+    model: Any = optax.apply_updates(state.model, updates._replace(kernel=kernel_updates))  # type: ignore[arg-type]
+    model = _with_allowed_kernel(model, kernel, recipe.joint)
+    multiplier = state.multiplier + _MULTIPLIER_RATE * violation
+    return TrainState(model, optimizer, multiplier, state.aim), loss

@@ -1,117 +1,178 @@
-"""One inverse RG step, phi_c -> psi -> phi = K^-1 psi, and its exact density."""
+"""One inverse RG step, phi_c -> psi -> phi = K^-1 psi, and its exact density q(phi | phi_c)."""
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from phi4rg.flow import fused
-from phi4rg.flow.conditional import ConditionalFlow
-from phi4rg.flow.stencils import CELL, Cells, coarse_channels, from_cells, per_field, to_cells
-from phi4rg.lattice import noise
-from phi4rg.lattice.fusion import apart, column_sums
-from phi4rg.lattice.geometry import Fields, take
-from phi4rg.lattice.measure import local_means
+from phi4rg.lattice.fields import Field, Fields, PerField
+from phi4rg.lattice.measure import actions
 from phi4rg.lattice.theory import Action
-from phi4rg.rg.kernel import Kernel, decimate, invert, log_determinant, smooth
+from phi4rg.rg.kernel import Kernel, invert, log_determinant, smooth
+from phi4rg.switch import replaceable
 
-# Noise of this width fills the same range as the field, so one spline interval serves both.
-NOISE_WIDTH = 0.6
-PerField = Float[Array, " n"]
+
+class Upscaler(nnx.Module):
+    """A Flax module that draws a smoothed fine field psi, given a coarse field.
+
+    `ConditionalFlow` is the package's own. For another, subclass this and write `upscale` and
+    `downscale` in pure JAX, for any lattice size. Every array that the module holds is trained.
+    The kernel is not its concern: a `Model` turns psi into phi = K^-1 psi.
+    """
+
+    def upscale(self, keys: PRNGKeyArray, coarse: Fields) -> tuple[Fields, PerField]:
+        """Draw psi for each coarse field.
+
+        Args:
+            keys: one random key for each field, of shape (n,).
+            coarse: fields of shape (n, L, ..., L, T).
+
+        Returns:
+            psi, of shape (n, 2L, ..., 2L, 2T), and log q(psi | coarse), of shape (n,).
+        """
+        raise NotImplementedError("an Upscaler needs a method upscale(keys, coarse)")
+
+    def downscale(self, psi: Fields) -> tuple[Fields, PerField]:
+        """Undo `upscale`. Training maximizes the log q that this returns.
+
+        Args:
+            psi: smoothed fields of shape (n, 2L, ..., 2L, 2T).
+
+        Returns:
+            The coarse field that each comes from, and log q(psi | coarse), of shape (n,).
+        """
+        raise NotImplementedError("an Upscaler needs a method downscale(psi)")
+
+    def between(self, coarse_theory: Action, theory: Action) -> "Upscaler":
+        """Return the upscaler for a doubling from one action to another.
+
+        Override it to condition on the couplings, which are traced under `jit`.
+        """
+        return self
+
+    @property
+    def moves_coarse_field(self) -> bool:
+        """Whether psi differs from the coarse field on the even sites.
+
+        If so, training holds the rescaling of the magnetization to the kernel's sum.
+        """
+        return False
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether its long waves were calibrated, so that a pilot may trust it."""
+        return False
 
 
 class Model(NamedTuple):
-    """A smoothing kernel and the flow that was trained with it. A pytree."""
+    """A smoothing kernel and the upscaler that was trained with it. It is a pytree.
+
+    Attributes:
+        kernel: the `Kernel` K.
+        flow: a `ConditionalFlow`, or any other `Upscaler`.
+    """
 
     kernel: Kernel
-    flow: ConditionalFlow
+    flow: Any
 
     def __repr__(self) -> str:
         return f"Model(\n  {self.kernel!r},\n  {self.flow!r})"
 
+    def between(self, below: Action, theory: Action) -> "Model":
+        """Return the model for a doubling from the action `below` to `theory`."""
+        return self._replace(flow=self.flow.between(below, theory))
+
     def adjusted(self, change: Array | np.ndarray) -> "Model":
-        """The model with its flow's `adjustable` weights moved."""
+        """Return the model with the `adjustable` weights of its `ConditionalFlow` moved."""
         return self._replace(flow=self.flow.adjusted(change))
 
-    def between(self, below: Action, theory: Action) -> "Model":
-        """The model for a doubling from one action to the other, if it is conditioned on kappa."""
-        if self.flow.slope is None:
-            return self
-        distance = jnp.where(
-            below.kappa == theory.kappa, 0, jnp.divide(below.kappa, theory.kappa) - 1
-        )
-        return self.adjusted(distance * self.flow.slope[...])
+
+def log_jacobian(kernel: Kernel, psi: Fields) -> Float[Array, ""]:
+    """Return log q(phi | phi_c) - log q(psi | phi_c) = log |det K|, on the lattice of psi."""
+    return log_determinant(kernel, psi.shape[1 : 1 + kernel.dim])
 
 
-def _log_prior(model: Model, details: Cells) -> PerField:
-    """The density of the noise, with the kernel's Jacobian."""
-    shape, count = tuple(CELL * size for size in details.shape[1:-1]), details[..., 0].size
-    squares = per_field(column_sums((details**2).reshape(len(details), -1)), details.shape[-1])
-    constant = count * math.log(NOISE_WIDTH * math.sqrt(2 * math.pi))
-    return log_determinant(model.kernel, shape) - squares / (2 * NOISE_WIDTH**2) - constant
-
-
-def fill_in(
-    keys: PRNGKeyArray, model: Model, coarse: Fields, *, derivatives: bool = True
-) -> tuple[Fields, PerField]:
-    """psi, with the detail fields drawn for each coarse field, and log q(K^-1 psi | phi_c).
-
-    It is faster if no `derivatives` will be taken.
-    """
-    model.flow.check(coarse)
-    given, known = to_cells(coarse, CELL // 2), coarse_channels(coarse.ndim - 1)
-    numbers = noise.counters((*given.shape[1:-1], 1))
-    cells = noise.Streams.of(noise.key_words(keys), 0, numbers)
-    cells = apart(lambda: jax.tree.map(jnp.ravel, cells))
-    details = apart(
-        lambda: NOISE_WIDTH * cells.normal(len(known) - len(given)).astype(coarse.dtype)
-    )
-    rows = jnp.concatenate([details, apart(lambda: given.reshape(len(given), -1))])
-    latent = take(rows, np.argsort(np.argsort(known, stable=True))).reshape(-1, *given.shape[1:])
-    if not derivatives and coarse.dtype == jnp.float32 and fused.suits(model.flow.architecture):
-        moved, log_det = fused.forward(model.flow, latent)
-        psi = apart(lambda: from_cells(moved))
-    else:
-        psi, log_det = model.flow.forward(from_cells(latent))
-    return psi, _log_prior(model, details.reshape(-1, *given.shape[1:])) - log_det
+@replaceable
+def draw_psi(keys: PRNGKeyArray, flow: Upscaler, coarse: Fields) -> tuple[Fields, PerField]:
+    """Return `flow.upscale`, for a caller that will take no derivatives of it."""
+    return flow.upscale(keys, coarse)
 
 
 def upscale_batch(keys: PRNGKeyArray, model: Model, coarse: Fields) -> tuple[Fields, PerField]:
-    """A field of twice the size for each coarse one, and log q(phi | phi_c)."""
-    psi, log_q = fill_in(keys, model, coarse)
-    return invert(model.kernel, psi), log_q
+    """Propose a field of twice the size for each coarse one: phi = K^-1 F(phi_c, z).
+
+    Args:
+        keys: one random key for each field, of shape (n,).
+        model: the kernel K and the flow F.
+        coarse: fields of shape (n, L, ..., L, T).
+
+    Returns:
+        phi, of shape (n, 2L, ..., 2L, 2T), and log q(phi | phi_c), of shape (n,).
+    """
+    psi, log_q = model.flow.upscale(keys, coarse)
+    return invert(model.kernel, psi), log_q + log_jacobian(model.kernel, psi)
 
 
 def downscale_batch(model: Model, fine: Fields) -> tuple[Fields, PerField]:
-    """The coarse field that each fine one comes from, and log q(phi | phi_c)."""
-    latent, log_det = model.flow.inverse(smooth(model.kernel, fine))
-    details = to_cells(latent)[~coarse_channels(model.kernel.dim)]
-    return decimate(latent, model.kernel.dim), _log_prior(model, details) + log_det
+    """Undo `upscale_batch`: find the coarse field that each fine one comes from.
+
+    Args:
+        model: the kernel and the flow.
+        fine: fields of shape (n, 2L, ..., 2L, 2T).
+
+    Returns:
+        phi_c, of shape (n, L, ..., L, T), and log q(phi | phi_c), of shape (n,).
+    """
+    psi = smooth(model.kernel, fine)
+    coarse, log_q = model.flow.downscale(psi)
+    return coarse, log_q + log_jacobian(model.kernel, psi)
 
 
-def upscale(key: PRNGKeyArray, model: Model, coarse: Array) -> tuple[Array, Float[Array, ""]]:
-    """`upscale_batch` for one field."""
+def upscale(key: PRNGKeyArray, model: Model, coarse: Field) -> tuple[Field, Float[Array, ""]]:
+    """Propose one field of twice the size: phi = K^-1 F(phi_c, z).
+
+    Args:
+        key: one random key.
+        model: the kernel K and the flow F.
+        coarse: a field of shape (L, ..., L, T).
+
+    Returns:
+        phi, of shape (2L, ..., 2L, 2T), and log q(phi | phi_c), of shape ().
+    """
     fine, log_q = upscale_batch(key[None], model, coarse[None])
     return fine[0], log_q[0]
 
 
-def downscale(model: Model, fine: Array) -> tuple[Array, Float[Array, ""]]:
-    """`downscale_batch` for one field."""
+def downscale(model: Model, fine: Field) -> tuple[Field, Float[Array, ""]]:
+    """Undo `upscale`: find the coarse field that a fine one comes from.
+
+    Args:
+        model: the kernel and the flow.
+        fine: a field of shape (2L, ..., 2L, 2T).
+
+    Returns:
+        phi_c, of shape (L, ..., L, T), and log q(phi | phi_c), of shape ().
+    """
     coarse, log_q = downscale_batch(model, fine[None])
     return coarse[0], log_q[0]
-
-
-def actions(fields: Fields, theory: Action) -> PerField:
-    """The action of each field in a batch."""
-    density = local_means(["action_density"], fields, theory, theory.reach)["action_density"]
-    return density * float(math.prod(fields.shape[1:]))
 
 
 def log_weight(
     fine: Fields, coarse: Fields, log_q: PerField, fine_theory: Action, coarse_theory: Action
 ) -> PerField:
-    """log w = -S_f + S_c - log q for each field of a batch, up to the constant log(Z_c / Z_f)."""
+    """Return log w = -S_f[phi] + S_c[phi_c] - log q(phi | phi_c) of each proposal.
+
+    It lacks the constant log(Z_c / Z_f). A perfect model would give every field the same weight.
+
+    Args:
+        fine: the proposals, of shape (n, 2L, ..., 2L, 2T).
+        coarse: their parents, of shape (n, L, ..., L, T).
+        log_q: their densities from `upscale_batch`, of shape (n,).
+        fine_theory: the action S_f.
+        coarse_theory: the action S_c.
+
+    Returns:
+        log w, of shape (n,).
+    """
     return actions(coarse, coarse_theory) - actions(fine, fine_theory) - log_q

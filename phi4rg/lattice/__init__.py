@@ -1,1 +1,4 @@
-"""The theory on a periodic hypercubic lattice. Functions take one field; `vmap` them over many."""
+"""The theory on a periodic hypercubic lattice: fields, the action, observables, random numbers.
+
+An argument called `phi` is one configuration, and `phis` is a batch of them along a leading axis.
+"""

@@ -1,4 +1,4 @@
-"""What an action's potential and stencil tell before anything is sampled; for plain numbers."""
+"""What can be told of an action before anything is sampled. Its couplings must be plain numbers."""
 
 import math
 
@@ -7,74 +7,90 @@ import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import family_of, format_couplings
-from phi4rg.lattice.potentials import GRID
+from phi4rg.lattice.potentials import FIELD_GRID
 from phi4rg.lattice.theory import Action
 
-_FAR = np.logspace(1, 6, 11, dtype=np.float32)
+_HUGE_FIELDS = np.logspace(1, 6, 11, dtype=np.float32)
 _MOMENTA = np.linspace(0, np.pi, 2001)
+# A start at exactly 0 would give an ordered phase domain walls, which are slow to leave. This
+# fraction of the largest field value is near 0, but picks one sign.
+_NEAR_ZERO_START = 0.15
 
 
 def _dispersion(theory: Action) -> np.ndarray:
-    """The hopping term of a wave along one axis, over that of kappa on a constant field."""
-    hops = theory.replace(kappa=1.0).hops
-    return np.sum([float(strength) * np.cos(r * _MOMENTA) for r, strength in hops.items()], 0)
+    """Return sum_r w_r cos(r p), the hopping term of a wave along one axis, for p from 0 to pi."""
+    weights = theory.replace(kappa=1.0).hops
+    waves = [float(weight) * np.cos(length * _MOMENTA) for length, weight in weights.items()]
+    return np.sum(waves, 0)
 
 
 def is_modulated(theory: Action) -> bool:
-    """Whether the links favour a wave over a constant field."""
-    values = _dispersion(theory)
-    return bool(values[1:].max() > values[0] - 1e-9)
+    """Whether the links favour a wave, that is stripes, over a constant field."""
+    dispersion = _dispersion(theory)
+    return bool(dispersion[1:].max() > dispersion[0] - 1e-9)
 
 
-def _growth(theory: Action) -> float:
-    """The limit of potential / phi^2, on the side where that is lower."""
-    terms = {power: float(c) for power, c in theory.polynomial.items() if c and power >= 2}
-    if not (own := theory.own_term):
-        return math.copysign(math.inf, terms[max(terms)]) if max(terms, default=2) > 2 else terms[2]
+def _quadratic_growth(theory: Action) -> float:
+    """Return the limit of V(phi) / phi^2 for large |phi|, on the side where that is lower."""
+    factors = {
+        power: float(factor) for power, factor in theory.polynomial.items() if factor and power >= 2
+    }
+    if not theory.user_potential:
+        degree = max(factors, default=2)
+        if degree == 2:
+            return factors.get(2, 0.0)
+        return -math.inf if degree % 2 or factors[degree] < 0 else math.inf
     limits = []
-    for far in (_FAR, -_FAR):
-        ratio = sum(c * far.astype(float) ** (power - 2) for power, c in terms.items())
-        ratio = ratio + np.asarray(own(jnp.asarray(far)), float) / far.astype(float) ** 2
+    for huge in (_HUGE_FIELDS, -_HUGE_FIELDS):
+        phi = huge.astype(float)
+        ratio = np.asarray(theory.user_potential(jnp.asarray(huge)), float) / phi**2
+        ratio += sum(factor * phi ** (power - 2) for power, factor in factors.items())
         limits += list(ratio[~np.isnan(ratio)][-1:])
     return min(limits, default=math.inf)
 
 
 def largest_kappa(theory: Action, dim: int) -> float:
-    """The kappa from which the action is unbounded below; it may be infinite, or negative."""
-    return _growth(theory) / (2 * dim * _dispersion(theory).max())
+    """Return the kappa from which the action is unbounded below. It may be infinite or negative."""
+    return _quadratic_growth(theory) / (2 * dim * _dispersion(theory).max())
 
 
 def check_bounded(theory: Action, dim: int) -> None:
-    """Refuse an action that has no distribution."""
-    limit, given = largest_kappa(theory, dim), theory.couplings
+    """Refuse an action that is unbounded below, since exp(-S) is then no distribution."""
+    limit = largest_kappa(theory, dim)
     if float(theory.kappa) < limit:
         return
-    terms = format_couplings(
-        {k: f"{x:g}" if isinstance(x, float) else x for k, x in family_of(theory).items()}
-    )
+    rounded = {
+        name: f"{value:g}" if isinstance(value, float) else value
+        for name, value in family_of(theory).items()
+    }
+    terms = format_couplings(rounded)
     if limit > 0:
         raise UserError(
             f"{terms} with kappa={theory.kappa} is an unbounded action; "
             f"give kappa below {limit:.4g}, or lam above 0"
         )
-    fix = "give lam a number from 0, or lam6 above 0"
-    if theory.own_term:
+    if theory.user_potential:
         fix = "the whole potential must rise faster than phi^2 on both sides"
-    elif given.get("lam6", 0) < 0:
+    elif theory.couplings.get("lam6", 0) < 0:
         fix = "give lam6 a number from 0"
+    elif max(theory.polynomial) > 6:
+        fix = "the highest power of phi must be even, with a coupling above 0"
+    else:
+        fix = "give lam a number from 0, or lam6 above 0"
     raise UserError(f"{terms} is an action unbounded below, at any kappa; {fix}")
 
 
-def site_variance(theory: Action) -> float:
-    """<phi^2> of a site without links."""
-    heights = np.nan_to_num(np.asarray(theory.potential(jnp.asarray(GRID)), float), nan=np.inf)
-    weights = np.exp(heights.min() - heights) * np.gradient(GRID)
-    return float(weights @ GRID**2 / weights.sum())
+def _single_site_variance(theory: Action) -> float:
+    """Return <phi^2> of a site without links."""
+    potential = np.asarray(theory.potential(jnp.asarray(FIELD_GRID)), float)
+    potential = np.nan_to_num(potential, nan=np.inf)
+    weights = np.exp(potential.min() - potential) * np.gradient(FIELD_GRID)
+    return float(weights @ FIELD_GRID**2 / weights.sum())
 
 
 def mean_field_kappa(theory: Action, dim: int) -> float:
-    """Where mean-field theory puts a continuous transition."""
-    return 1 / (4 * dim * _dispersion(theory).max() * site_variance(theory))
+    """Return the kappa at which mean-field theory puts a continuous transition."""
+    return 1 / (4 * dim * _dispersion(theory).max() * _single_site_variance(theory))
 
 
 def may_be_first_order(theory: Action) -> bool:
@@ -84,18 +100,23 @@ def may_be_first_order(theory: Action) -> bool:
     concave in h (the GHS inequality), which leaves no room for one. Links that are only mildly
     frustrated are taken to keep that.
     """
-    own, phi = theory.own_term, np.linspace(0, 6, 121, dtype=np.float32)
-    if is_modulated(theory) or (own and not own["even"]):
+    if is_modulated(theory):
         return True
+    if theory.user_potential and not theory.user_potential["even"]:
+        return True
+    phi = np.linspace(0, 6, 121, dtype=np.float32)
     slope = np.asarray(theory.slope(jnp.asarray(phi)), float)
-    return bool((np.diff(slope, 2) < -1e-5 * (1 + np.abs(slope[1:-1]))).any())
+    rounding = 1e-5 * (1 + np.abs(slope[1:-1]))
+    return bool((np.diff(slope, 2) < -rounding).any())
 
 
 def phase_starting_values(theory: Action, dim: int) -> list[float]:
-    """Constant fields that may relax into different phases: the outer minima, and one near 0."""
+    """Return constant fields that may relax into different phases: the outer minima, and near 0."""
     low, high = map(float, theory.field_range(dim))
-    grid = GRID[(low <= GRID) & (high >= GRID)]
-    rises = np.diff(np.asarray(theory.uniform(jnp.asarray(grid), dim))) > 0
-    minima = grid[1:-1][rises[1:] & ~rises[:-1]].tolist() or [0.0]
-    # At 0 itself an ordered phase would start with domain walls, which are slow to leave.
-    return sorted({0.15 * high, minima[-1], minima[-1 if theory.even else 0]})
+    values = FIELD_GRID[(low <= FIELD_GRID) & (high >= FIELD_GRID)]
+    rises = np.diff(np.asarray(theory.constant_field_density(jnp.asarray(values), dim))) > 0
+    minima = values[1:-1][rises[1:] & ~rises[:-1]].tolist() or [0.0]
+    starts = {_NEAR_ZERO_START * high, minima[-1]}
+    if not theory.even:
+        starts.add(minima[0])
+    return sorted(starts)

@@ -1,4 +1,4 @@
-"""The Ising universality class, which the critical theory belongs to for every lam > 0."""
+"""The published numbers of the Ising class. `rg/universality.py` is what the package asks."""
 
 from typing import NamedTuple
 

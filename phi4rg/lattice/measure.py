@@ -1,4 +1,4 @@
-"""The observables: what is measured on each field, and what derives from the means."""
+"""The observables: what is measured on each field, and what derives from the ensemble's means."""
 
 import math
 import re
@@ -9,141 +9,208 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from phi4rg.lattice.couplings import COUPLING_NAMES
-from phi4rg.lattice.densities import Density, named, site_means
-from phi4rg.lattice.fusion import row_sums
-from phi4rg.lattice.geometry import Field, Fields
-from phi4rg.lattice.slices import SLICES, time_slices
+from phi4rg.lattice.conjugates import link_name, moment_name
+from phi4rg.lattice.couplings import COUPLING_NAMES, COUPLINGS
+from phi4rg.lattice.densities import Density, LocalTerms, by_name, site_means
+from phi4rg.lattice.fields import Field, Fields, PerField, Shape
+from phi4rg.lattice.slices import SLICES
 from phi4rg.lattice.theory import Action, Theory
+from phi4rg.switch import replaceable
 
 Measurement = dict[str, Float[Array, "..."]]
 
 CORRELATORS = ("G10", "G11", "G20", "G21", "G22", "G30", "G31")
-_REACH = 3
+_CORRELATOR_REACH = 3
 
 
-def g_pmin(phis: Fields) -> Float[Array, " n"]:
-    """G(p) = |sum_x exp(i p x) phi_x|^2 / V at |p| = 2 pi / L, averaged over the axes of L."""
-    (n, *shape), planes = phis.shape, []
-    lines = row_sums(phis.reshape(-1, shape[-1])).reshape(n, *shape[:-1])
-    for axis in range(1, len(shape)):
-        planes.append(lines.sum(tuple(a for a in range(1, len(shape)) if a != axis)))
-    if shape[-1] == shape[0]:
-        planes.append(time_slices(jnp.asarray(phis)))
-    angles = 2 * np.pi * np.arange(shape[0]) / shape[0]
-    waves = np.stack([np.cos(angles), np.sin(angles)], 1).astype(phis.dtype)
-    amplitudes = jnp.matmul(jnp.stack(planes, 1), waves, precision="highest")
-    return (amplitudes**2).sum((1, 2)) / float(len(planes) * phis[0].size)
+@replaceable
+def g_pmin(phis: Fields) -> PerField:
+    """Return G(p) = |sum_x exp(i p x) phi_x|^2 / V at |p| = 2 pi / L, for each field of a batch.
+
+    It is averaged over the axes of length L.
+    """
+    size = phis.shape[1]
+    lattice_axes = range(1, phis.ndim)
+    wave = jnp.exp(2j * jnp.pi * jnp.arange(size) / size)
+    powers = []
+    for axis in lattice_axes:
+        if phis.shape[axis] == size:
+            planes = phis.sum(tuple(other for other in lattice_axes if other != axis))
+            powers.append(jnp.abs((planes * wave).sum(1)) ** 2)
+    return (jnp.stack(powers).mean(0) / math.prod(phis.shape[1:])).astype(phis.dtype)
+
+
+def binder_cumulant(m2: Any, m4: Any) -> Any:
+    """Return U4 = 1 - <m^4> / (3 <m^2>^2) from the two ensemble means."""
+    return 1 - m4 / (3 * m2**2)
 
 
 def xi_over_size(chi: Any, g_pmin: Any, size: int) -> Any:
-    """xi / L from ensemble means, with xi = sqrt(chi / G(p_min) - 1) / (2 sin(pi / L))."""
+    """Return xi / L from ensemble means, with xi = sqrt(chi / G(p_min) - 1) / (2 sin(pi / L))."""
     return np.sqrt(chi / g_pmin - 1) / float(2 * size * np.sin(np.pi / size))
 
 
-def _correlator(name: str) -> Density:
-    return lambda f: f.correlator(int(name[1]), int(name[2]))
+def _moment(power: int) -> Density:
+    return lambda terms: terms.phi**power
 
 
-def _own_variance(u: Any, x: Fields) -> Fields:
-    return x * (x * u.curvature(x) - u.slope(x))
+def _correlator(*offset: int) -> Density:
+    return lambda terms: terms.correlator(*offset)
 
 
-# One number for each field: the mean of a density. The `sd_` entries are f dS/dphi - df/dphi for
-# f = phi, phi^3 and the mean of the neighbours: integrating by parts, each averages to exactly zero
-# in equilibrium.
+# Densities whose lattice means are measured on every field. Those named `sd_` are Schwinger-Dyson
+# identities, f dS/dphi - df/dphi for f = phi, phi^3 and the mean of the neighbours. Integrating by
+# parts shows that each averages to exactly zero in equilibrium.
 MEASUREMENTS: dict[str, Density] = {
-    "phi2": lambda f: f.phi**2,
-    "phi4": lambda f: f.phi**4,
-    "phi6": lambda f: f.phi**6,
-    **{name: _correlator(name) for name in CORRELATORS},
-    "action_density": lambda f: f.action,
-    "m": lambda f: f.phi,
-    "sd_phi": lambda f: f.phi * f.gradient - 1,
-    "sd_phi3": lambda f: f.phi**2 * (f.phi * f.gradient - 3),
-    "sd_link": lambda f: f.neighbours(1) * f.gradient * (0.5 / f.dim),
+    **{moment_name(power): _moment(power) for power in (2, 4, 6)},
+    **{name: _correlator(int(name[1]), int(name[2])) for name in CORRELATORS},
+    "action_density": lambda terms: terms.action,
+    "m": lambda terms: terms.theory.field.along_external_field(terms.phi),
+    "sd_phi": lambda terms: terms.phi * terms.gradient - 1,
+    "sd_phi3": lambda terms: terms.phi**2 * (terms.phi * terms.gradient - 3),
+    "sd_link": lambda terms: terms.neighbours(1) * terms.gradient * (0.5 / terms.dim),
 }
-# The same for the actions that need them: the identity of f = 1, which tests the odd terms, and the
-# user's term's share of `sd_phi_variance`.
-OCCASIONAL: dict[str, tuple[Callable[[Action], object], Density]] = {
-    "sd_one": (lambda theory: not theory.even, lambda f: f.gradient),
-    "own_variance": (
-        lambda theory: theory.own_term,
-        lambda f: _own_variance(f.theory.own_term, f.phi),
-    ),
-}
-# Those that are no mean of a density, as functions of a batch.
+# Measurements that are no mean of a density. Each takes a batch of fields.
 NONLOCAL: dict[str, Callable[[Fields], Array]] = {"G_pmin": g_pmin}
-# Functions of the ensemble means (of those, `abs_m`, `m2`, `m4` and the square of the action
-# density) and of the lattice's shape.
-DERIVED: dict[str, Callable[[Mapping[str, Any], tuple[int, ...]], Any]] = {
-    "kurtosis": lambda x, shape: x["phi4"] / x["phi2"] ** 2,
-    "chi": lambda x, shape: int(np.prod(shape)) * x["m2"],
-    "U4": lambda x, shape: 1 - x["m4"] / (3 * x["m2"] ** 2),
-    "xi_over_L": lambda x, shape: xi_over_size(x["chi"], x["G_pmin"], shape[0]),
-    "specific_heat": lambda x, shape: (
-        math.prod(shape) * (x["action_density2"] - x["action_density"] ** 2)
+# Observables that are functions of the ensemble's means and of the lattice's shape. Beside the
+# measurements, the means include `abs_m`, `m2`, `m4`, `action_density2` and the entries above.
+DERIVED: dict[str, Callable[[Mapping[str, Any], Shape], Any]] = {
+    "kurtosis": lambda means, shape: means["phi4"] / means["phi2"] ** 2,
+    "chi": lambda means, shape: math.prod(shape) * means["m2"],
+    "U4": lambda means, shape: binder_cumulant(means["m2"], means["m4"]),
+    "xi_over_L": lambda means, shape: xi_over_size(means["chi"], means["G_pmin"], shape[0]),
+    "specific_heat": lambda means, shape: (
+        math.prod(shape) * (means["action_density2"] - means["action_density"] ** 2)
     ),
-    "g_R": lambda x, shape: 3 * x["U4"] * (shape[-1] / shape[0]) / x["xi_over_L"] ** len(shape),
+    "g_R": lambda means, shape: (
+        3 * means["U4"] * (shape[-1] / shape[0]) / means["xi_over_L"] ** len(shape)
+    ),
 }
 IDENTITIES = tuple(name for name in MEASUREMENTS if name.startswith("sd_"))
 MEASURED = (*(name for name in MEASUREMENTS if name not in IDENTITIES), *NONLOCAL, *IDENTITIES)
 
-# Every other name that a run's columns, observables and tables use.
-_TAKEN = {*MEASURED, *OCCASIONAL, *DERIVED, *COUPLING_NAMES, SLICES}
-_TAKEN |= {"abs_m", "m2", "m4", "action_density2", "mass", "job", "L", "T", "n", "sweeps", "dt"}
-_TAKEN |= {"acceptance", "exp_minus_dH", "divergences", "log_w", "clipped"}
-_OURS = re.compile(
-    rf"(drift_|cluster_)?([CGE]_\d+|{'|'.join(sorted(_TAKEN))})|sd_.*|.*_(error|systematic)"
-)
+
+def _operators_of_couplings() -> dict[str, Density]:
+    """Return the moments and links that a coupling multiplies, and `MEASUREMENTS` lacks.
+
+    Reweighting in a coupling needs them, also from a run in which that coupling is 0.
+    """
+    operators = {}
+    for coupling in COUPLINGS.values():
+        if coupling.hop:
+            operators[link_name(coupling.hop)] = _correlator(coupling.hop)
+        for power in coupling.polynomial.keys() - {0}:
+            operators[moment_name(power)] = _moment(power)
+    return {name: operators[name] for name in sorted(operators) if name not in MEASUREMENTS}
 
 
-def user_observable_names(names: Iterable[str]) -> list[str]:
-    """Those that are a user's, and none of this package's."""
-    return [name for name in names if not _OURS.fullmatch(name)]
+_COUPLING_OPERATORS = _operators_of_couplings()
+_REACH = max(_CORRELATOR_REACH, *(coupling.hop or 0 for coupling in COUPLINGS.values()))
 
 
-def _occasional(theory: Action) -> dict[str, Density]:
-    return {name: density for name, (needed, density) in OCCASIONAL.items() if needed(theory)}
+def _user_share_of_variance(terms: LocalTerms) -> Fields:
+    """Return phi (phi U'' - U') for a user's potential U, which `sd_phi_variance` needs."""
+    user_term: Any = terms.theory.user_potential
+    return terms.phi * (terms.phi * user_term.curvature(terms.phi) - user_term.slope(terms.phi))
+
+
+def _further_densities(theory: Action) -> dict[str, Density]:
+    """Return what this action needs measured beyond `MEASUREMENTS`."""
+    densities = dict(_COUPLING_OPERATORS)
+    if not theory.even:
+        # The identity of f = 1, which tests the odd terms.
+        densities["sd_one"] = lambda terms: terms.gradient
+    if theory.user_potential:
+        densities["own_variance"] = _user_share_of_variance
+    return densities
 
 
 def measured_names(theory: Action) -> tuple[str, ...]:
-    """The names of what `measure` returns."""
-    return (*MEASURED, *_occasional(theory))
+    """Return the names of what `measure` gives for this action."""
+    return (*MEASURED, *_further_densities(theory))
 
 
 def local_means(
     names: Sequence[str], phis: Fields, theory: Action, reach: int = _REACH
 ) -> Measurement:
-    """Some of `MEASUREMENTS` for each field of a batch."""
-    densities = [(MEASUREMENTS | _occasional(theory))[name] for name in names]
-    return named(names, site_means(densities, phis, theory, reach))
+    """Measure the named densities on each field of a batch. None may look further than `reach`."""
+    densities = MEASUREMENTS | _further_densities(theory)
+    return by_name(names, site_means([densities[name] for name in names], phis, theory, reach))
 
 
-def measure_batch(phis: Float[Array, "n *lattice"], theory: Action) -> Measurement:
-    """`measure` for each field of a batch."""
-    local = local_means([*MEASUREMENTS, *_occasional(theory)], phis, theory)
-    return local | {name: function(phis) for name, function in NONLOCAL.items()}
+def measure_batch(phis: Fields, theory: Action) -> Measurement:
+    """Measure every field of a batch.
+
+    Args:
+        phis: fields of shape (n, L, ..., L, T).
+        theory: the action, which the action density and the identities depend on.
+
+    Returns:
+        A dict of arrays of shape (n,): the moments `phi2`, `phi4`, `phi6`; the correlators `G10`
+        to `G31`; `action_density`; the magnetization `m`; `G_pmin`; and the Schwinger-Dyson
+        identities `sd_...`, which average to zero in equilibrium.
+    """
+    measured = local_means([*MEASUREMENTS, *_further_densities(theory)], phis, theory)
+    return measured | {name: function(phis) for name, function in NONLOCAL.items()}
 
 
 def measure(phi: Field, theory: Action) -> Measurement:
-    """Everything in `MEASURED`, and what else this action needs, for one field."""
-    found = measure_batch(phi[None], theory)
-    return {name: found[name][0] for name in measured_names(theory)}
+    """Measure one field.
+
+    Args:
+        phi: a field of shape (L, ..., L, T).
+        theory: the action, which the action density and the identities depend on.
+
+    Returns:
+        The entries of `measure_batch`, each of shape ().
+    """
+    measured = measure_batch(phi[None], theory)
+    return {name: measured[name][0] for name in measured_names(theory)}
+
+
+def actions(phis: Fields, theory: Action) -> PerField:
+    """Return the action S of each field in a batch."""
+    density = local_means(["action_density"], phis, theory, theory.reach)["action_density"]
+    return density * float(math.prod(theory.field.batch_lattice_shape(phis)))
+
+
+def magnetizations(phis: Any) -> Any:
+    """Return m = sum_x phi_x / V of each field in a batch, of shape (n,)."""
+    return phis.reshape(len(phis), -1).mean(1)
 
 
 def operators(phis: Fields) -> Measurement:
-    """phi^2n, G(r) and m of a batch: the End Matter's operators, which need no couplings."""
+    """Measure phi^2n, G(r) and m on a batch: the paper's operators, which need no couplings."""
     return local_means(("phi2", "phi4", "phi6", *CORRELATORS, "m"), phis, Theory())
 
 
-def link_mean(measured: Mapping[str, Any], theory: Action) -> Any:
-    """-dS/dkappa over the 2 dim V ends of links, from a field's measurements."""
-    return theory.around(lambda r: measured[f"G{r}0"])
-
-
 def sd_phi_variance(means: Mapping[str, float], theory: Action) -> float:
-    """V times the variance of `sd_phi`, which integrating by parts once more gives exactly."""
-    terms = ((k, c) for k, c in theory.polynomial.items() if k not in (0, 2))
-    moments = sum(k * (k - 2) * c * means["m" if k == 1 else f"phi{k}"] for k, c in terms)
+    """Return V times the variance of `sd_phi`, which integrating by parts gives exactly.
+
+    For a potential sum_k c_k phi^k it is 2 + sum_k k (k - 2) c_k <phi^k>.
+    """
+    moments = sum(
+        power * (power - 2) * factor * means[moment_name(power)]
+        for power, factor in theory.polynomial.items()
+        if power not in (0, 2)
+    )
     return float(2 + moments + means.get("own_variance", 0))
+
+
+# Every name that a run's columns, observables and tables use, and so a user's observable may not.
+_RESERVED = {
+    *MEASURED, *_COUPLING_OPERATORS, *DERIVED, *COUPLING_NAMES, SLICES,
+    "own_variance", "abs_m", "m2", "m4", "action_density2", "mass",
+    "job", "L", "T", "n", "sweeps", "dt",
+    "acceptance", "exp_minus_dH", "divergences", "log_w", "clipped",
+}  # fmt: skip
+_RESERVED_PATTERN = re.compile(
+    rf"(drift_|cluster_)?([CGE]_\d+|sd_one|{'|'.join(sorted(_RESERVED))})"
+    r"|sd_.*"
+    r"|.*_(error|systematic)"
+)
+
+
+def user_observable_names(names: Iterable[str]) -> list[str]:
+    """Return those of the names that phi4rg does not use itself, and so are a user's."""
+    return [name for name in names if not _RESERVED_PATTERN.fullmatch(name)]

@@ -1,4 +1,4 @@
-"""A user's own term in the action of each site: vetted once, and known by its values."""
+"""A user's own term in the action of each site. It is vetted once, and known by its values."""
 
 import hashlib
 from collections.abc import Callable, Mapping
@@ -9,33 +9,36 @@ import jax.numpy as jnp
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.geometry import Field
+from phi4rg.lattice.fields import Field
 from phi4rg.plugins import Code, blame_user_code, load_code
 
-# Field values up to 100, closest where fields usually lie, and symmetric about 0.
-GRID = np.sinh(np.arange(-2000, 2001) * 0.00265).astype(np.float32)
-_FINITE_WITHIN = 8.0
-_PROBES = np.linspace(-2.9, 3.1, 24, dtype=np.float32)
-_FORM = "a potential takes an array of field values, and returns one real number for each"
+# Field values from -100 to 100 on which potentials are searched. They are closest near 0.
+FIELD_GRID = np.sinh(np.arange(-2000, 2001) * 0.00265).astype(np.float32)
+_FINITE_UP_TO = 8.0  # a potential must be finite for |phi| up to this
+_RECORDED_POINTS = np.linspace(-2.9, 3.1, 24, dtype=np.float32)  # files hold its values here
+_EXPECTED_FORM = "a potential takes an array of field values, and returns one real number for each"
 
 
 class Potential(dict[str, Any]):
-    """`function(phi)`. As a dict it is what files record: `name`, `checksum`, `even`, `values`.
+    """A user's `function(phi)`, which is also the dict that files record of it.
 
-    One that comes from a file has no function, since opening a file imports nothing.
+    The dict holds `name`, `checksum`, `even` and `values`. `table` is a checksum of the function's
+    values alone. A potential that comes from a file has no function, since opening a file never
+    imports code.
     """
 
     def __init__(self, record: Mapping[str, Any], function: Any = None, table: str = "") -> None:
         super().__init__(record)
-        self.function, self.table = function, table
+        self.function = function
+        self.table = table
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(self.table)
 
     def __eq__(self, other: object) -> bool:
-        """A function that reads a global may have changed, and must then be compiled again."""
         if not isinstance(other, Potential):
             return super().__eq__(other)
+        # The values count too: a function that reads a changed global must be compiled again.
         return (self.function, self.table) == (other.function, other.table) and dict(self) == other
 
     def __repr__(self) -> str:
@@ -50,66 +53,83 @@ class Potential(dict[str, Any]):
         return self.function(phi).astype(phi.dtype)
 
     def by_values(self) -> "Potential":
-        """The same term, whose checksum does not change with the rest of its file."""
+        """Return the same term, with a checksum that ignores the rest of the user's file."""
         return Potential(self | {"checksum": self.table}, self.function, self.table)
 
     def slope(self, phi: Field) -> Field:
-        """The derivative."""
+        """Return the first derivative at each site."""
         return derivative(self, phi)
 
     def curvature(self, phi: Field) -> Field:
-        """The second derivative."""
+        """Return the second derivative at each site."""
         return derivative(self.slope, phi)
 
 
 def derivative(function: Callable[[Field], Field], phi: Field) -> Field:
-    """That of an elementwise function, by forward-mode autodiff."""
+    """Return the derivative of an elementwise function, by forward-mode autodiff."""
     return jax.jvp(function, (phi,), (jnp.ones_like(phi),))[1]
 
 
 def _check_elementwise(code: Code) -> None:
-    what, sample = f"potential={code.name}", _PROBES[np.arange(24) * 7 % 24].reshape(4, 6)
-    with blame_user_code(f"{what} cannot run", f"{_FORM}, in pure JAX"):
-        together = jax.jit(lambda x: code.function(x))(sample)
-    fix = "each value must depend on its own site alone (kappa and hop2 couple sites)"
-    if jnp.shape(together) != sample.shape or not jnp.issubdtype(together.dtype, jnp.floating):
+    """Refuse a function whose value at a site depends on any other site."""
+    setting = f"potential={code.name}"
+    shuffled = _RECORDED_POINTS[np.arange(24) * 7 % 24].reshape(4, 6)
+    with blame_user_code(f"{setting} cannot run", f"{_EXPECTED_FORM}, in pure JAX"):
+        together = jax.jit(lambda phi: code.function(phi))(shuffled)
+    if jnp.shape(together) != shuffled.shape or not jnp.issubdtype(together.dtype, jnp.floating):
         raise UserError(
-            f"{what} is not elementwise: from float32{list(sample.shape)} it makes "
-            f"{together.dtype}{list(together.shape)}; {_FORM}"
+            f"{setting} is not elementwise: from float32{list(shuffled.shape)} it makes "
+            f"{together.dtype}{list(together.shape)}; {_EXPECTED_FORM}"
         )
-    with blame_user_code(f"{what} is not elementwise", fix):
-        alone = jax.jit(jax.vmap(code.function))(sample.reshape(-1, 1, 1))
-    if not np.allclose(alone.ravel(), together.ravel(), 1e-4, 1e-6, equal_nan=True):
-        raise UserError(f"{what} is not elementwise; {fix}")
+    fix = "each value must depend on its own site alone (kappa and hop2 couple sites)"
+    with blame_user_code(f"{setting} is not elementwise", fix):
+        one_by_one = jax.jit(jax.vmap(code.function))(shuffled.reshape(-1, 1, 1))
+    if not np.allclose(one_by_one.ravel(), together.ravel(), 1e-4, 1e-6, equal_nan=True):
+        raise UserError(f"{setting} is not elementwise; {fix}")
+
+
+def _check_finite(code: Code, what: str, on_grid: np.ndarray) -> None:
+    broken_at = FIELD_GRID[(np.abs(FIELD_GRID) <= _FINITE_UP_TO) & ~np.isfinite(on_grid)]
+    if len(broken_at):
+        raise UserError(
+            f"potential={code.name} is not finite: its {what} at phi="
+            f"{broken_at[np.abs(broken_at).argmin()]:.3g} is no number; make it smooth and finite "
+            f"for |phi| up to {_FINITE_UP_TO:g} at least"
+        )
 
 
 def _vetted(code: Code) -> Potential:
-    def tables(grid: Field, probes: Field) -> tuple[Field, Field, Field]:
-        return code.function(grid), derivative(code.function, grid), code.function(probes)
+    """Check a user's function, and tabulate it."""
+
+    def tabulate(grid: Field, points: Field) -> tuple[Field, Field, Field]:
+        return code.function(grid), derivative(code.function, grid), code.function(points)
 
     _check_elementwise(code)
     with blame_user_code(f"potential={code.name} has no derivative", "write it with jax.numpy"):
-        value, slope, probed = (np.asarray(x, np.float32) for x in jax.jit(tables)(GRID, _PROBES))
-    near = np.abs(GRID) <= _FINITE_WITHIN
-    for what, heights in (("value", value), ("derivative", slope)):
-        if len(wrong := GRID[near & ~np.isfinite(heights)]):
-            raise UserError(
-                f"potential={code.name} is not finite: its {what} at phi="
-                f"{wrong[np.abs(wrong).argmin()]:.3g} is no number; make it smooth and finite "
-                f"for |phi| up to {_FINITE_WITHIN:g} at least"
-            )
-    # An odd part, however small, grows with the volume; so nothing is allowed for rounding.
-    # What rounding makes uneven is still sampled exactly.
-    even = np.array_equal(value[near], value[near][::-1])
-    table = hashlib.sha256(value[near].tobytes()).hexdigest()[:16]
-    record = {"name": code.name, "checksum": code.with_checksum_of(table).checksum, "even": even}
-    return Potential(record | {"values": [float(str(x)) for x in probed]}, code.function, table)
+        tables = jax.jit(tabulate)(FIELD_GRID, _RECORDED_POINTS)
+    values, slopes, recorded = (np.asarray(table, np.float32) for table in tables)
+    _check_finite(code, "value", values)
+    _check_finite(code, "derivative", slopes)
+
+    values = values[np.abs(FIELD_GRID) <= _FINITE_UP_TO]
+    table = hashlib.sha256(values.tobytes()).hexdigest()[:16]
+    record = {
+        "name": code.name,
+        "checksum": code.with_checksum_of(table).checksum,
+        # An odd part, however small, grows with the volume, so nothing is allowed for rounding.
+        # A potential that rounding makes uneven is still sampled exactly.
+        "even": np.array_equal(values, values[::-1]),
+        "values": [float(str(value)) for value in recorded],
+    }
+    return Potential(record, code.function, table)
 
 
 def as_potential(choice: Any) -> Potential:
-    """A function or SOURCE:NAME once it is known to be usable, or what a file recorded of one."""
+    """Make a `Potential` of a function, of a SOURCE:NAME, or of the record in a file."""
+    if isinstance(choice, Potential):
+        return choice
     if isinstance(choice, Mapping):
-        return choice if isinstance(choice, Potential) else Potential(choice)
+        return Potential(choice)
     code = load_code("potential", choice)
     with jax.core.eval_context():  # an action may be made inside a jitted function
         return _vetted(code)

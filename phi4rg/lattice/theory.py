@@ -2,63 +2,82 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import COUPLING_NAMES, COUPLINGS, POTENTIAL, STANDARD, couplings_in
-from phi4rg.lattice.geometry import Field, Scalar, neighbour_sum
-from phi4rg.lattice.potentials import GRID, Potential, as_potential
+from phi4rg.lattice.couplings import (
+    COUPLING_NAMES,
+    COUPLINGS,
+    POTENTIAL,
+    STANDARD,
+    Coupling,
+    couplings_in,
+)
+from phi4rg.lattice.fields import REAL_SCALAR, Field, FieldKind, PerSite, Scalar
+from phi4rg.lattice.geometry import neighbour_sum
+from phi4rg.lattice.potentials import FIELD_GRID, Potential, as_potential
+from phi4rg.moved import old_method_of_action
+from phi4rg.switch import replaceable
 
-_KAPPA, _LAM = (COUPLINGS[name].default for name in STANDARD)
-_UNREACHABLE_ACTION = 30.0  # of one site
-
-
-@functools.cache
-def _expanded(site: Callable[[Any, Any], Any]) -> dict[int, float]:
-    coefficients = site(*map(np.polynomial.Polynomial.basis, (1, 2))).coef
-    return {power: float(c) for power, c in enumerate(coefficients) if c}
+_DEFAULT_KAPPA = COUPLINGS["kappa"].default
+_DEFAULT_LAM = COUPLINGS["lam"].default
+# No site in equilibrium has an action this far above its minimum: exp(-30) is 1e-13.
+_UNREACHABLE_ACTION = 30.0
 
 
 @jax.tree_util.register_pytree_node_class
 class Action:
-    """S = sum_x [potential(phi_x) - sum_{r,mu} 2 hops[r] phi_x phi_{x + r mu}].
+    """A lattice action, with any of the couplings that phi4rg knows.
 
-    A pytree: new values of its couplings do not recompile a jitted function, and a coupling that
-    is 0 costs nothing. With kappa and lam alone, it is a `Theory`. The further couplings are
-    `hop2`, `lam6` and `h`; and `potential`, an elementwise function or SOURCE:NAME, joins each
-    site's action.
+        S = sum_x [phi^2 + lam (phi^2 - 1)^2 + lam6 phi^6 - h phi + potential(phi)
+                   - 2 kappa sum_mu phi_x (phi_{x+mu} + hop2 phi_{x+2mu})]
+
+    It is a pytree: new values of its couplings do not recompile a jitted function, and a coupling
+    that is 0 costs nothing. With kappa and lam alone the result is a `Theory`.
+
+    Args:
+        kappa: the hopping parameter, a number.
+        lam: the quartic coupling, a number.
+        **further: the numbers `hop2`, `lam6` and `h`; and `potential`, an elementwise JAX function
+            of the field or its SOURCE:NAME.
     """
 
     _couplings: dict[str, Any]
 
-    def __new__(cls, kappa: Scalar = _KAPPA, lam: Scalar = _LAM, **further: Any) -> "Action":
-        if unknown := further.keys() - COUPLING_NAMES:
+    def __new__(
+        cls, kappa: Scalar = _DEFAULT_KAPPA, lam: Scalar = _DEFAULT_LAM, **further: Any
+    ) -> "Action":
+        unknown = further.keys() - COUPLING_NAMES
+        if unknown:
             raise UserError(f"there is no coupling {min(unknown)}; use {', '.join(COUPLING_NAMES)}")
         couplings = couplings_in({"kappa": kappa, "lam": lam} | further)
         if len(couplings) == len(STANDARD):
             return Theory(kappa, lam)
-        own = as_potential(couplings.pop(POTENTIAL)) if POTENTIAL in couplings else None
-        return cls.tree_unflatten((tuple(couplings), own), couplings.values())
+        user_potential = as_potential(couplings.pop(POTENTIAL)) if POTENTIAL in couplings else None
+        return cls.tree_unflatten((tuple(couplings), user_potential), couplings.values())
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        """The values are traced; their names and the user's term are static."""
-        numbers = {name: x for name, x in self._couplings.items() if name != POTENTIAL}
-        return tuple(numbers.values()), (tuple(numbers), self.own_term)
+        """Split for JAX: the values are traced, while their names and a user's term are static."""
+        numbers = {name: value for name, value in self._couplings.items() if name != POTENTIAL}
+        return tuple(numbers.values()), (tuple(numbers), self.user_potential)
 
     @classmethod
     def tree_unflatten(cls, static: Any, values: Any) -> "Action":
-        """The inverse of `tree_flatten`."""
-        made, (names, own) = object.__new__(cls), static
-        made._couplings = dict(zip(names, values, strict=True)) | ({POTENTIAL: own} if own else {})
-        return made
+        """Undo `tree_flatten`."""
+        names, user_potential = static
+        theory = object.__new__(cls)
+        theory._couplings = dict(zip(names, values, strict=True))
+        if user_potential:
+            theory._couplings[POTENTIAL] = user_potential
+        return theory
 
     def __reduce__(self) -> Any:
-        return Action.tree_unflatten, self.tree_flatten()[::-1]
+        values, static = self.tree_flatten()
+        return Action.tree_unflatten, (static, values)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Action) and self.couplings == other.couplings
@@ -67,7 +86,13 @@ class Action:
         return hash(tuple(self.couplings.items()))
 
     def __repr__(self) -> str:
-        return f"Action({', '.join(f'{k}={x!r}' for k, x in self.couplings.items())})"
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self.couplings.items())
+        return f"Action({arguments})"
+
+    if not TYPE_CHECKING:
+        __getattr__ = old_method_of_action
+
+    # The couplings.
 
     @property
     def couplings(self) -> dict[str, Any]:
@@ -76,109 +101,166 @@ class Action:
 
     @property
     def kappa(self) -> Scalar:
-        """The coupling that is tuned to the critical point."""
+        """The hopping parameter, which is the coupling that is tuned to the critical point."""
         return self._couplings["kappa"]
 
     @property
-    def own_term(self) -> Potential | None:
-        """The user's `potential`."""
+    def field(self) -> FieldKind:
+        """The kind of field that this is the action of."""
+        return REAL_SCALAR
+
+    @property
+    def user_potential(self) -> Potential | None:
+        """The term that was given as `potential`."""
         return self.couplings.get(POTENTIAL)
 
     def replace(self, **couplings: Any) -> "Action":
-        """The same action with other values of these couplings."""
+        """Return the same action with other values of these couplings."""
         return Action(**self.couplings | couplings)
 
-    def _terms(self, kind: str) -> list[tuple[Any, Scalar]]:
-        terms = ((getattr(COUPLINGS.get(k), kind, None), x) for k, x in self.couplings.items())
-        return [(term, value) for term, value in terms if term]
+    def _terms(self) -> list[tuple[Coupling, Scalar]]:
+        """Return each term of the table that is on, with the value of its coupling."""
+        numbers = ((name, value) for name, value in self.couplings.items() if name != POTENTIAL)
+        return [(COUPLINGS[name], value) for name, value in numbers]
+
+    # The potential: the part of the action that belongs to each site alone.
+
+    def polynomial_potential(self, phi: Field) -> PerSite:
+        """Return phi^2 + lam (phi^2 - 1)^2 + ... at each site, without a user's term."""
+        along_h, square = self.field.invariants(phi)
+        total = square
+        for term, value in self._terms():
+            if term.site:
+                total = total + value * term.site(along_h, square)
+        return total
+
+    def potential(self, phi: Field) -> PerSite:
+        """Return the whole potential V(phi) at each site."""
+        total = self.polynomial_potential(phi)
+        return total + self.user_potential(phi) if self.user_potential else total
+
+    def slope(self, phi: Field) -> Field:
+        """Return dV/dphi, with the shape of phi."""
+        total = polynomial_slope(phi, self)
+        return total + self.user_potential.slope(phi) if self.user_potential else total
 
     @property
     def polynomial(self) -> dict[int, Scalar]:
-        """The coefficient of each power of phi in `potential`, less the user's term."""
-        total: dict[int, Scalar] = {2: 1.0}
-        for site, value in self._terms("site"):
-            for power, c in _expanded(site).items():
-                total[power] = total[power] + c * value if power in total else c * value
-        return total
+        """The coefficient of each power of phi in `polynomial_potential`."""
+        coefficients: dict[int, Scalar] = {2: 1.0}
+        for term, value in self._terms():
+            for power, factor in _polynomial_of(term).items():
+                share = factor * value
+                coefficients[power] = (
+                    coefficients[power] + share if power in coefficients else share
+                )
+        return coefficients
 
     @property
     def even(self) -> bool:
         """Whether phi -> -phi is a symmetry."""
-        own = self.own_term
-        return not any(power % 2 for power in self.polynomial) and (not own or own["even"])
+        if self.user_potential and not self.user_potential["even"]:
+            return False
+        return all(power % 2 == 0 for power in self.polynomial)
 
     @property
     def free(self) -> bool:
-        """Whether the action is quadratic; for couplings that are plain numbers."""
-        return not (self.own_term or any(c for power, c in self.polynomial.items() if power > 2))
+        """Whether the action is quadratic. The couplings must be plain numbers."""
+        interacts = any(factor for power, factor in self.polynomial.items() if power > 2)
+        return not (self.user_potential or interacts)
 
-    def potential(self, phi: Field) -> Field:
-        """The part of the action that belongs to each site alone."""
-        square = phi * phi
-        total = sum((value * site(phi, square) for site, value in self._terms("site")), square)
-        return total + self.own_term(phi) if self.own_term else total
-
-    def flip_cost(self, phi: Field) -> Field:
-        """potential(-phi) - potential(phi), from the odd terms alone, so that nothing cancels."""
-        odd = (-2 * c * phi**power for power, c in self.polynomial.items() if power % 2)
-        own = self.own_term
-        return sum(odd, own(-phi) - own(phi) if own and not own["even"] else jnp.zeros_like(phi))
-
-    def slope(self, phi: Field) -> Field:
-        """The derivative of `potential`, by Horner's rule."""
+    def flip_cost(self, phi: Field) -> PerSite:
+        """Return V(-phi) - V(phi) at each site, from the odd terms, so that nothing cancels."""
         polynomial = self.polynomial
-        total: Any = max(polynomial) * polynomial[max(polynomial)]
-        for power in range(max(polynomial) - 1, 0, -1):
-            total = total * phi + power * polynomial[power] if power in polynomial else total * phi
-        return total + self.own_term.slope(phi) if self.own_term else total
+        user_term = self.user_potential
+        if user_term and not user_term["even"]:
+            cost = user_term(-phi) - user_term(phi)
+        else:
+            cost = jnp.zeros_like(phi)
+        for power, factor in polynomial.items():
+            if power % 2:
+                cost = cost + -2 * factor * phi**power
+        return cost
+
+    # The hopping term: the links between sites.
+
+    def _long_links(self) -> list[tuple[int, Scalar]]:
+        """Return the length r and the weight w_r of each link beyond the nearest neighbours."""
+        return [(term.hop, weight) for term, weight in self._terms() if term.hop]
 
     @property
     def hops(self) -> dict[int, Scalar]:
-        """The hopping stencil: half the strength of the links of each length."""
-        return {1: self.kappa} | {r: self.kappa * weight for r, weight in self._terms("hop")}
+        """kappa w_r for each length r of link, where w_1 = 1 and w_2 = hop2."""
+        longer = {length: self.kappa * weight for length, weight in self._long_links()}
+        return {1: self.kappa} | longer
 
     @property
     def reach(self) -> int:
         """The length of the longest link."""
-        return max([1, *(r for r, _ in self._terms("hop"))])
+        return max((length for length, _ in self._long_links()), default=1)
 
-    def around(self, sum_at: Callable[[int], Field]) -> Field:
-        """What each site feels over kappa, from `sum_at(r)`, the sum of the sites r steps away."""
-        return sum((weight * sum_at(r) for r, weight in self._terms("hop")), sum_at(1))
+    def hopping_sum(self, neighbours_at: Callable[[int], Field]) -> Field:
+        """Return sum_r w_r sum_mu phi(x + r mu) + phi(x - r mu), with the shape of phi.
 
-    def links(self, phi: Field, around: Field) -> Field:
-        """Minus the hopping term by site, each link shared evenly between its ends."""
-        return self.kappa * phi * around
+        Args:
+            neighbours_at: gives the inner sum for a length r, with the caller's boundaries.
+        """
+        total = neighbours_at(1)
+        for length, weight in self._long_links():
+            total = total + weight * neighbours_at(length)
+        return total
+
+    def hopping_term(self, phi: Field, hopping_sum: Field) -> PerSite:
+        """Return kappa phi . hopping_sum, which is subtracted from each site's potential.
+
+        Each link is shared evenly between its two ends.
+        """
+        return self.field.dot(self.kappa * phi, hopping_sum)
 
     def force(self, phi: Field, around: Field) -> Field:
-        """-dS/dphi at sites with these surroundings."""
+        """Return -dS/dphi = 2 kappa around - dV/dphi, where `around` is the `hopping_sum`."""
         return 2 * self.kappa * around - self.slope(phi)
 
-    def uniform(self, phi: Field, dim: int) -> Field:
-        """The action density of constant fields with these values."""
+    # Constant fields, which set the scale of the field and of a stable step size.
+
+    def constant_field_density(self, phi: Field, dim: int) -> PerSite:
+        """Return S / V of a constant field, for each of the values in phi."""
         return self.potential(phi) - 2 * dim * sum(self.hops.values()) * phi**2
 
-    def well(self, dim: int) -> tuple[Array, Array]:
-        """The classical minimum of a constant field, and the curvature that one site feels."""
-        grid = jnp.asarray(GRID[::-1])
-        minimum = grid[jnp.nanargmin(self.uniform(grid, dim))]
+    def classical_minimum(self, dim: int) -> tuple[Array, Array]:
+        """Return the constant field of least action, and the potential's curvature V'' there."""
+        values = jnp.asarray(FIELD_GRID[::-1])  # descending, so that a tie goes to phi > 0
+        minimum = values[jnp.nanargmin(self.constant_field_density(values, dim))]
         return minimum, jax.grad(self.slope)(minimum)
 
     def field_range(self, dim: int = 2) -> tuple[Array, Array]:
-        """Values beyond which no field in equilibrium lies."""
-        grid = jnp.asarray(GRID)
-        heights = self.uniform(grid, dim)
-        reached = jnp.where(heights < jnp.nanmin(heights) + _UNREACHABLE_ACTION, grid, jnp.nan)
+        """Return the lowest and the highest value that a field in equilibrium can have."""
+        values = jnp.asarray(FIELD_GRID)
+        density = self.constant_field_density(values, dim)
+        reachable = density < jnp.nanmin(density) + _UNREACHABLE_ACTION
+        reached = jnp.where(reachable, values, jnp.nan)
         return jnp.nanmin(reached), jnp.nanmax(reached)
 
 
+@functools.cache
+def _polynomial_of(term: Coupling) -> dict[int, float]:
+    return term.polynomial
+
+
 class _Pair(NamedTuple):
-    kappa: Scalar = _KAPPA
-    lam: Scalar = _LAM
+    kappa: Scalar = _DEFAULT_KAPPA
+    lam: Scalar = _DEFAULT_LAM
 
 
 class Theory(_Pair, Action):
-    """The standard action, as the tuple (kappa, lam). What `Action` searches for, it knows."""
+    """The standard action, which is both an `Action` and the tuple (kappa, lam).
+
+        S = -2 kappa sum_{x,mu} phi_x phi_{x+mu} + sum_x [phi_x^2 + lam (phi_x^2 - 1)^2]
+
+    Args:
+        kappa: the hopping parameter, a number. The default is critical for lam = 1 in 2D.
+        lam: the quartic coupling, a number.
+    """
 
     @property
     def couplings(self) -> dict[str, Any]:
@@ -187,9 +269,11 @@ class Theory(_Pair, Action):
     def __reduce__(self) -> Any:
         return Theory, tuple(self)
 
-    def well(self, dim: int) -> tuple[Array, Array]:
-        pull = 2 * dim * self.kappa + 2 * self.lam - 1
-        square = jnp.where(pull > 0, pull / (2 * jnp.maximum(self.lam, 1e-12)), 0)
+    # What `Action` finds by a search is known here in closed form.
+
+    def classical_minimum(self, dim: int) -> tuple[Array, Array]:
+        negative_mass = 2 * dim * self.kappa + 2 * self.lam - 1
+        square = jnp.where(negative_mass > 0, negative_mass / (2 * jnp.maximum(self.lam, 1e-12)), 0)
         return jnp.sqrt(square), 2 + self.lam * (12 * square - 4)
 
     def field_range(self, dim: int = 2) -> tuple[Array, Array]:
@@ -198,34 +282,48 @@ class Theory(_Pair, Action):
 
 
 def as_action(lam: Action | float) -> Action:
-    """An action as it is, or the standard one with this lam."""
+    """Return an action as it is, or the standard action if given a number for lam."""
     return lam if isinstance(lam, Action) else Theory(lam=lam)
 
 
-def _around(phi: Field, theory: Action) -> Field:
-    return theory.around(functools.partial(neighbour_sum, phi))
+@replaceable
+def polynomial_slope(phi: Field, theory: Action) -> Field:
+    """Return the derivative of `theory.polynomial_potential`, with the shape of phi."""
+    return jax.grad(lambda values: theory.polynomial_potential(values).sum())(jnp.asarray(phi))
 
 
-def potential(phi: Field, theory: Action) -> Field:
-    """phi^2 + lam (phi^2 - 1)^2, and any further terms, at each site."""
-    return theory.potential(phi)
-
-
-def potential_slope(phi: Field, theory: Action) -> Field:
-    """The derivative of `potential`."""
-    return theory.slope(phi)
-
-
-def site_action(phi: Field, theory: Action) -> Field:
-    """The action by site, each link shared evenly between its ends."""
-    return theory.potential(phi) - theory.links(phi, _around(phi, theory))
+def periodic_hopping_sum(phi: Field, theory: Action) -> Field:
+    """Return `theory.hopping_sum` on the whole periodic lattice."""
+    dim = theory.field.dim(phi)
+    return theory.hopping_sum(lambda length: neighbour_sum(phi, length, dim))
 
 
 def action(phi: Field, theory: Action) -> Float[Array, ""]:
-    """S = -2 kappa sum_{x,mu} phi_x phi_{x+mu} + sum_x [phi_x^2 + lam (phi_x^2 - 1)^2] + ..."""
-    return jnp.sum(site_action(phi, theory))
+    """Return the action of one field (the paper's Eq. 1).
+
+        S = -2 kappa sum_{x,mu} phi_x phi_{x+mu} + sum_x [phi_x^2 + lam (phi_x^2 - 1)^2]
+
+    Args:
+        phi: a field of shape (L, ..., L, T).
+        theory: the couplings. An `Action` adds its further terms.
+
+    Returns:
+        S, of shape ().
+    """
+    potential = theory.potential(phi)
+    return jnp.sum(potential - theory.hopping_term(phi, periodic_hopping_sum(phi, theory)))
 
 
 def force(phi: Field, theory: Action) -> Field:
-    """-dS/dphi."""
-    return theory.force(phi, _around(phi, theory))
+    """Return the force of molecular dynamics or of a Langevin equation.
+
+        -dS/dphi_x = 2 kappa sum_mu (phi_{x+mu} + phi_{x-mu}) - V'(phi_x)
+
+    Args:
+        phi: a field of shape (L, ..., L, T).
+        theory: the couplings. An `Action` adds its further terms.
+
+    Returns:
+        -dS/dphi, with the shape of phi.
+    """
+    return theory.force(phi, periodic_hopping_sum(phi, theory))

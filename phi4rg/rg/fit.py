@@ -1,29 +1,31 @@
 """Tuning the kernel, so that blocked fine fields look like fields sampled on the coarse lattice."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.geometry import Fields
+from phi4rg.lattice.fields import Fields
 from phi4rg.lattice.measure import CORRELATORS, operators
 from phi4rg.rg.kernel import Kernel, block, field_rescaling, normalized_kernel, spectrum
 
+# The operators that the fit matches, and those that only test it.
 FITTED = ("phi2", "phi4", "phi6", *CORRELATORS, "m2")
 HELD_OUT = ("m4", "kurtosis", "action_density", "G_pmin")
 
+_BIN_SIZE = 8  # configurations in a bin, so that the covariance includes mild autocorrelation
+FEWEST_CONFIGURATIONS = 2 * _BIN_SIZE * len(FITTED)
 _CHUNK_SITES = 2**19
-_BIN = 8  # configurations in a bin, so that the covariance includes mild autocorrelation
-_LARGEST_CONDITION = {2: 2.8, 3: 4.7, 4: 8.0}
-FEWEST_CONFIGURATIONS = 2 * _BIN * len(FITTED)
+_CHUNKS_FOR_SLOPES = 8  # the derivatives only steer the search, so a few fields are enough
+_LARGEST_CONDITION_NUMBER = {2: 2.8, 3: 4.7, 4: 8.0}  # by dimension; more is penalized
+_LOCAL_RADIUS = 2  # K^-1 is penalized beyond this many sites
 
 
 class KernelFit(NamedTuple):
-    """The result of `fit_kernel`. `eta_error` is None unless eta was floating."""
+    """The result of `fit_kernel`. `eta_error` is None unless eta was fitted too."""
 
     kernel: Kernel
     chi2: float
@@ -31,65 +33,100 @@ class KernelFit(NamedTuple):
     eta_error: float | None
 
 
-def _operator_rows(fields: Fields) -> Array:
-    values = operators(fields)
+def _fitted_operators(phis: Fields) -> Float[Array, "n operator"]:
+    values = operators(phis)
     values["m2"] = values["m"] ** 2
     return jnp.stack([values[name] for name in FITTED], 1)
 
 
-def _chunks(fields: np.ndarray) -> list[np.ndarray]:
+def _in_chunks(fields: np.ndarray) -> list[np.ndarray]:
     rows = max(1, _CHUNK_SITES // fields[0].size)
     return [fields[start : start + rows] for start in range(0, len(fields), rows)]
 
 
 def _covariance_of_mean(rows: np.ndarray) -> np.ndarray:
-    bins = rows[: len(rows) // _BIN * _BIN].reshape(-1, _BIN, rows.shape[1]).mean(1)
+    whole_bins = rows[: len(rows) // _BIN_SIZE * _BIN_SIZE]
+    bins = whole_bins.reshape(-1, _BIN_SIZE, rows.shape[1]).mean(1)
     return np.cov(bins.T) / len(bins)
 
 
-def _regularizers(kernel: Kernel, locality: float) -> Array:
-    """Residuals that keep K well conditioned and K^-1 short-ranged.
+def _penalties(kernel: Kernel, locality: float) -> Array:
+    """Return residuals that keep K well conditioned and K^-1 short-ranged.
 
-    Eleven operators barely fix nine coefficients, and without these the fit drifts along flat
+    Eleven operators barely fix nine coefficients. Without these, the fit drifts along flat
     directions to kernels whose inverse reaches far.
     """
     size = 16 if kernel.dim < 4 else 8
     values = spectrum(kernel, size) / kernel.total
     inverse = jnp.fft.irfftn(1 / jnp.maximum(values, 0.02), (size,) * kernel.dim)
     distance = np.minimum(np.arange(size), size - np.arange(size))
-    outside = np.max(np.meshgrid(*[distance] * kernel.dim), 0) > 2
-    too_small = 100 * jax.nn.relu(values.max() / _LARGEST_CONDITION[kernel.dim] - values)
-    return jnp.concatenate([locality**0.5 * inverse[outside], too_small.ravel()])
+    is_far = np.max(np.meshgrid(*[distance] * kernel.dim), 0) > _LOCAL_RADIUS
+    lowest_allowed = values.max() / _LARGEST_CONDITION_NUMBER[kernel.dim]
+    too_small = 100 * jax.nn.relu(lowest_allowed - values)
+    return jnp.concatenate([locality**0.5 * inverse[is_far], too_small.ravel()])
 
 
-@dataclasses.dataclass
-class _Problem:
-    """The parameters are the coefficients at r != 0, then eta if it floats."""
+class _KernelProblem:
+    """The least-squares problem. Its parameters are K at r != 0, and then eta if that is None."""
 
-    fine: list[np.ndarray]
-    start: Kernel
-    eta: float | None
-    locality: float
+    def __init__(
+        self,
+        fine: np.ndarray,
+        coarse: np.ndarray,
+        start: Kernel,
+        eta: float | None,
+        locality: float,
+    ) -> None:
+        self._fine_chunks = _in_chunks(fine)
+        self._start = start
+        self._eta = eta
+        direct = map(jax.jit(_fitted_operators), _in_chunks(coarse))
+        self._direct = np.concatenate(list(direct), dtype=np.float64)
 
-    def __post_init__(self) -> None:
-        self._rows = jax.jit(lambda p, fields: _operator_rows(block(self.kernel(p), fields)))
-        self._slopes = jax.jit(jax.jacfwd(lambda p, fields: self._rows(p, fields).sum(0)))
-        self.penalty = jax.jit(lambda p: _regularizers(self.kernel(p), self.locality))
-        self.penalty_slopes = jax.jit(jax.jacfwd(self.penalty))
+        @jax.jit
+        def blocked(parameters: Array, phis: Fields) -> Array:
+            return _fitted_operators(block(self.kernel(parameters), phis))
+
+        @jax.jit
+        def penalties(parameters: Array) -> Array:
+            return _penalties(self.kernel(parameters), locality)
+
+        self._blocked_chunk = blocked
+        self._summed_slopes = jax.jit(jax.jacfwd(lambda *arguments: blocked(*arguments).sum(0)))
+        self._penalties = penalties
+        self._penalty_slopes = jax.jit(jax.jacfwd(penalties))
 
     def kernel(self, parameters: Array | np.ndarray) -> Kernel:
-        p, dim = jnp.asarray(parameters, jnp.float32), self.start.dim
-        off_centre, eta = (p[:-1], p[-1]) if self.eta is None else (p, self.eta)
-        return normalized_kernel(off_centre, field_rescaling(dim, eta), dim, self.start.radius)
+        """Return the kernel that these parameters describe."""
+        values = jnp.asarray(parameters, jnp.float32)
+        off_centre, eta = (values[:-1], values[-1]) if self._eta is None else (values, self._eta)
+        dim = self._start.dim
+        return normalized_kernel(off_centre, field_rescaling(dim, eta), dim, self._start.radius)
 
-    def rows(self, parameters: np.ndarray) -> np.ndarray:
-        return np.concatenate([self._rows(parameters, c) for c in self.fine], dtype=np.float64)
+    def _blocked(self, parameters: np.ndarray) -> np.ndarray:
+        chunks = [self._blocked_chunk(parameters, chunk) for chunk in self._fine_chunks]
+        return np.concatenate(chunks, dtype=np.float64)
 
-    def slopes(self, parameters: np.ndarray) -> np.ndarray:
-        # A few chunks are enough: the slopes only steer the search.
-        some = self.fine[:8]
-        total = sum(np.asarray(self._slopes(parameters, c), np.float64) for c in some)
-        return np.asarray(total) / sum(map(len, some))
+    def whitening(self, parameters: np.ndarray) -> np.ndarray:
+        """Return the matrix W with W^T W = C^-1."""
+        blocked = self._blocked(parameters)
+        covariance = _covariance_of_mean(self._direct) + _covariance_of_mean(blocked)
+        variances, axes = np.linalg.eigh(covariance)
+        # On a small lattice some operators coincide, and their difference carries nothing.
+        useful = variances > 1e-9 * variances.max()
+        return (axes[:, useful] / np.sqrt(variances[useful])).T
+
+    def residuals(self, parameters: np.ndarray, whitening: np.ndarray) -> np.ndarray:
+        """Return W D, whose square is chi^2, and then the penalties."""
+        difference = self._blocked(parameters).mean(0) - self._direct.mean(0)
+        return np.append(whitening @ difference, self._penalties(parameters))
+
+    def jacobian(self, parameters: np.ndarray, whitening: np.ndarray) -> np.ndarray:
+        """Return the derivatives of `residuals`."""
+        chunks = self._fine_chunks[:_CHUNKS_FOR_SLOPES]
+        sums = [np.asarray(self._summed_slopes(parameters, chunk), np.float64) for chunk in chunks]
+        slopes = np.asarray(sum(sums)) / sum(map(len, chunks))
+        return np.concatenate([whitening @ slopes, self._penalty_slopes(parameters)])
 
 
 def fit_kernel(
@@ -101,45 +138,50 @@ def fit_kernel(
     float_eta: bool = False,
     locality: float = 1000.0,
 ) -> KernelFit:
-    """Minimize chi^2 = D^T C^-1 D over the kernel, starting at `start`.
+    """Tune the kernel by minimizing the paper's chi^2 = D^T C^-1 D.
 
-    D holds the differences between the blocked and the direct means of the `FITTED` operators,
-    and C is the sum of their covariances. `locality` weighs the squared size of K^-1 outside the
-    box |r_mu| <= 2.
+    D holds the differences between the blocked and the direct means of the `FITTED` operators, and
+    C is the sum of their covariances.
+
+    Args:
+        fine: fields of shape (n, 2L, ..., 2L), which are blocked.
+        coarse: fields of shape (n', L, ..., L), sampled at the matching coupling.
+        start: the first guess, which also fixes the radius.
+        eta: the anomalous dimension, which fixes the kernel's sum.
+        float_eta: fit eta too, starting from the given value.
+        locality: the weight of a penalty on the squared K^-1 beyond two sites.
+
+    Returns:
+        The `kernel`, its `chi2`, and `eta` with its `eta_error`.
     """
     import scipy.optimize  # slow to import, and settings are checked against this module
 
-    if min(len(fine), len(coarse)) < FEWEST_CONFIGURATIONS:
+    fewest = min(len(fine), len(coarse))
+    if fewest < FEWEST_CONFIGURATIONS:
         raise UserError(
             f"the covariance of {len(FITTED)} operators needs {FEWEST_CONFIGURATIONS} "
-            f"configurations of each size, not {min(len(fine), len(coarse))}; raise n"
+            f"configurations of each size, not {fewest}; raise n"
         )
-    problem = _Problem(_chunks(fine), start, None if float_eta else eta, locality)
-    direct = np.concatenate([jax.jit(_operator_rows)(c) for c in _chunks(coarse)], dtype=np.float64)
+    problem = _KernelProblem(fine, coarse, start, None if float_eta else eta, locality)
     parameters = np.append(start.coefficients[1:], [eta] if float_eta else []).astype(np.float64)
 
-    def whitener(p: np.ndarray) -> np.ndarray:
-        covariance = _covariance_of_mean(direct) + _covariance_of_mean(problem.rows(p))
-        variances, axes = np.linalg.eigh(covariance)
-        # On a small lattice some operators coincide, and their difference carries nothing.
-        useful = variances > 1e-9 * variances.max()
-        return (axes[:, useful] / np.sqrt(variances[useful])).T
-
-    def residuals(p: np.ndarray, whiten: np.ndarray) -> np.ndarray:
-        return np.append(whiten @ (problem.rows(p).mean(0) - direct.mean(0)), problem.penalty(p))
-
-    def jacobian(p: np.ndarray, whiten: np.ndarray) -> np.ndarray:
-        return np.concatenate([whiten @ problem.slopes(p), problem.penalty_slopes(p)])
-
-    # The blocked covariance depends on the kernel, so fit once more with the first fit's.
+    # The blocked covariance depends on the kernel, so a second fit uses that of the first.
     for _ in range(2):
-        whiten = whitener(parameters)
+        whitening = problem.whitening(parameters)
         result = scipy.optimize.least_squares(
-            residuals, parameters, jacobian, args=(whiten,), x_scale=0.02, ftol=1e-3, max_nfev=20
+            problem.residuals,
+            parameters,
+            problem.jacobian,
+            args=(whitening,),
+            x_scale=0.02,
+            ftol=1e-3,
+            max_nfev=20,
         )
         parameters = result.x
-    chi2 = float(np.sum(result.fun[: len(whiten)] ** 2))
+
+    kernel = problem.kernel(parameters)
+    chi2 = float(np.sum(result.fun[: len(whitening)] ** 2))
     if not float_eta:
-        return KernelFit(problem.kernel(parameters), chi2, eta, None)
-    error = np.sqrt(np.linalg.pinv(result.jac.T @ result.jac)[-1, -1])
-    return KernelFit(problem.kernel(parameters), chi2, float(parameters[-1]), float(error))
+        return KernelFit(kernel, chi2, eta, None)
+    eta_error = np.sqrt(np.linalg.pinv(result.jac.T @ result.jac)[-1, -1])
+    return KernelFit(kernel, chi2, float(parameters[-1]), float(eta_error))

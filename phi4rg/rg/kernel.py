@@ -1,4 +1,4 @@
-"""The smoothing kernel psi = K phi, its inverse, and blocking."""
+"""The smoothing kernel psi = K phi, its inverse, and the blocking phi_b = D K phi (Eq. 2)."""
 
 import dataclasses
 import functools
@@ -10,32 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from phi4rg.lattice.geometry import (
-    Field,
-    Fields,
-    Offset,
-    Scalar,
-    Shape,
-    orbit,
-    orbit_representatives,
-    shape_of,
-    wrapped,
-)
+from phi4rg.lattice.fields import Field, Fields, Scalar, Shape
+from phi4rg.lattice.geometry import Offset, orbit, orbit_representatives, shape_of
+from phi4rg.switch import replaceable
 
 # Table I of Hasenfratz, Neil, Parato and Schwartz, in the order of `orbit_representatives`.
 _PAPER_TABLE = (
     0.888641822, 0.010508374, -0.066254410, 0.037116968, 0.022657096,
     -0.001649881, 0.020222068, 0.007299892, -0.003848342, -0.001693935,
 )  # fmt: skip
-_FINEST_GRID = 256  # the mean of log K(p) converges exponentially with the number of momenta
-_NEGLIGIBLE = 3e-5  # of K^-1, summed over all sites beyond the kernel's own box
-_MOST_TAPS, _TRIAL_SIZE = 49, 32
+# The mean of log K(p) converges exponentially with the momenta per axis, so more add nothing.
+_MOMENTA_FOR_DETERMINANT = 256
+_MOMENTA_FOR_RANGE = {2: 512, 3: 64, 4: 24}  # per axis, by dimension
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Kernel:
-    """K(r) on a box |r_mu| <= radius, with one coefficient for each hypercubic orbit."""
+    """A smoothing kernel K(r) with the symmetry of the lattice. It is a pytree.
+
+    Attributes:
+        coefficients: K(r) for each orbit of offsets r, in the order of `offsets`; shape (orbit,).
+        dim: the number of lattice dimensions.
+        radius: K vanishes outside the box |r_mu| <= radius.
+    """
 
     coefficients: Float[Array | np.ndarray, " orbit"]
     dim: int = dataclasses.field(metadata={"static": True})
@@ -43,120 +41,161 @@ class Kernel:
 
     @property
     def offsets(self) -> list[Offset]:
-        """The orbit of each coefficient."""
+        """One offset of the orbit of each coefficient: (0, 0), (1, 0), (1, 1), ..."""
         return orbit_representatives(self.dim, self.radius)
 
     @property
     def total(self) -> Float[Array, ""]:
-        """sum_r K(r)."""
+        """sum_r K(r), the factor by which a blocking rescales the magnetization."""
         return jnp.sum(self.coefficients * multiplicities(self.dim, self.radius))
 
 
 @functools.cache
 def multiplicities(dim: int, radius: int) -> np.ndarray:
-    """The number of sites in each orbit."""
-    return np.array([len(orbit(r)) for r in orbit_representatives(dim, radius)], np.float32)
+    """Return the number of offsets in each orbit."""
+    orbits = map(orbit, orbit_representatives(dim, radius))
+    return np.array([len(offsets) for offsets in orbits], np.float32)
 
 
 def field_rescaling(dim: int, eta: Scalar) -> Scalar:
-    """2^((dim - 2 + eta) / 2): the sum of a kernel that has a fixed point."""
+    """Return 2^((dim - 2 + eta) / 2), the sum that a kernel needs to have a fixed point."""
     return 2 ** ((dim - 2 + eta) / 2)
 
 
 def normalized_kernel(
     off_centre: Array | np.ndarray, total: Scalar, dim: int, radius: int
 ) -> Kernel:
-    """The kernel with these coefficients at r != 0, and the K(0) that makes it sum to `total`."""
+    """Return the kernel with these coefficients at r != 0, whose K(0) makes it sum to `total`."""
     centre = total - jnp.sum(off_centre * multiplicities(dim, radius)[1:])
     return Kernel(jnp.concatenate([centre[None], off_centre]), dim, radius)
 
 
 def point_kernel(dim: int, radius: int, eta: float) -> Kernel:
-    """The kernel that rescales the field and does not smooth it."""
+    """Return the kernel that only rescales the field: K(r) = 2^((dim - 2 + eta) / 2) delta(r).
+
+    Args:
+        dim: the number of lattice dimensions.
+        radius: how far the kernel may reach once it is tuned or trained.
+        eta: the anomalous dimension, such as `ISING[dim].eta`.
+    """
     off_centre = jnp.zeros(len(orbit_representatives(dim, radius)) - 1, jnp.float32)
     return normalized_kernel(off_centre, field_rescaling(dim, eta), dim, radius)
 
 
 def paper_kernel() -> Kernel:
-    """The paper's 7x7 kernel for lam = 1 at the critical point."""
+    """Return the paper's 7x7 kernel for lam = 1 at the 2D critical point (its Table I)."""
     return Kernel(np.array(_PAPER_TABLE, np.float32), 2, 3)
 
 
 def spectrum(kernel: Kernel, size: int | Shape) -> Float[Array, "*momenta"]:
-    """K(p) at the momenta of `rfftn`. A kernel wider than the lattice wraps around and adds up."""
-    reach = np.arange(kernel.radius + 1)
-    index = np.zeros((len(reach),) * kernel.dim, int)
-    for r in np.ndindex(index.shape):
-        index[r] = kernel.offsets.index(tuple(sorted(r, reverse=True)))
-    values: Any = kernel.coefficients[index]
+    """Return K(p) = sum_r K(r) exp(i p r), which is real.
+
+    Args:
+        kernel: the kernel. If it is wider than the lattice, it wraps around and adds up.
+        size: L, or the lattice's shape.
+
+    Returns:
+        K at the momenta of `jnp.fft.rfftn`, of shape (L, ..., L, T // 2 + 1).
+    """
+    distances = np.arange(kernel.radius + 1)
+    orbit_index = np.zeros((len(distances),) * kernel.dim, int)
+    for offset in np.ndindex(orbit_index.shape):
+        orbit_index[offset] = kernel.offsets.index(tuple(sorted(offset, reverse=True)))
+
+    # One axis after the other turns from a distance (first) into a momentum (last).
+    values: Any = kernel.coefficients[orbit_index]
     for axis, extent in enumerate(shape_of(size, kernel.dim)):
-        waves = np.cos(2 * np.pi * np.outer(reach, np.arange(extent)) / extent)
-        waves[1:] *= 2
-        factor = waves[:, : extent // 2 + 1] if axis == kernel.dim - 1 else waves
-        terms = [values[r][..., None] * factor[r].astype(values.dtype) for r in reach]
+        cosines = np.cos(2 * np.pi * np.outer(distances, np.arange(extent)) / extent)
+        cosines[1:] *= 2  # for r and -r
+        if axis == kernel.dim - 1:
+            cosines = cosines[:, : extent // 2 + 1]
+        terms = [values[r][..., None] * cosines[r].astype(values.dtype) for r in distances]
         values = sum(terms[1:], terms[0])
     return values
 
 
 def spectrum_range(kernel: Kernel) -> tuple[float, float]:
-    """min and max of K(p) over the Brillouin zone; their ratio is the condition number."""
-    on_host = jax.tree.map(lambda c: np.asarray(c, np.float64), kernel)
-    values = spectrum(on_host, {3: 64, 4: 24}.get(kernel.dim, 512))
+    """Return min K(p) and max K(p) over the Brillouin zone. Their ratio is the condition number.
+
+    Args:
+        kernel: the kernel, which can be inverted if the minimum is above 0.
+    """
+    on_host = jax.tree.map(lambda coefficients: np.asarray(coefficients, np.float64), kernel)
+    values = spectrum(on_host, _MOMENTA_FOR_RANGE.get(kernel.dim, _MOMENTA_FOR_RANGE[2]))
     return float(values.min()), float(values.max())
 
 
 def log_determinant(kernel: Kernel, size: int | Shape) -> Float[Array, ""]:
-    """log |det K| on a lattice of this size or shape."""
+    """Return log |det K| = sum_p log |K(p)| on a lattice of this size or shape."""
     shape = shape_of(size, kernel.dim)
-    grid = tuple(min(extent, _FINEST_GRID) for extent in shape)
-    half = np.arange(grid[-1] // 2 + 1)
-    images = np.where((half == 0) | (2 * half == grid[-1]), 1, 2).astype(np.float32)
-    total = jnp.sum(images * jnp.log(jnp.abs(spectrum(kernel, grid))))
+    grid = tuple(min(extent, _MOMENTA_FOR_DETERMINANT) for extent in shape)
+    # A real FFT leaves out -p along the last axis, so most of its momenta count twice.
+    last = np.arange(grid[-1] // 2 + 1)
+    counts = np.where((last == 0) | (2 * last == grid[-1]), 1, 2).astype(np.float32)
+    total = jnp.sum(counts * jnp.log(jnp.abs(spectrum(kernel, grid))))
     return total * (math.prod(shape) / math.prod(grid))
 
 
-def _filter(field: Field, factor: Array) -> Field:
+def _multiply_in_momentum_space(phi: Field, factor: Array) -> Field:
     axes = tuple(range(-factor.ndim, 0))
-    shape = field.shape[-factor.ndim :]
-    return jnp.fft.irfftn(jnp.fft.rfftn(field, axes=axes) * factor, shape, axes)
+    shape = phi.shape[-factor.ndim :]
+    return jnp.fft.irfftn(jnp.fft.rfftn(phi, axes=axes) * factor, shape, axes)
 
 
 def smooth(kernel: Kernel, phi: Field) -> Field:
-    """psi(x) = sum_r K(r) phi(x + r). Leading batch axes are allowed."""
-    return _filter(phi, spectrum(kernel, phi.shape[-kernel.dim :]))
+    """Return psi(x) = sum_r K(r) phi(x + r).
+
+    Args:
+        kernel: K.
+        phi: a field of shape (L, ..., L, T), or a batch of them.
+
+    Returns:
+        psi, with the shape of phi.
+    """
+    return _multiply_in_momentum_space(phi, spectrum(kernel, phi.shape[-kernel.dim :]))
 
 
 def invert(kernel: Kernel, psi: Field) -> Field:
-    """phi = K^-1 psi. Leading batch axes are allowed."""
-    return _filter(psi, 1 / spectrum(kernel, psi.shape[-kernel.dim :]))
+    """Return phi = K^-1 psi, by dividing by K(p) in momentum space.
+
+    Args:
+        kernel: K.
+        psi: a smoothed field of shape (L, ..., L, T), or a batch of them.
+
+    Returns:
+        phi, with the shape of psi.
+    """
+    return _multiply_in_momentum_space(psi, 1 / spectrum(kernel, psi.shape[-kernel.dim :]))
 
 
-def invert_batch(kernel: Kernel, psi: Fields) -> Fields:
-    """`invert`; by a stencil, which is three times as fast, if the kernel is almost a point."""
-    dim, radius = kernel.dim, kernel.radius
-    if (2 * radius + 1) ** dim > _MOST_TAPS or min(psi.shape[1:]) <= _TRIAL_SIZE:
-        return invert(kernel, psi)
-    inverse = jnp.fft.irfftn(1 / spectrum(kernel, _TRIAL_SIZE))
-    weights = inverse[tuple(np.transpose(kernel.offsets))]
-    near = (jnp.abs(weights) * multiplicities(dim, radius)).sum()
-
-    def by_stencil() -> Fields:
-        padded, terms = wrapped(psi, (0, *(radius,) * dim)), []
-        for weight, r in zip(weights, kernel.offsets, strict=True):
-            corners = ((0, *(radius + c for c in image)) for image in orbit(r))
-            images = (jax.lax.slice(padded, c, np.add(c, psi.shape).tolist()) for c in corners)
-            terms.append(weight * functools.reduce(jax.lax.add, images))
-        return functools.reduce(jax.lax.add, terms[::-1])
-
-    short = jnp.abs(inverse).sum() < (1 + _NEGLIGIBLE) * near
-    return jax.lax.cond(short, by_stencil, lambda: invert(kernel, psi))
+@replaceable
+def invert_batch(kernel: Kernel, psis: Fields) -> Fields:
+    """Return `invert` of a batch, of shape (n, L, ..., L, T)."""
+    return invert(kernel, psis)
 
 
 def decimate(psi: Field, dim: int) -> Field:
-    """The sites whose last `dim` coordinates are all even."""
-    return psi[(..., *(slice(None, None, 2),) * dim)]
+    """Return D psi: the sites whose coordinates are all even.
+
+    Args:
+        psi: a field of shape (L, ..., L, T), or a batch of them.
+        dim: the number of lattice dimensions, which are the last axes.
+
+    Returns:
+        The same with every lattice axis halved.
+    """
+    even = slice(None, None, 2)
+    return psi[(..., *(even,) * dim)]
 
 
 def block(kernel: Kernel, phi: Field) -> Field:
-    """phi_b = D K phi, on a lattice of half the size."""
+    """Return the blocked field phi_b = D K phi.
+
+    Args:
+        kernel: K.
+        phi: a field of shape (L, ..., L, T), or a batch of them.
+
+    Returns:
+        The same with every lattice axis halved.
+    """
     return decimate(smooth(kernel, phi), kernel.dim)

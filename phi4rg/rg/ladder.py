@@ -1,4 +1,4 @@
-"""The coupling of each coarser level: the kappa at which xi is half as long."""
+"""The ladder: for each coarser level, the couplings at which xi is half as long."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phi4rg.lattice.couplings import same_value
-from phi4rg.lattice.ising import ISING, field_dimension
+from phi4rg.rg.universality import UniversalityClass, universality_class
 from phi4rg.samplers import BUILT_IN
 
-# At equal |t|, xi is shorter in the broken phase; this factor in t makes up for it in 2D and 3D.
-_BROKEN_PHASE = 3
-# In the normalization (d chi)^2 / 2, a field that would be this after two more blockings leaves xi
-# at a few sites.
+# At equal |t|, xi is shorter in the broken phase. This factor in t makes up for it in 2D and 3D.
+_BROKEN_PHASE_FACTOR = 3
+# An external field that would reach this after two more blockings leaves xi at a few sites. It is
+# in the normalization of the mass convention with the half.
 _STRONGEST_FIELD = 0.16
+# A blocking multiplies t by at least this. Beyond the matched range the polynomial may claim less.
+_LEAST_GROWTH = 1.5
+_DERIVATIVE_STEPS = (1e-9, 1e-4)  # in kappa_critical and in bend
 
 
 class Rung(NamedTuple):
@@ -24,7 +27,7 @@ class Rung(NamedTuple):
 
 
 class Binder(NamedTuple):
-    """U4 on a lattice of this size, where its xi / L is that of the Ising class."""
+    """U4 on a lattice of this size, at the kappa where xi / L has its critical value."""
 
     size: int
     value: float
@@ -32,7 +35,7 @@ class Binder(NamedTuple):
 
 
 class Slowing(NamedTuple):
-    """At the critical point this sampler's tau_int of m^2 is `tau` at `size`, and grows as L^z."""
+    """A sampler's critical slowing down: tau_int of m^2 is `tau` at `size`, and grows as L^z."""
 
     sampler: str
     size: int
@@ -40,32 +43,33 @@ class Slowing(NamedTuple):
     z: float
 
     def tau_at(self, size: int) -> float:
-        """In updates."""
+        """Return tau_int at this size, in updates."""
         return self.tau * (size / self.size) ** self.z
 
     def cost_at(self, size: int) -> float:
-        """In DD-HMC sweeps. No clock enters, so that a seed gives the same run on any machine."""
+        """Return it in DD-HMC sweeps. No clock enters, so a seed gives one run on any machine."""
         return self.tau_at(size) * BUILT_IN[self.sampler].cost
-
-
-def coarser_field(h: float, dim: int) -> float:
-    """h_c = 2^(dim - Delta) h keeps h V m, since a doubling rescales m by 2^-Delta."""
-    return 2 ** (dim - field_dimension(dim)) * h
-
-
-def coarser_distance(t: float, bend: float, dim: int) -> float:
-    """t_c = 2^(1/nu) t (1 + bend t) for t = kappa / kappa_cr - 1, which keeps t = 0 fixed."""
-    return 2 ** (1 / ISING[dim].nu) * t * (1 + bend * t)
 
 
 @dataclasses.dataclass(frozen=True)
 class Ladder:
-    """The matching of one theory.
+    """The critical point of one theory, and how kappa changes from level to level.
 
-    `covariance` is that of (kappa_critical, bend). `reach` is the largest |t| that a coarse level
-    of the symmetric phase may have: beyond it xi is a few sites, and nothing was matched.
-    `measured` is this matching's own estimate of the critical point, which a more precise
-    `kappa_critical` may have replaced. `further` holds the couplings beyond kappa and lam.
+    With t = kappa / kappa_critical - 1, the next coarser level has 2^(1/nu) t (1 + bend t).
+
+    Attributes:
+        dim: the number of lattice dimensions.
+        lam: the quartic coupling.
+        kappa_critical: the critical point.
+        bend: the quadratic correction above.
+        covariance: that of (kappa_critical, bend), of shape (2, 2).
+        reach: the largest |t| that a coarse level in the symmetric phase may have. Beyond it xi is
+            a few sites, and nothing was matched.
+        measured: this matching's own estimate of the critical point. A more precise value may
+            have replaced it as `kappa_critical`.
+        further: the couplings beyond kappa and lam, as pairs of name and value.
+        binder: the critical U4 that the matching found.
+        slowing: the critical slowing down of each sampler that was tried.
     """
 
     dim: int
@@ -80,64 +84,87 @@ class Ladder:
     slowing: tuple[Slowing, ...] = dataclasses.field(default=(), repr=False)
 
     @property
+    def universality(self) -> UniversalityClass:
+        """The class whose exponents the ladder assumes."""
+        return universality_class(self.dim)
+
+    @property
     def family(self) -> dict[str, Any]:
-        """The couplings that all its levels share."""
+        """The couplings that all levels share."""
         return {"lam": self.lam, **dict(self.further)}
 
     @property
     def critical(self) -> Rung:
-        """kappa_cr as the ladder uses it."""
+        """`kappa_critical` with its error."""
         return Rung(self.kappa_critical, self.covariance[0][0] ** 0.5)
 
     def cheapest(self, size: int) -> tuple[float, str]:
-        """tau_int in sweeps at this size, and the sampler that has it; (0, wolff) if unmeasured."""
-        return min(((x.cost_at(size), x.sampler) for x in self.slowing), default=(0.0, "wolff"))
+        """Return the least tau_int in sweeps at this size, and its sampler; by default wolff."""
+        costs = ((slowing.cost_at(size), slowing.sampler) for slowing in self.slowing)
+        return min(costs, default=(0.0, "wolff"))
 
     def fields(self, h: float, most: int) -> list[float]:
-        """`h`, then up to `most` coarser ones: as many as leave xi several sites long."""
-        found = [h]
+        """Return `h`, then that of up to `most` coarser levels, while xi is several sites long."""
         strongest = _STRONGEST_FIELD * (2 * self.kappa_critical) ** 0.5
-        while len(found) <= most:
-            coarser = coarser_field(found[-1], self.dim)
-            if abs(coarser) * coarser_field(1, self.dim) ** 2 > strongest:
+        fields = [h]
+        while len(fields) <= most:
+            coarser = self.universality.coarser_field(fields[-1])
+            if abs(coarser) * self.universality.magnetic_eigenvalue**2 > strongest:
                 break
-            found.append(coarser)
-        return found
-
-    def _descend(self, kappa: float, parameters: np.ndarray, count: int) -> np.ndarray:
-        t = [kappa / parameters[0] - 1]
-        for _ in range(count):
-            t.append(coarser_distance(t[-1], parameters[1], self.dim))
-        return parameters[0] * (1 + np.array(t))
+            fields.append(coarser)
+        return fields
 
     def rungs(self, kappa: float, most: int) -> list[Rung]:
-        """`kappa`, then up to `most` coarser couplings: as many as lie within reach.
+        """Return `kappa`, then that of up to `most` coarser levels, while they lie within `reach`.
 
         At `kappa_critical` itself every level is as uncertain as that estimate. Elsewhere the
-        uncertainty of the distance to it grows by 2^(1/nu) per level.
+        uncertainty of the distance from it grows by 2^(1/nu) a level.
         """
         if same_value(kappa, self.kappa_critical):
             return [self.critical._replace(kappa=kappa)] * (most + 1)
-        parameters, count = np.array([self.kappa_critical, self.bend]), 0
-        while count < most:
-            fine, coarse = self._descend(kappa, parameters, count + 1)[-2:] / parameters[0] - 1
-            # The polynomial means nothing outside the matched range, even where it is small.
-            if max(abs(coarse), 1.5 * abs(fine)) > self.reach / (_BROKEN_PHASE if fine > 0 else 1):
-                break
-            count += 1
-        kappas = self._descend(kappa, parameters, count)
-        steps = np.diag([1e-9, 1e-4])
+        count = self._levels_within_reach(kappa, most)
+        kappas = self._kappas(kappa, self._parameters, count)
         slopes = np.array(
-            [(self._descend(kappa, parameters + s, count) - kappas) / s.sum() for s in steps]
+            [
+                (self._kappas(kappa, self._parameters + step, count) - kappas) / step.sum()
+                for step in np.diag(_DERIVATIVE_STEPS)
+            ]
         )
         errors = np.sqrt(np.abs(np.einsum("il,ij,jl->l", slopes, self.covariance, slopes)))
-        coarser = zip(kappas[1:], errors[1:], strict=True)
-        return [Rung(kappa), *(Rung(round(float(k), 8), float(e)) for k, e in coarser)]
+        coarser = [
+            Rung(round(float(value), 8), float(error))
+            for value, error in zip(kappas[1:], errors[1:], strict=True)
+        ]
+        return [Rung(kappa), *coarser]
 
     def root_errors(self, kappa: float, doublings: int) -> dict[str, float]:
-        """How far from matching `kappa` its roots may be, through kappa_cr and through the bend."""
-        parameters = np.array([self.kappa_critical, self.bend])
-        moved = parameters + np.diag(np.diag(self.covariance) ** 0.5)
-        own, *others = (self._descend(kappa, x, doublings)[-1] for x in (parameters, *moved))
-        critical, bend = (float(abs(x - own)) for x in others)
-        return {"kappa_critical": critical, "ladder": bend}
+        """Return the error of the roots' kappa, this many doublings below `kappa`, by its cause."""
+        central = self._kappas(kappa, self._parameters, doublings)[-1]
+        one_sigma_steps = np.diag(np.diag(self.covariance) ** 0.5)
+        from_critical_point, from_bend = (
+            float(abs(self._kappas(kappa, self._parameters + step, doublings)[-1] - central))
+            for step in one_sigma_steps
+        )
+        return {"kappa_critical": from_critical_point, "ladder": from_bend}
+
+    @property
+    def _parameters(self) -> np.ndarray:
+        return np.array([self.kappa_critical, self.bend])
+
+    def _kappas(self, kappa: float, parameters: np.ndarray, count: int) -> np.ndarray:
+        """Return `kappa` and `count` coarser ones, for these values of (kappa_critical, bend)."""
+        kappa_critical, bend = parameters
+        distances = [kappa / kappa_critical - 1]
+        for _ in range(count):
+            distances.append(self.universality.coarser_distance(distances[-1], bend))
+        return kappa_critical * (1 + np.array(distances))
+
+    def _levels_within_reach(self, kappa: float, most: int) -> int:
+        t = kappa / self.kappa_critical - 1
+        reach = self.reach / _BROKEN_PHASE_FACTOR if t > 0 else self.reach
+        for count in range(most):
+            coarser_t = self.universality.coarser_distance(t, self.bend)
+            if max(abs(coarser_t), _LEAST_GROWTH * abs(t)) > reach:
+                return count
+            t = coarser_t
+        return most

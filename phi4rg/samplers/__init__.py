@@ -7,10 +7,13 @@ from typing import NamedTuple
 
 
 class BuiltIn(NamedTuple):
-    """`module` holds the factory of that name, and may hold `batched`, a faster way for a batch.
+    """A sampler that comes with the package.
 
-    A `tiled` sampler works on red and black domains. `cost` is that of an update on a CPU, in
-    DD-HMC sweeps.
+    Attributes:
+        module: holds the factory under the sampler's name. It may also hold `batched`, which does
+            many updates of a batch at once.
+        tiled: whether it works on red and black domains, and so needs an even lattice.
+        cost: the time of one update on a CPU, in DD-HMC sweeps.
     """
 
     module: str

@@ -1,4 +1,4 @@
-"""Starting points: a field, a step size, and the adaptation that ends by freezing it."""
+"""Starting points for a Markov chain: a field, and a step size."""
 
 import statistics
 from collections.abc import Callable
@@ -7,33 +7,57 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from phi4rg.lattice import noise
-from phi4rg.lattice.geometry import Field
+from phi4rg.lattice import random_numbers
+from phi4rg.lattice.fields import Field, Shape
 from phi4rg.lattice.theory import Action
 
 
-def ordered_start(key: PRNGKeyArray, shape: tuple[int, ...], theory: Action) -> Field:
-    """The classical minimum with thermal noise. It has no domain walls to get stuck in."""
-    minimum, curvature = theory.well(len(shape))
-    return minimum + noise.normal(key, 0, shape) * jax.lax.rsqrt(jnp.maximum(curvature, 2))
+def ordered_start(key: PRNGKeyArray, shape: Shape, theory: Action) -> Field:
+    """Draw a field near the classical minimum. It has no domain walls to get stuck in.
+
+        phi = phi_min + noise / sqrt(V''(phi_min))
+
+    Args:
+        key: one random key.
+        shape: the lattice's shape, (L, ..., L, T).
+        theory: the action.
+
+    Returns:
+        A field of that shape.
+    """
+    minimum, curvature = theory.classical_minimum(len(shape))
+    noise = random_numbers.normal(key, 0, shape)
+    return minimum + noise * jax.lax.rsqrt(jnp.maximum(curvature, 2))
 
 
 def first_step_size(theory: Action, dim: int, moving_sites: int) -> float:
-    """A guess at dt: dH grows as sites * dt^4 * curvature^2."""
-    return float(1.1 * (theory.well(dim)[1] + 2) ** -0.5 * moving_sites**-0.14)
+    """Guess a step size, from the scaling dH ~ moving_sites dt^4 curvature^2."""
+    _, curvature = theory.classical_minimum(dim)
+    return float(1.1 * (curvature + 2) ** -0.5 * moving_sites**-0.14)
 
 
 def adapt_step_size(
     trial: Callable[[float], float], dt: float, target: float = 0.8, rounds: int = 12
 ) -> float:
-    """The dt at which `trial(dt)`, a measured acceptance, equals `target`.
+    """Find the step size at which the acceptance equals `target`.
 
-    Acceptance is erfc(c dt^2) for a second-order integrator, which each round solves for dt.
-    The later rounds take smaller steps, and so average the noise.
+    For a second-order integrator the acceptance is erfc(c dt^2). Each round measures it, and solves
+    that equation for dt. The later rounds take smaller steps, and so average the noise.
+
+    Args:
+        trial: `trial(dt)` runs some updates, and returns their acceptance as a number.
+        dt: a first guess.
+        target: the acceptance to aim for.
+        rounds: how often `trial` is called.
+
+    Returns:
+        The step size, rounded to four digits.
     """
     quantile = statistics.NormalDist().inv_cdf
     for index in range(rounds):
         acceptance = min(max(trial(dt), 0.01), 0.995)
-        ratio = (quantile(target / 2) / quantile(acceptance / 2)) ** 0.5
-        dt *= min(max(ratio, 0.5), 1.4) ** (1 / max(1, index + 1 - rounds // 3))
+        correction = (quantile(target / 2) / quantile(acceptance / 2)) ** 0.5
+        correction = min(max(correction, 0.5), 1.4)
+        damping = max(1, index + 1 - rounds // 3)
+        dt *= correction ** (1 / damping)
     return float(f"{dt:.4g}")

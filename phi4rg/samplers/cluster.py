@@ -1,100 +1,162 @@
-"""Swendsen-Wang on the embedded spins sign(phi) (Brower and Tamayo, PRL 62 (1989) 1087)."""
+"""Swendsen-Wang on the embedded Ising spins sign(phi) (Brower and Tamayo, PRL 62 (1989) 1087).
 
-import math
-from collections.abc import Iterable
+An update draws bonds between sites, finds the clusters that they join, and flips each at random.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from phi4rg.lattice import elementary, noise
-from phi4rg.lattice.fusion import apart
-from phi4rg.lattice.geometry import Field, Fields, Scalar
+from phi4rg.lattice.fields import Field, Fields, Scalar, Shape
+from phi4rg.lattice.random_numbers import (
+    RandomSequences,
+    counters,
+    fold_in_each,
+    key_words,
+    to_uniform,
+)
 from phi4rg.lattice.theory import Action
-from phi4rg.samplers.components import Link, components
 from phi4rg.samplers.ddhmc import ddhmc, ddhmc_sweeps
-from phi4rg.samplers.trajectory import Count, Dynamics, Info, Options, Step, repeat
+from phi4rg.samplers.trajectory import Count, Dynamics, Info, Options, Step, repeat_update
+from phi4rg.switch import replaceable
 
-Labels = Int[Array, "*lattice"]
+Labels = Int[Array, "*lattice"]  # at each site, the lowest site index of its cluster
+BatchLabels = Int[Array, "n *lattice"]
+BatchBonds = Sequence[Bool[Array, "n *lattice"]]  # an array for each `Link`
 
-_CERTAIN = 40.0  # bits; a link as strong as that is always bonded
-
-
-def _links(dim: int, lengths: Iterable[int]) -> list[Link]:
-    return [(r, axis) for r in lengths for axis in range(dim)]
+_BOND_DRAW, _FLIP_DRAW = 0, 1  # the two independent uses of one key
 
 
-def label_clusters(bonds: Bool[Array, "link *lattice"], lengths: Iterable[int] = (1,)) -> Labels:
-    """The lowest site index in each site's cluster.
+class Link(NamedTuple):
+    """The links that join each site x to x + length * (unit vector of `axis`)."""
 
-    For each length r in turn, and within that for each axis mu, `bonds` joins x to x + r mu.
+    length: int
+    axis: int
+
+
+def links_of(dim: int, lengths: Iterable[int]) -> list[Link]:
+    """Return the links of these lengths along every axis."""
+    return [Link(length, axis) for length in lengths for axis in range(dim)]
+
+
+def bond_sequences(key: PRNGKeyArray, shape: Shape) -> RandomSequences:
+    """Return the random numbers of the bonds: a sequence for each line along the last axis."""
+    lines = counters((*shape[:-1], 1))
+    return RandomSequences.of(key_words(key), _BOND_DRAW, lines)
+
+
+def bond_coins(random: RandomSequences, link_index: int, shape: Shape) -> Float[Array, "*lattice"]:
+    """Return a uniform number at each site, for the link with this index in `links_of`."""
+    positions = counters(shape[-1:]) + np.uint32(link_index * shape[-1])
+    return to_uniform(random.bits_at(positions))
+
+
+@replaceable
+def draw_bonds(key: PRNGKeyArray, phi: Field, theory: Action) -> list[Bool[Array, "*lattice"]]:
+    """Bond each link with probability max(0, 1 - exp(-4 kappa w_r phi_x phi_y))."""
+    random = bond_sequences(key, phi.shape)
+    bonds = []
+    for index, link in enumerate(links_of(phi.ndim, theory.hops)):
+        cost_of_breaking = 4 * theory.hops[link.length] * phi * jnp.roll(phi, -link.length, link.axis)
+        bonds.append(bond_coins(random, index, phi.shape) > jnp.exp(-cost_of_breaking))
+    return bonds
+
+
+@replaceable
+def label_clusters(bonds: BatchBonds, links: Sequence[Link]) -> BatchLabels:
+    """Label each site of a batch with the lowest site index of its cluster.
+
+    Every site starts with its own index. A pass gives it the lowest label among its bonded
+    neighbours, and then the label of the site that this names, until nothing changes.
     """
-    return components([jnp.asarray(x)[None] for x in bonds], _links(bonds.ndim - 1, lengths))[0]
+
+    def label_one_field(bonds: Sequence[Bool[Array, "*lattice"]]) -> Labels:
+        def spread(state: tuple[Labels, Array]) -> tuple[Labels, Array]:
+            before, _ = state
+            labels = before
+            for bonded, (length, axis) in zip(bonds, links, strict=True):
+                ahead = jnp.roll(labels, -length, axis)
+                labels = jnp.where(bonded, jnp.minimum(labels, ahead), labels)
+                behind = jnp.roll(labels, length, axis)
+                bonded_behind = jnp.roll(bonded, length, axis)
+                labels = jnp.where(bonded_behind, jnp.minimum(labels, behind), labels)
+            labels = labels.ravel()[labels]
+            return labels, jnp.any(labels != before)
+
+        sites = counters(bonds[0].shape).astype(jnp.int32)
+        return jax.lax.while_loop(lambda state: state[1], spread, (sites, jnp.array(True)))[0]
+
+    return jax.vmap(label_one_field)(list(bonds))
 
 
-def _bonds(key: PRNGKeyArray, phi: Field, theory: Action) -> list[Array]:
-    """Bond each satisfied link with probability 1 - exp(-4 hop phi phi')."""
-    hops, lines = theory.hops, noise.counters((*phi.shape[:-1], 1))
-    streams = apart(lambda: noise.Streams.of(noise.key_words(key), 0, lines))
-    ahead = apart(lambda: jnp.pad(phi, (0, theory.reach), mode="wrap"))
-
-    def bond(index: int, r: int, axis: int) -> Array:
-        random = streams.at(noise.counters(phi.shape[-1:]) + np.uint32(index * phi.shape[-1]))
-        corner = [r * (a == axis) for a in range(phi.ndim)]
-        there = jax.lax.slice(ahead, corner, np.add(corner, phi.shape).tolist())
-        strength = (4 / math.log(2) * hops[r] * (phi * there)).astype(jnp.float32)
-        return noise.to_uniform(random) > elementary.exp2(-jnp.clip(strength, 0, _CERTAIN))
-
-    links = _links(phi.ndim, hops)
-    return apart(lambda: [bond(index, *link) for index, link in enumerate(links)])
+def find_clusters(keys: PRNGKeyArray, phis: Fields, theory: Action) -> BatchLabels:
+    """Draw the bonds of each field in a batch, and label its clusters."""
+    bonds = jax.vmap(draw_bonds, (0, 0, None))(keys, phis, theory)
+    return label_clusters(bonds, links_of(phis.ndim - 1, theory.hops))
 
 
-def _clusters(keys: PRNGKeyArray, phis: Fields, theory: Action) -> Int[Array, "n *lattice"]:
-    bonds = jax.vmap(_bonds, (0, 0, None))(keys, phis, theory)
-    return components(bonds, _links(phis.ndim - 1, theory.hops))
+def flip_sequence(key: PRNGKeyArray) -> RandomSequences:
+    """Return the random numbers of the flips. A cluster reads the position of its label."""
+    return RandomSequences.of(key_words(key), _FLIP_DRAW, jnp.uint32(0))
 
 
-def find_clusters(key: PRNGKeyArray, phi: Field, theory: Action) -> Labels:
-    """The clusters of one draw of the bonds."""
-    return _clusters(key[None], phi[None], theory)[0]
+def flip_by_heat_bath(random: RandomSequences, phi: Field, labels: Labels, theory: Action) -> Field:
+    """Flip each cluster with probability 1 / (1 + exp(dS)), which is 1/2 for an even action."""
+    bits = random.bits_at(labels.astype(jnp.uint32))
+    if theory.even:
+        flip = bits >> 31 == 1
+    else:
+        cost = jax.ops.segment_sum(theory.flip_cost(phi).ravel(), labels.ravel(), phi.size)[labels]
+        flip = to_uniform(bits) < jax.nn.sigmoid(-cost)
+    return theory.field.transform(flip, phi)
+
+
+@replaceable
+def flip_clusters(keys: PRNGKeyArray, phis: Fields, theory: Action) -> Fields:
+    """Do one Swendsen-Wang update of the signs of each field in a batch."""
+    labels = find_clusters(keys, phis, theory)
+    random = jax.vmap(flip_sequence)(keys)
+    return jax.vmap(flip_by_heat_bath, (0, 0, 0, None))(random, phis, labels, theory)
 
 
 def cluster_means(key: PRNGKeyArray, phi: Field, theory: Action) -> Float[Array, "2"]:
-    """m^2 and G(p_min) of a cubic field, averaged over every flip of its clusters.
+    """Return m^2 and G(p_min) of a field with T = L, averaged over every flip of its clusters.
 
-    For an even action their means are those of the field's own values, with far less noise.
+    These are improved estimators: for an even action they have the ensemble means of the field's
+    own values, with far less noise.
     """
     angles = (2 * jnp.pi / len(phi)) * jnp.indices(phi.shape, phi.dtype)
     waves = jnp.concatenate([jnp.ones_like(phi)[None], jnp.cos(angles), jnp.sin(angles)]) * phi
-    labels = find_clusters(key, phi, theory).ravel()
-    powers = (jax.ops.segment_sum(waves.reshape(len(waves), -1).T, labels, phi.size) ** 2).sum(0)
+    labels = find_clusters(key[None], phi[None], theory)[0].ravel()
+    amplitudes = jax.ops.segment_sum(waves.reshape(len(waves), -1).T, labels, phi.size)
+    powers = (amplitudes**2).sum(0)
     return jnp.stack([powers[0] / phi.size, powers[1:].sum() / phi.ndim]) / phi.size
-
-
-def _flipped(key: PRNGKeyArray, phi: Field, labels: Labels, theory: Action) -> Field:
-    streams = apart(lambda: noise.Streams.of(noise.key_words(key), 1, jnp.uint32(0)))
-    coins = streams.at(labels.astype(jnp.uint32))
-    if theory.even:
-        return jnp.where(coins >> 31 == 1, -phi, phi)
-    costs = jax.ops.segment_sum(theory.flip_cost(phi).ravel(), labels.ravel(), phi.size)[labels]
-    return jnp.where(noise.to_uniform(coins) < jax.nn.sigmoid(-costs), -phi, phi)
-
-
-def flip_clusters(key: PRNGKeyArray, phi: Field, theory: Action) -> Field:
-    """Each cluster flips by heat bath in the odd terms of the potential: without any, on a coin."""
-    return _flipped(key, phi, find_clusters(key, phi, theory), theory)
 
 
 def wolff(
     theory: Action, dt: Scalar, dynamics: Dynamics = Dynamics(), domain: int | None = None
 ) -> Step:
-    """One cluster update of the signs, then one DD-HMC sweep, which moves the modulus."""
-    local = ddhmc(theory, dt, dynamics, domain)
+    """Make the cluster update: clusters of signs flip, then a DD-HMC sweep moves the modulus.
+
+    Args:
+        theory: the action to sample.
+        dt: the step size of the sweep, a number.
+        dynamics: its number of steps, and its integrator.
+        domain: the side of its domains, about 4 by default.
+
+    Returns:
+        `step(key, phi) -> (phi, Info)`, for one key and one field of shape (L, ..., L, T).
+    """
+    sweep = ddhmc(theory, dt, dynamics, domain)
 
     def step(key: PRNGKeyArray, phi: Field) -> tuple[Field, Info]:
-        cluster_key, local_key = jax.random.split(key)
-        return local(local_key, flip_clusters(cluster_key, phi, theory))
+        cluster_key, sweep_key = jax.random.split(key)
+        flipped = flip_clusters(cluster_key[None], phi[None], theory)[0]
+        return sweep(sweep_key, flipped)
 
     return step
 
@@ -102,14 +164,12 @@ def wolff(
 def batched(
     keys: PRNGKeyArray, phis: Fields, theory: Action, dt: Scalar, sweeps: Count, options: Options
 ) -> tuple[Fields, Info]:
-    """`sweeps` updates of each field, whose domains are swept together."""
+    """Apply `sweeps` updates of `wolff` to each field of a batch."""
 
-    def update(_: Array, own: PRNGKeyArray, fields: Fields) -> tuple[Fields, Info]:
-        cluster_keys, local_keys = (noise.fold_each(own, part) for part in (0, 1))
-        labels = _clusters(cluster_keys, fields, theory)
-        flipped = apart(
-            lambda: jax.vmap(_flipped, (0, 0, 0, None))(cluster_keys, fields, labels, theory)
-        )
-        return ddhmc_sweeps(local_keys, flipped, theory, dt, 1, options.dynamics, options.domain)
+    def update(_: Array, keys: PRNGKeyArray, phis: Fields) -> tuple[Fields, Info]:
+        cluster_keys = fold_in_each(keys, 0)
+        sweep_keys = fold_in_each(keys, 1)
+        flipped = flip_clusters(cluster_keys, phis, theory)
+        return ddhmc_sweeps(sweep_keys, flipped, theory, dt, 1, options.dynamics, options.domain)
 
-    return repeat(update, keys, phis, sweeps)
+    return repeat_update(update, keys, phis, sweeps)

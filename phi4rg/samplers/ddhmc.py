@@ -1,33 +1,93 @@
-"""Red-black domain-decomposed HMC: every domain of one colour runs its own trajectory."""
+"""Domain-decomposed HMC: each domain runs its own trajectory, with its own accept/reject step.
 
-import math
+The domains are coloured like a checkerboard. While the black ones are held fixed the red ones do
+not interact, so they are updated side by side; then the colours swap. dH of a domain does not grow
+with the lattice, so neither does the step size have to shrink.
+"""
+
+import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
-from phi4rg.lattice import noise
-from phi4rg.lattice.fusion import apart, column_sums, on_cpu
-from phi4rg.lattice.geometry import Field, Fields, Scalar
-from phi4rg.lattice.theory import Action
-from phi4rg.samplers import domains
-from phi4rg.samplers.domains import Chunk, Tiling
+from phi4rg.lattice.fields import Field, Fields, Scalar
+from phi4rg.lattice.geometry import neighbour_sum
+from phi4rg.lattice.random_numbers import (
+    RandomSequences,
+    box_muller,
+    counters,
+    key_words,
+    to_uniform,
+)
+from phi4rg.lattice.theory import Action, periodic_hopping_sum
+from phi4rg.samplers.domains import domain_shape, domain_sites
 from phi4rg.samplers.trajectory import (
     Count,
     Dynamics,
     Info,
     Options,
     Step,
-    accumulate,
+    accumulate_info,
+    empty_info,
     jittered,
     metropolis,
-    no_info,
-    propose,
+    run_trajectory,
 )
+from phi4rg.switch import replaceable
 
-CPU_CHUNK_SITES = 2**13
+
+def _hopping_sum_within(phi: Field, theory: Action) -> Field:
+    """Return the hopping sum over the sites of one domain, as if all others were zero."""
+    dim = theory.field.dim(phi)
+    reach = theory.reach
+    padded = jnp.pad(phi, [(reach, reach)] * dim + [(0, 0)] * (phi.ndim - dim))
+    total = theory.hopping_sum(lambda length: neighbour_sum(padded, length, dim))
+    return total[(slice(reach, -reach),) * dim]
 
 
+def update_domain(
+    random: RandomSequences,
+    phi: Field,
+    frozen_sum: Field,
+    theory: Action,
+    dt: Scalar,
+    dynamics: Dynamics,
+) -> tuple[Field, Info]:
+    """Run one HMC trajectory on one domain, and accept or reject it.
+
+    `phi` holds the domain's sites, and `frozen_sum` the hopping sum over their fixed neighbours.
+    """
+    momentum = box_muller(random, phi.size).reshape(phi.shape).astype(phi.dtype)
+    jitter, coin = to_uniform(random.bits_in(range(phi.size, phi.size + 2))).astype(phi.dtype)
+    moving_sum = functools.partial(_hopping_sum_within, theory=theory)
+    step_size = jittered(dt, jitter)
+    end, dH = run_trajectory(phi, momentum, moving_sum, frozen_sum, theory, step_size, dynamics)
+    accept, info = metropolis(dH.sum(), coin)
+    return jnp.where(accept, end, phi), info
+
+
+def update_colour(
+    random: RandomSequences,
+    phi: Field,
+    sites: Int[Array, "domain *sides"],
+    theory: Action,
+    dt: Scalar,
+    dynamics: Dynamics,
+) -> tuple[Field, Info]:
+    """Update every domain of one colour. `sites` lists their sites, as `domain_sites` does."""
+    flat = phi.reshape(-1, *theory.field.site_shape)
+    other_colour = flat.at[sites].set(0).reshape(phi.shape)
+    frozen_sum = periodic_hopping_sum(other_colour, theory).reshape(flat.shape)
+
+    update = functools.partial(update_domain, theory=theory, dt=dt, dynamics=dynamics)
+    domains, info = jax.vmap(update)(random, flat[sites], frozen_sum[sites])
+
+    info = Info(info.acceptance.mean(), info.exp_minus_dH.mean(), info.divergences.sum())
+    return flat.at[sites].set(domains).reshape(phi.shape), info
+
+
+@replaceable
 def ddhmc_sweeps(
     keys: PRNGKeyArray,
     phis: Fields,
@@ -36,60 +96,42 @@ def ddhmc_sweeps(
     sweeps: Count,
     dynamics: Dynamics = Dynamics(),
     domain: int | None = None,
-    chunk_sites: int | None = None,
 ) -> tuple[Fields, Info]:
-    """`sweeps` sweeps of a batch of fields, with one key each, changing the layout only once.
+    """Sweep each field of a batch `sweeps` times, with one key each. See `ddhmc`."""
+    shape = theory.field.batch_lattice_shape(phis)
+    sites_by_colour = jnp.asarray(domain_sites(shape, domain_shape(shape, domain, theory.reach)))
+    domain_numbers = counters(sites_by_colour.shape[1:2])
 
-    `chunk_sites` sites are worked on at a time: by default what fits a CPU's cache, and
-    everything on an accelerator. It does not change any random number.
-    """
-    shape, reach = phis.shape[1:], theory.reach
-    sides = domains.domain_shape(shape, domain, reach)
-    if chunk_sites is None:
-        chunk_sites = CPU_CHUNK_SITES if on_cpu() else phis.size
-    tiling = Tiling(len(phis), shape, len(shape), sides, chunk_sites)
-    sites, (chunks, _) = math.prod(sides), tiling.chunks
-    words = noise.key_words(keys[:, None])
-    beside, count = tiling.beside(reach), math.prod(tiling.grid[1:])
+    def sweep_one_field(key: PRNGKeyArray, phi: Field) -> tuple[Field, Info]:
+        def half_sweep(turn: Array, state: tuple[Field, Info]) -> tuple[Field, Info]:
+            phi, total = state
+            random = RandomSequences.of(key_words(key), turn, domain_numbers)
+            phi, info = update_colour(random, phi, sites_by_colour[turn % 2], theory, dt, dynamics)
+            return phi, accumulate_info(total, info, 2 * sweeps)
 
-    def inside(x: Chunk) -> Chunk:
-        return theory.around(lambda r: domains.inner_sum(x, sides, r))
+        return jax.lax.fori_loop(0, 2 * sweeps, half_sweep, (phi, empty_info((), phi.dtype)))
 
-    def half_sweep(turn: Array, state: tuple[Array, Info]) -> tuple[Array, Info]:
-        streams = noise.Streams.of(words, turn.astype(jnp.uint32), noise.counters((count,)))
-        cells = apart(lambda: jax.tree.map(lambda x: x.reshape(tiling.chunks), streams))
-        colour = turn & 1
-        jitter, coin = noise.to_uniform(cells.rows(range(sites, sites + 2))).astype(phis.dtype)
-
-        def update(colours: Array, chunk: tuple) -> tuple[Array, Array]:
-            index, own, step_size, coin = chunk
-            phi = apart(lambda: colours[colour, index])
-            momentum = apart(lambda: own.normal(sites).astype(phis.dtype))
-            others = beside[colour, index]
-            outside = theory.around(lambda r: domains.outer_sum(colours, others, sides, r))
-            end, dH = propose(phi, momentum, inside, outside, theory, step_size, dynamics)
-            dH = column_sums(dH)
-            moved = jnp.where(metropolis(dH, coin)[0], end, phi)[None, None]
-            return jax.lax.dynamic_update_slice(colours, moved, (colour, index, 0, 0)), dH
-
-        each = (jnp.arange(chunks), cells, jittered(dt, jitter), coin)
-        colours, dH = jax.lax.scan(update, state[0], each)
-        return colours, accumulate(state[1], metropolis(dH, coin)[1], 2 * sweeps)
-
-    start = (tiling.split(phis), no_info(tiling.chunks, phis.dtype))
-    colours, total = jax.lax.fori_loop(0, 2 * sweeps, half_sweep, start)
-    accepted, weight, diverged = (x.reshape(len(phis), -1).sum(1) for x in total)
-    return tiling.merge(*colours), Info(accepted / count, weight / count, diverged)
+    return jax.vmap(sweep_one_field)(keys, jnp.asarray(phis))
 
 
 def ddhmc(
     theory: Action, dt: Scalar, dynamics: Dynamics = Dynamics(), domain: int | None = None
 ) -> Step:
-    """One sweep: a trajectory on every red domain, then on every black one."""
+    """Make the DD-HMC sweep: a trajectory on every red domain, then on every black one.
+
+    Args:
+        theory: the action to sample.
+        dt: the step size, a number.
+        dynamics: the number of steps, and the integrator.
+        domain: the side of a domain, about 4 by default. Twice it must divide L and T.
+
+    Returns:
+        `step(key, phi) -> (phi, Info)`, for one key and one field of shape (L, ..., L, T).
+    """
 
     def step(key: PRNGKeyArray, phi: Field) -> tuple[Field, Info]:
         phis, info = ddhmc_sweeps(key[None], phi[None], theory, dt, 1, dynamics, domain)
-        return phis[0], Info(*(x[0] for x in info))
+        return phis[0], Info(*(entry[0] for entry in info))
 
     return step
 
@@ -97,5 +139,5 @@ def ddhmc(
 def batched(
     keys: PRNGKeyArray, phis: Fields, theory: Action, dt: Scalar, sweeps: Count, options: Options
 ) -> tuple[Fields, Info]:
-    """`ddhmc_sweeps`. Domains are small enough never to need warming up."""
+    """Run `ddhmc_sweeps`. Domains are so small that they never need warming up."""
     return ddhmc_sweeps(keys, phis, theory, dt, sweeps, options.dynamics, options.domain)

@@ -1,20 +1,21 @@
-"""Symmetric molecular-dynamics integrators, each a list of coefficients."""
+"""Symmetric integrators of molecular dynamics, each given by a list of coefficients."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-from phi4rg.lattice.fusion import apart
-from phi4rg.lattice.geometry import Field, Scalar
+from phi4rg.lattice.fields import Field, Scalar
+from phi4rg.switch import replaceable
 
 
 class Integrator(NamedTuple):
-    """One step is kick, drift, kick, ..., kick, each by this fraction of dt.
+    """One step is kick, drift, kick, ..., kick.
 
-    An oscillator stays bounded while its frequency times dt is under `stability`.
+    Attributes:
+        kicks: the fraction of dt by which each kick moves the momentum.
+        drifts: the fraction of dt by which each drift moves the field.
+        stability: an oscillator stays bounded while its frequency times dt is below this.
     """
 
     kicks: tuple[float, ...]
@@ -26,11 +27,14 @@ class Integrator(NamedTuple):
 _OMELYAN = 0.1931833275037836
 
 INTEGRATORS = {
-    "leapfrog": Integrator((0.5, 0.5), (1.0,)),
-    "minimum_norm": Integrator((_OMELYAN, 1 - 2 * _OMELYAN, _OMELYAN), (0.5, 0.5), 2.55),
+    "leapfrog": Integrator(kicks=(0.5, 0.5), drifts=(1.0,)),
+    "minimum_norm": Integrator(
+        kicks=(_OMELYAN, 1 - 2 * _OMELYAN, _OMELYAN), drifts=(0.5, 0.5), stability=2.55
+    ),
 }
 
 
+@replaceable
 def integrate(
     force: Callable[[Field], Field],
     phi: Field,
@@ -39,30 +43,17 @@ def integrate(
     steps: int,
     integrator: Integrator = INTEGRATORS["leapfrog"],
 ) -> tuple[Field, Field]:
-    """The field and its momentum after `steps` steps of size `dt`.
+    """Integrate d phi / dt = momentum and d momentum / dt = force(phi), for `steps` steps of dt.
 
-    The state is the last two positions, whose difference is the momentum. A kick and the drift
-    after it then write one array instead of two, which is what bounds the speed.
+    Returns the field and the momentum at the end, each with the shape of phi.
     """
-    drifts = np.tile(integrator.drifts, steps)
-    kicks = np.tile(integrator.kicks[1:], steps)[:-1]
-    kicks[len(integrator.drifts) - 1 :: len(integrator.drifts)] += integrator.kicks[0]
-    table, square = np.stack([drifts[1:] / drifts[:-1], drifts[1:] * kicks], 1), dt * dt
 
-    def advance(state: tuple[Field, Field], row: Any) -> tuple[tuple[Field, Field], None]:
-        before, now = state
-        if row is None:
-            return (now, 2 * now - before + square * force(now)), None
-        return (now, now + row[0] * (now - before) + row[1] * square * force(now)), None
+    def step(_: int, state: tuple[Field, Field]) -> tuple[Field, Field]:
+        phi, momentum = state
+        momentum = momentum + integrator.kicks[0] * dt * force(phi)
+        for drift, kick in zip(integrator.drifts, integrator.kicks[1:], strict=True):
+            phi = phi + drift * dt * momentum
+            momentum = momentum + kick * dt * force(phi)
+        return phi, momentum
 
-    def run(state: tuple[Field, Field], part: np.ndarray) -> tuple[Field, Field]:
-        rows = None if (table == 1).all() else jnp.asarray(part, phi.dtype)
-        # Unrolled by two, the positions swap buffers without a copy; further, XLA recomputes them.
-        return jax.lax.scan(advance, state, rows, len(part), unroll=2)[0]
-
-    first = phi + float(drifts[0]) * dt * (momentum + integrator.kicks[0] * dt * force(phi))
-    before, end = run((phi, first), table[: len(table) // 2 * 2])
-    if len(table) % 2:
-        before, end = end, apart(lambda: run((before, end), table[-1:])[1])
-    coasting = (end - before) * (1 / (float(drifts[-1]) * dt))
-    return end, coasting + integrator.kicks[-1] * dt * force(end)
+    return jax.lax.fori_loop(0, steps, step, (phi, momentum))

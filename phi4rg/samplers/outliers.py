@@ -1,4 +1,7 @@
-"""Replacing the values of a proposal from which no trajectory would ever be accepted."""
+"""Field values at which the potential is too steep for the integrator.
+
+A trajectory through such a value blows up and is rejected, so no sweep would ever move it.
+"""
 
 import functools
 import math
@@ -6,59 +9,70 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from phi4rg.lattice.geometry import Fields, Scalar
-from phi4rg.lattice.potentials import GRID, derivative
+from phi4rg.lattice.fields import Fields, PerField, Scalar
+from phi4rg.lattice.potentials import FIELD_GRID, derivative
 from phi4rg.lattice.theory import Action
 from phi4rg.samplers.integrators import INTEGRATORS
 from phi4rg.samplers.sampler import Sampler
-from phi4rg.samplers.trajectory import JITTER
+from phi4rg.samplers.trajectory import STEP_SIZE_JITTER
 
-_RARE_ACTION = 10.0  # of one site; what costs less belongs to the equilibrium, and is kept
+# Both are actions of one site above its minimum. A value that costs less than the first belongs to
+# the equilibrium, and is never replaced. Trajectories now and then pass values up to the second.
+_EQUILIBRIUM_ACTION = 10.0
 _VISITED_ACTION = 12.0
-_MARGIN = 0.8
+_STABILITY_MARGIN = 0.8
 
 
-def _stability(sampler: Sampler) -> float:
-    """The largest frequency times dt that its trajectories bear; unknown for a user's own."""
-    if getattr(sampler, "factory", sampler) is not None:
-        return float("inf")
-    return INTEGRATORS[sampler.dynamics.integrator].stability / (1 + JITTER)
+def _stability_limit(sampler: Sampler) -> float:
+    """Return the largest frequency times dt that the sampler bears. A user's has no known limit."""
+    if not sampler.is_built_in:
+        return math.inf
+    return INTEGRATORS[sampler.dynamics.integrator].stability / (1 + STEP_SIZE_JITTER)
 
 
-def stiffest(sampler: Sampler, dt: Scalar) -> Scalar:
-    """The largest curvature that its trajectories integrate stably, with a margin."""
-    limit = _stability(sampler)
-    return limit if math.isinf(limit) else (_MARGIN * limit / dt) ** 2
+def max_stable_curvature(sampler: Sampler, dt: Scalar) -> Scalar:
+    """Return the largest V''(phi) that the sampler integrates stably at this dt, with a margin."""
+    limit = _stability_limit(sampler)
+    return limit if math.isinf(limit) else (_STABILITY_MARGIN * limit / dt) ** 2
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _steepest(theory: Action, dim: int) -> Scalar:
-    grid = jnp.asarray(GRID)
-    heights = theory.uniform(grid, dim)
-    reached = heights < jnp.nanmin(heights) + _VISITED_ACTION
-    return jnp.where(reached, derivative(theory.slope, grid), 2).max()
+def _max_visited_curvature(theory: Action, dim: int) -> Scalar:
+    values = jnp.asarray(FIELD_GRID)
+    density = theory.constant_field_density(values, dim)
+    visited = density < jnp.nanmin(density) + _VISITED_ACTION
+    return jnp.where(visited, derivative(theory.slope, values), 2).max()
 
 
-def longest_step(sampler: Sampler, theory: Action, dim: int) -> float:
-    """The dt that is still stable at every value which a trajectory passes now and then.
+def max_stable_step_size(sampler: Sampler, theory: Action, dim: int) -> float:
+    """Return the dt that is still stable at every value which a trajectory passes now and then.
 
     A small domain in a steep potential keeps its acceptance well beyond that, but diverges often.
     """
-    return _stability(sampler) / math.sqrt(_steepest(theory, dim))
+    return _stability_limit(sampler) / math.sqrt(_max_visited_curvature(theory, dim))
 
 
-def tame(
-    fields: Fields, theory: Action, curvature: Scalar, on: Scalar
-) -> tuple[Fields, Float[Array, " n"]]:
-    """Fields with each outlier at the classical minimum of its sign, and how many each had."""
-    grid, dim = jnp.asarray(GRID), fields.ndim - 1
-    heights, (low, high) = theory.uniform(grid, dim), theory.field_range(dim)
-    usual = heights < jnp.where(jnp.isnan(heights), jnp.inf, heights).min() + _RARE_ACTION
-    movable = (derivative(theory.slope, grid) < curvature) & (low <= grid) & (grid <= high)
-    below, above = jnp.where(usual | movable, np.stack([-GRID, GRID]), -jnp.inf).max(1)
-    wild = jnp.logical_and(on, (fields < -below) | (fields > above))
-    calm = jnp.sign(fields) * jnp.abs(theory.well(dim)[0])
-    count = wild.reshape(len(fields), -1).sum(1, dtype=fields.dtype)
-    return jnp.where(wild, calm.astype(fields.dtype), fields), count
+def replace_outliers(
+    phis: Fields, theory: Action, max_curvature: Scalar, enabled: Scalar | bool = True
+) -> tuple[Fields, PerField]:
+    """Put each outlier at the classical minimum of its sign.
+
+    An outlier is rare in equilibrium, and either steeper than `max_curvature` or beyond
+    `theory.field_range`. Returns the batch, and how many values of each field were replaced.
+    """
+    dim = len(theory.field.batch_lattice_shape(phis))
+    values = jnp.asarray(FIELD_GRID)
+    density = theory.constant_field_density(values, dim)
+    lowest_density = jnp.where(jnp.isnan(density), jnp.inf, density).min()
+    usual = density < lowest_density + _EQUILIBRIUM_ACTION
+    low, high = theory.field_range(dim)
+    stable = (derivative(theory.slope, values) < max_curvature) & (low <= values) & (values <= high)
+    both_signs = np.stack([-FIELD_GRID, FIELD_GRID])
+    negative_limit, positive_limit = jnp.where(usual | stable, both_signs, -jnp.inf).max(1)
+
+    is_outlier = jnp.logical_and(enabled, (phis < -negative_limit) | (phis > positive_limit))
+    minimum, _ = theory.classical_minimum(dim)
+    replacement = (jnp.sign(phis) * jnp.abs(minimum)).astype(phis.dtype)
+    counts = is_outlier.reshape(len(phis), -1).sum(1, dtype=phis.dtype)
+    return jnp.where(is_outlier, replacement, phis), counts

@@ -11,32 +11,43 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.geometry import Field, Fields, Scalar
-from phi4rg.lattice.noise import fold_each
+from phi4rg.lattice.fields import Field, Fields, Scalar, Shape
+from phi4rg.lattice.random_numbers import fold_in_each
 from phi4rg.lattice.theory import Action
-from phi4rg.plugins import blame_user_code, load_code, program_text
+from phi4rg.plugins import blame_user_code, load_code, name_of, program_text
 from phi4rg.samplers import BUILT_IN
-from phi4rg.samplers.trajectory import Count, Dynamics, Info, Options, Step, repeat
+from phi4rg.samplers.trajectory import Count, Dynamics, Info, Options, Step, repeat_update
 
-SAMPLERS = tuple(BUILT_IN)
 Factory = Callable[[Any, Any], Step]
 
-_FORM = "a sampler is a factory(theory, dt) that returns step(key, phi) -> (phi, phi4rg.Info(...))"
+_EXPECTED_FORM = (
+    "a sampler is a factory(theory, dt) that returns step(key, phi) -> (phi, phi4rg.Info(...))"
+)
+_FACTORY_ARGUMENTS = 2  # theory and dt
+_BATCHED_ARGUMENTS = 7  # those of `Sampler.__call__`
 
 
 def built_in_name(factory: Any) -> str | None:
-    """The name under which the package has this very function, if it has."""
-    name, module = (getattr(factory, key, "") for key in ("__name__", "__module__"))
-    ours = name in BUILT_IN and BUILT_IN[name].module == module
-    return name if ours and factory is getattr(importlib.import_module(module), name) else None
+    """Return the name of a factory that is one of the package's own, or else None."""
+    name = getattr(factory, "__name__", "")
+    if name not in BUILT_IN or BUILT_IN[name].module != getattr(factory, "__module__", ""):
+        return None
+    ours = getattr(importlib.import_module(BUILT_IN[name].module), name)
+    return name if factory is ours else None
 
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Sampler:
-    """An algorithm and its shape. Static under `jit`; all that it is called with is traced.
+    """An algorithm that updates a batch of fields. It is static under `jit`.
 
-    `name` is that of a built-in one, SOURCE:NAME or a factory. `dynamics` and `domain` shape the
-    built-in ones; `factory` is None for those.
+    Args:
+        name: "hmc", "ddhmc" or "wolff"; or a user's `factory(theory, dt)`, or its SOURCE:NAME.
+        dynamics: the trajectories of a built-in algorithm.
+        domain: the side of the domains of "ddhmc" and "wolff", about 4 by default.
+        factory: a user's factory that is loaded already; `name` is then only its label.
+
+    Example:
+        phis, info = Sampler("ddhmc")(keys, phis, theory, dt=0.2, sweeps=8)
     """
 
     name: str
@@ -52,18 +63,24 @@ class Sampler:
         factory: Factory | None = None,
     ) -> None:
         name = built_in_name(name) or name
-        if factory is None and name not in SAMPLERS:
+        if factory is None and name not in tuple(BUILT_IN):
             if not (callable(name) or ":" in str(name)):
-                known = ", ".join(SAMPLERS)
+                known = ", ".join(BUILT_IN)
                 raise UserError(f"there is no sampler {name!r}; use one of {known}, or SOURCE:NAME")
             code = load_code("sampler", name)
             name, factory = code.name, code.function
+        # The class is frozen, so its attributes cannot be assigned.
         vars(self).update(name=name, dynamics=dynamics, domain=domain, factory=factory)
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether it is one of the package's algorithms, and not a user's."""
+        return self.factory is None
 
     @property
     def tiled(self) -> bool:
         """Whether it works on red and black domains."""
-        return self.factory is None and BUILT_IN[self.name].tiled
+        return self.is_built_in and BUILT_IN[self.name].tiled
 
     def __call__(
         self,
@@ -75,24 +92,33 @@ class Sampler:
         leg: Count = 0,
         warm_up: Count = 0,
     ) -> tuple[Fields, Info]:
-        """`sweeps` updates of each field, with one key each.
+        """Update each field of a batch `sweeps` times.
 
-        Calls that reuse `keys` must differ in `leg`. The first `warm_up` updates of `hmc` relax
-        the accept/reject step; domains are small enough never to need that.
+        Args:
+            keys: one random key for each field, of shape (n,).
+            phis: the fields, of shape (n, L, ..., L, T).
+            theory: the action to sample.
+            dt: the step size.
+            sweeps: the number of updates.
+            leg: calls that reuse `keys` must differ in this number, to get new random numbers.
+            warm_up: how many of the first updates of "hmc" relax their accept/reject step.
+
+        Returns:
+            The updated fields, and an `Info` with entries of shape (n,).
         """
-        keys, factory = fold_each(keys, leg), self.factory
+        keys = fold_in_each(keys, leg)
+        factory = self.factory
         if factory is None:
             module = importlib.import_module(BUILT_IN[self.name].module)
-            if batched := getattr(module, "batched", None):
-                return batched(
-                    keys, phis, theory, dt, sweeps, Options(self.dynamics, self.domain, warm_up)
-                )
+            if hasattr(module, "batched"):
+                options = Options(self.dynamics, self.domain, warm_up)
+                return module.batched(keys, phis, theory, dt, sweeps, options)
             factory = getattr(module, self.name)
-        step = jax.vmap(_checked(self.name, factory, theory, dt))
-        return repeat(lambda _, own, fields: step(own, fields), keys, phis, sweeps)
+        step = jax.vmap(_checked_step(self.name, factory, theory, dt))
+        return repeat_update(lambda _, keys, phis: step(keys, phis), keys, phis, sweeps)
 
-    def program(self, theory: Action, shape: tuple[int, ...]) -> str:
-        """What one update computes, as text. Tracing it refuses a sampler that cannot run."""
+    def program(self, theory: Action, shape: Shape) -> str:
+        """Return the program of one update as text. A sampler that cannot run is refused."""
 
         def update(phis: Fields, theory: Action, dt: Scalar) -> tuple[Fields, Info]:
             return self(jax.random.split(jax.random.key(0), 1), phis, theory, dt, 1)
@@ -100,23 +126,67 @@ class Sampler:
         return program_text(update, jax.ShapeDtypeStruct((1, *shape), "float32"), theory, 0.1)
 
 
-def _checked(name: str, factory: Factory, theory: Action, dt: Scalar) -> Step:
-    """The factory's step, held to the form that the loops around it rely on."""
+def _checked_step(name: str, factory: Factory, theory: Action, dt: Scalar) -> Step:
+    """Return the factory's step, held to the form that the loops around it rely on."""
 
     def step(key: PRNGKeyArray, phi: Field) -> tuple[Field, Info]:
-        with blame_user_code(f"sampler={name} cannot run", f"{_FORM}, in pure JAX"):
+        with blame_user_code(f"sampler={name} cannot run", f"{_EXPECTED_FORM}, in pure JAX"):
             moved, info = factory(theory, dt)(key, phi)
             if not isinstance(info, Info) or moved.shape != phi.shape:
                 raise TypeError(f"it returned shape {moved.shape} and a {type(info).__name__}")
-            return moved.astype(phi.dtype), Info(*(jnp.mean(x, dtype=phi.dtype) for x in info))
+            moved = moved.astype(phi.dtype)
+            return moved, Info(*(jnp.mean(entry, dtype=phi.dtype) for entry in info))
 
     return step
 
 
-def as_sampler(choice: Sampler | str | Factory) -> Sampler:
-    """A `Sampler`, or any function with its seven arguments, as it is; anything else made one."""
+class _BatchedFunction(Sampler):
+    """A user's function with the arguments of `Sampler.__call__`, which is kept as `factory`."""
+
+    def __call__(
+        self,
+        keys: PRNGKeyArray,
+        phis: Fields,
+        theory: Action,
+        dt: Scalar,
+        sweeps: Count,
+        leg: Count = 0,
+        warm_up: Count = 0,
+    ) -> tuple[Fields, Info]:
+        function: Any = self.factory
+        fix = f"{_EXPECTED_FORM}, or takes the arguments of a phi4rg.Sampler"
+        with blame_user_code(f"sampler={self.name} cannot run", fix):
+            return function(keys, phis, theory, dt, sweeps, leg, warm_up)
+
+
+def _accepts(function: Any, argument_count: int) -> bool:
     try:
-        inspect.signature(choice).bind(*range(7))  # type: ignore[arg-type]
+        inspect.signature(function).bind(*range(argument_count))
     except (TypeError, ValueError):
-        return Sampler(choice)  # type: ignore[arg-type]
-    return choice  # type: ignore[return-value]
+        return False
+    return True
+
+
+def _updates_a_batch(function: Any, theory: Action) -> bool:
+    """Whether a function takes the arguments of `Sampler.__call__`, and so is no factory."""
+    if not _accepts(function, _BATCHED_ARGUMENTS):
+        return False
+    if not _accepts(function, _FACTORY_ARGUMENTS):
+        return True
+    # A signature such as (*arguments) allows both, but only a factory returns a step.
+    try:
+        return not callable(function(theory, 0.1))
+    except Exception:
+        return True
+
+
+def as_sampler(choice: Sampler | str | Factory, theory: Action) -> Sampler:
+    """Make a `Sampler` of a name, of a factory, or of a function that is called like a `Sampler`.
+
+    `theory` is only used to try out a function whose signature does not tell which it is.
+    """
+    if isinstance(choice, Sampler):
+        return choice
+    if callable(choice) and _updates_a_batch(choice, theory):
+        return _BatchedFunction(name_of(choice), factory=choice)
+    return Sampler(choice)

@@ -1,4 +1,4 @@
-"""One HMC proposal and its accept/reject step, on a whole lattice or on a set of domains."""
+"""What the HMC samplers share: a trajectory, its accept/reject step, and the report of both."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,85 +7,113 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from phi4rg.lattice.geometry import Field, Fields, Scalar
-from phi4rg.lattice.noise import fold_each
+from phi4rg.lattice.fields import Field, Fields, PerSite, Scalar, Shape
+from phi4rg.lattice.random_numbers import fold_in_each
 from phi4rg.lattice.theory import Action
 from phi4rg.samplers.integrators import INTEGRATORS, integrate
 
 # Each trajectory scales dt by a uniform factor within this fraction. At a fixed length, a nearly
 # free mode whose half period divides that length would keep its amplitude for ever.
-JITTER = 0.1
-DIVERGENT_DH = 1000.0
+STEP_SIZE_JITTER = 0.1
+DIVERGENCE_THRESHOLD = 1000.0  # a trajectory with a larger |dH| has blown up
+_LOWEST_DH = -60  # keeps exp(-dH) finite in single precision
 
 
 class Info(NamedTuple):
-    """Over an update's proposals: mean min(1, exp(-dH)), mean exp(-dH), and the divergences."""
+    """What an update reports. Each entry has shape () for one field, and (n,) for a batch.
+
+    Attributes:
+        acceptance: the mean of min(1, exp(-dH)) over the update's proposals.
+        exp_minus_dH: the mean of exp(-dH), which is 1 in equilibrium.
+        divergences: how many trajectories blew up, and were rejected.
+    """
 
     acceptance: Any
     exp_minus_dH: Any = 1.0
     divergences: Any = 0.0
 
 
-Step = Callable[[PRNGKeyArray, Field], tuple[Field, Info]]
-Count = Int[Array, ""] | int
-
-
 class Dynamics(NamedTuple):
-    """The shape of a trajectory. Static under `jit`."""
+    """The shape of a trajectory. It is static under `jit`.
+
+    Attributes:
+        steps: the number of integrator steps.
+        integrator: "leapfrog", or "minimum_norm", which takes two forces a step.
+    """
 
     steps: int = 8
     integrator: str = "leapfrog"
 
 
+Step = Callable[[PRNGKeyArray, Field], tuple[Field, Info]]
+Count = Int[Array, ""] | int
+
+
 class Options(NamedTuple):
-    """What a `Sampler` tells a built-in algorithm, which takes what concerns it."""
+    """What a `Sampler` passes to the `batched` function of a built-in algorithm."""
 
     dynamics: Dynamics
     domain: int | None
     warm_up: Count
 
 
-def propose(
+def run_trajectory(
     phi: Field,
     momentum: Field,
-    neighbours: Callable[[Field], Field],
-    frozen: Field | float,
+    moving_sum: Callable[[Field], Field],
+    frozen_sum: Field | float,
     theory: Action,
     dt: Scalar,
     dynamics: Dynamics,
-) -> tuple[Field, Field]:
-    """The end of a trajectory, and each site's share of dH.
+) -> tuple[Field, PerSite]:
+    """Integrate Hamilton's equations for H = momentum^2 / 2 + S, with some sites held fixed.
 
-    `neighbours` gives `theory.around` over the moving sites, and `frozen` is that over the others.
-    In float32 dH must be summed from these shares: two totals would cancel to noise.
+    Args:
+        phi: the sites that move.
+        momentum: their momenta, with the same shape.
+        moving_sum: gives the part of `theory.hopping_sum` that comes from the moving sites.
+        frozen_sum: the part that comes from the fixed sites.
+        theory: the action.
+        dt: the step size.
+        dynamics: the number of steps, and the integrator.
+
+    Returns:
+        The field at the end, and each site's share of dH. In single precision dH must be summed
+        from these shares, because the difference of two totals would be mostly rounding.
     """
 
-    def force(x: Field) -> Field:
-        return theory.force(x, neighbours(x) + frozen)
+    def force(current: Field) -> Field:
+        return theory.force(current, moving_sum(current) + frozen_sum)
 
-    scheme = INTEGRATORS[dynamics.integrator]
-    end, end_momentum = integrate(force, phi, momentum, dt, dynamics.steps, scheme)
-    kinetic = (end_momentum - momentum) * (end_momentum + momentum) / 2
-    hopping = theory.links(end - phi, neighbours(end) + neighbours(phi) + 2 * frozen)
+    integrator = INTEGRATORS[dynamics.integrator]
+    end, end_momentum = integrate(force, phi, momentum, dt, dynamics.steps, integrator)
+    kinetic = theory.field.dot(end_momentum - momentum, end_momentum + momentum) / 2
+    hopping = theory.hopping_term(end - phi, moving_sum(end) + moving_sum(phi) + 2 * frozen_sum)
     return end, kinetic + theory.potential(end) - theory.potential(phi) - hopping
 
 
 def jittered(dt: Scalar, uniform: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The step size of one trajectory."""
-    return dt * (1 + JITTER * (2 * uniform - 1))
+    """Return the step size of one trajectory, from a uniform random number."""
+    return dt * (1 + STEP_SIZE_JITTER * (2 * uniform - 1))
 
 
 def metropolis(
     dH: Float[Array, "..."], uniform: Float[Array, "..."]
 ) -> tuple[Bool[Array, "..."], Info]:
-    """Accept with probability min(1, exp(-dH)); a diverging trajectory is rejected."""
-    sound = jnp.abs(dH) < DIVERGENT_DH
-    weight = jnp.where(sound, jnp.exp(-jnp.maximum(dH, -60)), 0)
-    return uniform < weight, Info(jnp.minimum(weight, 1), weight, (~sound).astype(dH.dtype))
+    """Accept with probability min(1, exp(-dH)). A divergent trajectory, or a NaN, is rejected."""
+    converged = jnp.abs(dH) < DIVERGENCE_THRESHOLD
+    weight = jnp.where(converged, jnp.exp(-jnp.maximum(dH, _LOWEST_DH)), 0)
+    accept = uniform < weight
+    return accept, Info(jnp.minimum(weight, 1), weight, (~converged).astype(dH.dtype))
 
 
-def accumulate(total: Info, new: Info, count: Scalar | int) -> Info:
-    """Add one of `count` equal parts to a running `Info`."""
+def empty_info(shape: Shape, dtype: jnp.dtype) -> Info:
+    """Return the zeros from which `accumulate_info` starts."""
+    return Info(*(jnp.zeros(shape, dtype) for _ in Info._fields))
+
+
+def accumulate_info(total: Info, new: Info, count: Scalar | int) -> Info:
+    """Add one of `count` updates to a running `Info`: means are averaged, divergences summed."""
     return Info(
         total.acceptance + new.acceptance / count,
         total.exp_minus_dH + new.exp_minus_dH / count,
@@ -93,28 +121,25 @@ def accumulate(total: Info, new: Info, count: Scalar | int) -> Info:
     )
 
 
-def no_info(shape: tuple[int, ...], dtype: jnp.dtype) -> Info:
-    """The start of a running `Info`."""
-    return Info(*(jnp.zeros(shape, dtype) for _ in Info._fields))
-
-
 def split_into_legs(sweeps: Count) -> tuple[Any, Any, Any]:
-    """The first quarter of a level's sweeps, the middle half, and the last quarter."""
-    first, last = sweeps // 4, (sweeps + 3) // 4
+    """Split a level's sweeps into the first quarter, the middle half and the last quarter."""
+    first = sweeps // 4
+    last = (sweeps + 3) // 4
     return first, sweeps - first - last, last
 
 
-def repeat(
+def repeat_update(
     update: Callable[[Array, PRNGKeyArray, Fields], tuple[Fields, Info]],
     keys: PRNGKeyArray,
     phis: Fields,
-    sweeps: Count,
+    count: Count,
 ) -> tuple[Fields, Info]:
-    """`update(index, keys, fields)`, `sweeps` times over a batch, with new keys each time."""
+    """Apply `update(index, keys, phis)` to a batch `count` times, with new keys each time."""
 
     def once(index: Array, state: tuple[Fields, Info]) -> tuple[Fields, Info]:
-        fields, info = update(index, fold_each(keys, index), state[0])
-        return fields, accumulate(state[1], info, sweeps)
+        phis, total = state
+        phis, info = update(index, fold_in_each(keys, index), phis)
+        return phis, accumulate_info(total, info, count)
 
-    start = (phis, no_info((len(phis),), phis.dtype))
-    return jax.lax.fori_loop(0, jnp.asarray(sweeps), once, start)
+    start = (phis, empty_info((len(phis),), phis.dtype))
+    return jax.lax.fori_loop(0, jnp.asarray(count), once, start)

@@ -1,1 +1,1 @@
-"""The stages that `phi4rg.run` selects. Each has `run(job) -> summary`, which `execute` calls."""
+"""A page for each stage. Each has `run(job) -> summary`, which `execute.py` picks and calls."""

@@ -1,7 +1,9 @@
 """stage=analyze: measure an ensemble or a run again, compare two, or tabulate a sweep."""
 
 import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from phi4rg.analysis import plots
 from phi4rg.analysis.checks import verdict
@@ -10,82 +12,121 @@ from phi4rg.analysis.compare import compare
 from phi4rg.analysis.estimates import observables
 from phi4rg.analysis.means import FEWEST, estimate
 from phi4rg.analysis.scaling import gamma_over_nu
+from phi4rg.analysis.summaries import flat_rows
+from phi4rg.engine.blocks import Columns
+from phi4rg.jobs.job import Job
+from phi4rg.jobs.remeasuring import measure_input, measure_jobs, measure_other
 from phi4rg.lattice.couplings import format_couplings, running_couplings
 from phi4rg.lattice.measure import user_observable_names
 from phi4rg.records import LevelEntry, Summary
+from phi4rg.results.pooling import with_own
 from phi4rg.results.runs import Run
-from phi4rg.results.sweeps import Sweep, with_own
-from phi4rg.runtime.job import Job
-from phi4rg.runtime.subjects import measure_input, measure_jobs, measure_other, write_tables
+from phi4rg.results.sweeps import Sweep
+from phi4rg.store.exports import write_csv, write_pyerrors
 
-_SHOWN = ("action_density", "phi2", "phi4", "G10", "m2", "G_pmin")
-_BUILT_IN = (
+_IN_HISTOGRAMS = ("action_density", "phi2", "phi4", "G10", "m2", "G_pmin")
+_EXPONENT_IS_BUILT_IN = (
     "gamma/nu is built in: each doubling of a cascade rescales m by the Ising exponent. It tests "
     "the drift, and measures no exponent; for that, sweep L with stage=sample."
 )
 
 
 def run(job: Job) -> Summary:
-    """One ensemble or run, or every job beneath a multirun's folder."""
-    runs = job.request.runs.get("input", [])
-    return _sweep(job, runs) if len(runs) > 1 else _one(job, runs)
+    """Analyse a file of fields, one run, or every job beneath a multirun's folder."""
+    runs = job.request.runs.get("input", ())
+    if len(runs) > 1:
+        return _analyze_sweep(job, runs)
+    return _analyze_one(job, runs[0] if runs else None)
 
 
-def _keep_systematics(entries: list[LevelEntry], run: Run) -> None:
-    """Measuring fields again does not change what they may be off by."""
-    for entry in entries:
-        own = run.levels[entry["L"]]
-        if "systematics" in own:
-            entry["systematics"] = own["systematics"]
-        if "spectra" in own and own["n"] == entry["n"]:
-            entry["spectra"] = own["spectra"]
-        for name in entry["observables"].keys() & own["observables"].keys():
-            entry["observables"][name]["systematic"] = own["observables"][name].get("systematic")
-
-
-def _one(job: Job, runs: list[Run]) -> Summary:
-    r, dim = job.request, job.settings.dim
+def _analyze_one(job: Job, source: Run | None) -> Summary:
+    """Analyse the input. `source` is the run that it is, or None for a file of fields."""
+    request = job.request
+    dim = job.settings.dim
     levels, notes = measure_input(job)
     entries = [entry for entry, _ in levels]
-    for run in runs:
-        _keep_systematics(entries, run)
-    values = {e["L"]: observables(c, r.shape(e["L"]), dim, r.ensemble_name) for e, c in levels}
-    write_tables(job, entries, list(values.values()))
+    top = entries[-1]
     summary = Summary(levels=entries)
-    if runs and (code := runs[0].measured_by):
-        summary["code"] = {"measure": code}
-    same_kappa = len({format_couplings(running_couplings(entry)) for entry in entries}) == 1
-    if len(entries) > 1 and same_kappa and entries[-1]["n"] >= FEWEST:
-        summary["gamma_over_nu"] = estimate(gamma_over_nu({k: x["chi"] for k, x in values.items()}))
-        notes.append(_BUILT_IN)
+    if source:
+        _keep_systematics(entries, source)
+    if source and source.measured_by:
+        summary["code"] = {"measure": source.measured_by}
+
+    by_size = {
+        entry["L"]: observables(columns, request.shape(entry["L"]), dim, request.ensemble_name)
+        for entry, columns in levels
+    }
+    _write_tables(job, entries, list(by_size.values()))
+    distinct_couplings = {format_couplings(running_couplings(entry)) for entry in entries}
+    if len(entries) > 1 and len(distinct_couplings) == 1 and top["n"] >= FEWEST:
+        chi_by_size = {size: means["chi"] for size, means in by_size.items()}
+        summary["gamma_over_nu"] = estimate(gamma_over_nu(chi_by_size))
+        notes.append(_EXPONENT_IS_BUILT_IN)
+
     for entry, columns in levels:
-        sets = {"input": columns}
-        if other := measure_other(job, entry):
-            sets["against"] = other
-            entry["comparison"] = compare(columns, other, r.shape(entry["L"]), dim)
-            entry["compared_n"] = len(other["m"])
-        own = [
-            k
-            for k in user_observable_names(columns)
-            if entry["observables"][k]["value"] is not None
-        ]
-        job.draw(f"histograms-L{entry['L']}", plots.histograms, sets, [*_SHOWN, *own], of=entry)
-    if "correlator" in entries[-1]:
-        job.draw("correlator", plots.two_point, entries[-1], of=entries[-1])
-    theory = r.theory(entries[-1]["kappa"])
-    further = [check for run in runs for check in inherited(run.summary)]
-    return summary | verdict(levels, dim, theory, further=further, notes=notes)
+        _compare_and_draw(job, entry, columns)
+    if "correlator" in top:
+        job.draw("correlator", plots.two_point, top, of=top)
+    further = inherited(source.summary) if source else []
+    return summary | verdict(levels, dim, request.theory(top["kappa"]), further=further, notes=notes)
 
 
-def _sweep(job: Job, runs: list[Run]) -> Summary:
-    folder = Path(job.request["input"])
-    if job.request.measure:
+def _keep_systematics(entries: list[LevelEntry], source: Run) -> None:
+    """Copy the systematic errors: measuring fields again does not change what they are off by."""
+    for entry in entries:
+        original = source.levels[entry["L"]]
+        if "systematics" in original:
+            entry["systematics"] = original["systematics"]
+        if "spectra" in original and original["n"] == entry["n"]:
+            entry["spectra"] = original["spectra"]
+        for name in entry["observables"].keys() & original["observables"].keys():
+            systematic = original["observables"][name].get("systematic")
+            entry["observables"][name]["systematic"] = systematic
+
+
+def _compare_and_draw(job: Job, entry: LevelEntry, columns: Columns) -> None:
+    """Add a level's comparison with `analyze.against`, if there is one, and draw its histograms."""
+    size = entry["L"]
+    ensembles = {"input": columns}
+    other = measure_other(job, entry)
+    if other:
+        ensembles["against"] = other
+        entry["comparison"] = compare(columns, other, job.request.shape(size), job.settings.dim)
+        entry["compared_n"] = len(other["m"])
+    user_names = [
+        name
+        for name in user_observable_names(columns)
+        if entry["observables"][name]["value"] is not None
+    ]
+    names = [*_IN_HISTOGRAMS, *user_names]
+    job.draw(f"histograms-L{size}", plots.histograms, ensembles, names, of=entry)
+
+
+def _analyze_sweep(job: Job, runs: Sequence[Run]) -> Summary:
+    request = job.request
+    folder = Path(request["input"])
+    if request.measure:
         measure_jobs(job, runs)
-    sweep, own = Sweep(folder, with_own(runs, job.out, folder)), job.request.ensemble_name
+    sweep = Sweep(folder, with_own(runs, job.out, folder))
+    means = [point.observables(request.ensemble_name) for point in sweep.pooled]
+    _write_tables(job, sweep.points, means)
     entry = sweep.summary["sweep"]
-    write_tables(job, sweep.points, [point.observables(own) for point in sweep.pooled])
     job.draw("sweep", plots.curves, sweep.summary)
     if "critical" in entry:
         job.draw("collapse", plots.collapse, sweep.summary)
     entry["input"] = Path(os.path.relpath(folder.resolve(), job.out.resolve())).as_posix()
     return sweep.summary
+
+
+def _write_tables(
+    job: Job, entries: Sequence[LevelEntry], means: Sequence[Mapping[str, Any]]
+) -> None:
+    """Write the levels as a table, and their `pyerrors.Obs`, tagged with job, size and name."""
+    write_csv(job.out / "observables.csv", flat_rows(entries))
+    tagged = {}
+    for entry, by_name in zip(entries, means, strict=True):
+        for name, mean in by_name.items():
+            if estimate(mean)["error"] is not None:
+                tagged[f"{entry.get('job', '')}/L{entry['L']}/{name}".lstrip("/")] = mean
+    if tagged:
+        write_pyerrors(job.out / "observables.json.gz", tagged)

@@ -5,36 +5,40 @@ from typing import Any
 
 import numpy as np
 
+from phi4rg.jobs.job import Job
 from phi4rg.lattice.couplings import family_of, running_couplings
 from phi4rg.records import Summary
-from phi4rg.runtime.job import Job
+from phi4rg.settings.schema import CRITICAL
 from phi4rg.store.exports import write_hdf5, write_npz
 
 _FORMATS = {"npz": ("fields.npz", write_npz), "hdf5": ("fields.h5", write_hdf5)}
 
 
 def run(job: Job) -> Summary:
-    """The file states only the couplings that the input or the user did."""
-    r, s = job.request, job.settings
-    fields, (name, write) = r.inputs["input"], _FORMATS[s.export.format]
-    given = {key: x for key, x in r.couplings.items() if key in r.given and x != "critical"}
+    """Write the file. It states only the couplings that the input or the user did."""
+    request = job.request
+    settings = job.settings
+    fields = request.inputs["input"]
+    given = {
+        name: value
+        for name, value in request.couplings.items()
+        if name in request.given and value != CRITICAL
+    }
     couplings = given | fields.known
-    if r.settings.half is not None:
-        r.normalize(fields, r.theory(s.kappa))
+    if settings.half is not None:
+        fields = request.in_lattice_units(fields, request.theory(settings.kappa))
 
     def pieces() -> Iterator[np.ndarray]:
-        with job.progress("export", s.n) as bar:
-            for piece in fields.pieces(s.n):
+        with job.progress("export", settings.n) as bar:
+            for piece in fields.pieces(settings.n):
                 yield piece
                 bar.update(len(piece))
 
-    write(job.out / name, pieces(), (s.n, *fields.shape), couplings)
-    level: Any = {"L": fields.size, "T": fields.shape[-1], "kappa": None} | running_couplings(
-        couplings
-    )
-    level |= {"n": s.n, "observables": {}}
+    file_name, write = _FORMATS[settings.export.format]
+    write(job.out / file_name, pieces(), (settings.n, *fields.shape), couplings)
+
+    level: Any = {"L": fields.size, "T": fields.shape[-1], "kappa": None}
+    level |= running_couplings(couplings) | {"n": settings.n, "observables": {}}
     level |= dict.fromkeys(("sweeps", "dt", "acceptance", "seconds"))
-    summary: Any = (
-        dict.fromkeys(r.family) | family_of(couplings) | {"levels": [level], "file": name}
-    )
-    return summary
+    summary: Any = dict.fromkeys(request.family) | family_of(couplings)
+    return summary | {"levels": [level], "file": file_name}

@@ -1,45 +1,94 @@
-"""stage=train: maximum likelihood in rounds, each followed by a test and a checkpoint."""
+"""stage=train: maximum likelihood in rounds, and then the calibration."""
+
+import jax
+from flax import nnx
 
 from phi4rg.analysis import plots
 from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.checks.others import training_converged
+from phi4rg.flow.conditional import ConditionalFlow
+from phi4rg.flow.upscaler import Model
+from phi4rg.flow.vetting import make_upscaler
+from phi4rg.jobs.job import Job
+from phi4rg.jobs.training_data import fine_and_coarse
 from phi4rg.lattice.couplings import running_couplings
 from phi4rg.records import Summary
-from phi4rg.runtime.job import Job
-from phi4rg.runtime.learning import fine_and_coarse
-from phi4rg.runtime.training import Training
+from phi4rg.rg.kernel import Kernel, point_kernel
+from phi4rg.settings.learning import architecture_of, first_kernel_shape
+from phi4rg.settings.schema import MASS
 from phi4rg.store.cards import CARD
-from phi4rg.store.kernels import save_kernel
+from phi4rg.store.kernels import load_kernel, save_kernel
 from phi4rg.store.models import save_model
+from phi4rg.tuning import cached
+from phi4rg.tuning.data import TrainingData
+from phi4rg.tuning.training import Training
 
 
 def run(job: Job) -> Summary:
     """Train from the last checkpoint, and save the model with the lowest held-out loss."""
-    s, own = job.settings, job.settings.train
-    fine, coarse = fine_and_coarse(job, 2 * own.roots)
-    training, sound = Training(job, fine, coarse), True
-    with job.progress("train", own.steps, training.step) as bar:
-        while sound and training.step < own.steps:
-            sound = training.advance()
+    options = job.settings.train
+    fine, coarse = fine_and_coarse(job, coarse_n=2 * options.roots)
+    training = Training(job, fine, coarse, _first_model(job, fine, coarse), job.out / "checkpoint")
+    diverged = False
+    with job.progress("train", options.steps, training.step) as bar:
+        while training.step < options.steps and not diverged:
+            diverged = not training.run_round()
             bar.update(training.step - bar.n)
-    if sound:
+    if not diverged:
         training.calibrate()
 
-    merit, folder = training.merit(), job.out / "model"
+    merit = training.figures_of_merit()
+    folder = job.out / "model"
     if not (folder / CARD).exists():
-        made = running_couplings(fine.theory.couplings) | {"L": s.L, "command": job.request.command}
-        save_model(folder, training.best, fine.theory, **made, **merit)
+        origin = running_couplings(fine.theory.couplings)
+        origin |= {"L": job.settings.L, "command": job.request.command}
+        save_model(folder, training.best, fine.theory, **origin, **merit)
     save_kernel(job.out / "kernel.json", training.best.kernel)
     if training.step:
         job.draw("training", plots.learning_curve, training.history)
 
     merit["history"] = training.history
     summary = Summary(levels=[coarse.entry, fine.entry], train=merit)
-    if not sound:
+    if diverged:
         summary["failure"] = (
             f"training diverged after step {training.step} with train.learning_rate="
-            f"{own.learning_rate}; the best model, of step {merit['best_step']}, is kept in "
+            f"{options.learning_rate}; the best model, of step {merit['best_step']}, is kept in "
             f"{folder}. Give a smaller rate and another out"
         )
     converged = training_converged(summary.get("failure"))
-    return summary | verdict([coarse.level, fine.level], s.dim, fine.theory, further=[converged])
+    levels = [coarse.level, fine.level]
+    return summary | verdict(levels, job.settings.dim, fine.theory, further=[converged])
+
+
+def _first_model(job: Job, fine: TrainingData, coarse: TrainingData) -> Model:
+    """Return the `model` that was given, or else a new one."""
+    request = job.request
+    if request.has_model:
+        kernel, flow = cached.model(job)
+        # A slope in kappa belongs to the weights that it was fitted to.
+        return Model(kernel, flow.with_slope(None) if isinstance(flow, ConditionalFlow) else flow)
+    key = jax.random.fold_in(job.key, 0)
+    if request.upscaler:
+        flow = make_upscaler(request.upscaler.function, job.settings.dim, key, request.upscaler.name)
+    else:
+        flow = ConditionalFlow(architecture_of(request), nnx.Rngs(key))
+    return Model(_first_kernel(job, fine, coarse), flow)
+
+
+def _first_kernel(job: Job, fine: TrainingData, coarse: TrainingData) -> Kernel:
+    """Return the given kernel; or a point, if it is trained too; or one from stage=tune."""
+    request = job.request
+    if request.kernel:
+        return request.kernel
+    if job.settings.train.joint:
+        return point_kernel(job.settings.dim, *first_kernel_shape(request))
+    settings = {
+        "stage": "tune",
+        "input": fine.fields.path,
+        "n": fine.n,
+        "kappa": fine.theory.kappa,
+        "coarse.input": coarse.fields.path,
+        "coarse.kappa": coarse.theory.kappa,
+    }
+    settings |= request.passed_on("L", "T", "h", "plots", "input_key", "input_layout", "tune", *MASS)
+    return load_kernel(job.run_inner_stage("tune", settings))

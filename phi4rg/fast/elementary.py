@@ -1,0 +1,64 @@
+"""log, exp and sine for arguments of a known range, to single precision.
+
+XLA's own handle every special case, at two to four times the cost, in the innermost loops.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Values = Float[Array, "..."]
+
+_MANTISSA_BITS = 23
+_BITS_OF_ROOT_HALF = int(np.float32(0.5**0.5).view(np.int32))
+
+
+def _horner(coefficients: Sequence[float], x: Values) -> Values:
+    """Evaluate a polynomial, whose constant comes first."""
+    total = x * float(coefficients[-1])
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + float(coefficient)) * x
+    return total + float(coefficients[0])
+
+
+def _fit(function: Callable[[float], float], low: float, high: float, degree: int) -> list[float]:
+    """Return the coefficients of the polynomial that interpolates at the Chebyshev points."""
+    fitted = np.polynomial.Chebyshev.interpolate(np.vectorize(function), degree, (low, high))
+    return fitted.convert(kind=np.polynomial.Polynomial).coef.astype(float).tolist()
+
+
+_POWER_OF_TWO = [1.0, *_fit(lambda x: (2**x - 1) / x, -0.5, 0.501, 4)]
+_SINE = _fit(lambda x: math.sin(math.pi * x**0.5) / x**0.5, 0, 0.25, 4)
+_LOG = _fit(lambda x: math.log1p(x) / x, 0.5**0.5 - 1, 2**0.5 - 1, 7)
+
+
+def _bits_of(x: Values) -> Array:
+    return jax.lax.bitcast_convert_type(x, jnp.int32)
+
+
+def _from_bits(bits: Array) -> Values:
+    return jax.lax.bitcast_convert_type(bits, jnp.float32)
+
+
+def log(x: Values) -> Values:
+    """Return log x of a positive, normal float32, as exponent log 2 + log(1 + rest)."""
+    exponent = (_bits_of(x) - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS
+    rest = _from_bits(_bits_of(x) - (exponent << _MANTISSA_BITS)) - 1
+    return exponent.astype(jnp.float32) * math.log(2) + rest * _horner(_LOG, rest)
+
+
+def exp2(x: Values) -> Values:
+    """Return 2^x of a float32 between -125 and 125. JAX cannot differentiate it."""
+    whole = jax.lax.round(x, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    # This sum leaves the whole number in the low bits, from where it is shifted into the exponent.
+    exponent = _bits_of(whole + 1.5 * 2**_MANTISSA_BITS) << _MANTISSA_BITS
+    return _from_bits(_bits_of(_horner(_POWER_OF_TWO, x - whole)) + exponent)
+
+
+def sin_pi(x: Values) -> Values:
+    """Return sin(pi x), for x between -1/2 and 1/2."""
+    return x * _horner(_SINE, x * x)

@@ -1,0 +1,85 @@
+"""Checking a user's own upscaler before any time is spent on it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import PRNGKeyArray
+
+from phi4rg.errors import UserError
+from phi4rg.flow.upscaler import Upscaler
+from phi4rg.lattice.fields import Fields, PerField
+from phi4rg.lattice.random_numbers import key_of_seed
+from phi4rg.plugins import blame_user_code, name_of
+
+_EXPECTED_FORM = (
+    "an upscaler is a subclass of phi4rg.Upscaler, made as NAME(dim, rngs), with the methods "
+    "upscale(keys, coarse) -> (psi, log_q) and downscale(psi) -> (coarse, log_q) in pure JAX"
+)
+_PROBE_COUNT, _PROBE_SIZE = 3, 4  # the coarse fields on which it is tried
+_TOLERANCE = 1e-3
+
+
+def make_upscaler(
+    make: Callable[..., Any], dim: int, key: PRNGKeyArray, name: str | None = None
+) -> Upscaler:
+    """Call a user's `make(dim, rngs)`, and check that the result can be trained and cascaded."""
+    name = name or name_of(make)
+    with blame_user_code(f"upscaler={name} cannot be made", _EXPECTED_FORM):
+        upscaler = make(dim, nnx.Rngs(key))
+    check_upscaler(upscaler, dim, name)
+    return upscaler
+
+
+def _probe_fields(dim: int, size: int) -> np.ndarray:
+    shape = (_PROBE_COUNT, *(size,) * dim)
+    return np.random.RandomState(0).normal(0.2, 0.8, shape).astype(np.float32)
+
+
+def _check_result(method: str, result: Any, expected: tuple[int, ...]) -> None:
+    shapes = tuple(jnp.shape(part) for part in result)
+    if shapes != (expected, expected[:1]):
+        raise TypeError(f"{method} returned the shapes {shapes}, not {(expected, expected[:1])}")
+
+
+def _round_trip(upscaler: Upscaler, coarse: Fields) -> tuple[PerField, Fields, PerField]:
+    """Upscale and downscale again. Returns the first log q, the coarse field, and the second."""
+    keys = jax.random.split(key_of_seed(0), len(coarse))
+    upscaled = upscaler.upscale(keys, coarse)
+    _check_result("upscale", upscaled, (len(coarse), *(2 * side for side in coarse.shape[1:])))
+    psi, log_q = upscaled
+    downscaled = upscaler.downscale(psi)
+    _check_result("downscale", downscaled, coarse.shape)
+    return log_q, *downscaled
+
+
+def check_upscaler(upscaler: Any, dim: int, name: str) -> None:
+    """Refuse an upscaler that cannot run, or whose two directions disagree."""
+    if not isinstance(upscaler, Upscaler):
+        raise UserError(f"upscaler={name} is a {type(upscaler).__name__}; {_EXPECTED_FORM}")
+    for path, leaf in jax.tree.leaves_with_path(upscaler):
+        if not (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)):
+            raise UserError(
+                f"upscaler={name} holds {jax.tree_util.keystr(path)}, which cannot be trained; "
+                "keep only real weights in the module, and draw noise from `keys`"
+            )
+    coarse = _probe_fields(dim, _PROBE_SIZE)
+    with blame_user_code(f"upscaler={name} cannot run", _EXPECTED_FORM):
+        log_q, coarse_again, log_q_again = jax.jit(_round_trip)(upscaler, coarse)
+    for what, one, other in [("coarse field", coarse, coarse_again), ("log q", log_q, log_q_again)]:
+        if not np.allclose(one, other, _TOLERANCE, _TOLERANCE):
+            raise UserError(
+                f"upscaler={name} is inconsistent: downscale does not give back the {what} of "
+                "upscale, so training would fit another density than is sampled; make each the "
+                "inverse of the other"
+            )
+
+
+def upscaler_signature(upscaler: Upscaler, dim: int) -> list[float]:
+    """Return log q of a few fixed fields. With the weights given, it tells one code from another."""
+    psi = _probe_fields(dim, 2 * _PROBE_SIZE)
+    _, log_q = jax.jit(lambda upscaler, psi: upscaler.downscale(psi))(upscaler, psi)
+    return np.asarray(log_q, float).tolist()

@@ -1,0 +1,103 @@
+"""What a running stage has at hand."""
+
+import shutil
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from phi4rg.analysis.plots import title
+from phi4rg.engine.devices import Devices
+from phi4rg.engine.hosts import Team
+from phi4rg.engine.stopwatch import Stopwatch
+from phi4rg.lattice.geometry import level_shape
+from phi4rg.records import LevelEntry
+from phi4rg.settings.request import Request, digest
+from phi4rg.settings.schema import CRITICAL, INHERITED_KEYS
+from phi4rg.store.cards import read_card
+from phi4rg.store.figures import save_figure
+from phi4rg.store.files import once_visible, read_document, write_document
+from phi4rg.store.folder import RunFolder
+from phi4rg.tuning.context import Context, StageRunner
+
+_SECONDS_BETWEEN_SAVES = 5.0
+
+
+class SavedStopwatch(Stopwatch):
+    """A stopwatch that adds up over restarts, by keeping its times in a file."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self._path = path
+        self._saved_at = time.perf_counter()
+        if path.exists():
+            self.seconds = read_document(path, "a run's times").get("seconds", {})
+
+    def lap(self, size: int) -> None:
+        super().lap(size)
+        if time.perf_counter() - self._saved_at > _SECONDS_BETWEEN_SAVES:
+            self.save()
+
+    def save(self) -> None:
+        self._saved_at = time.perf_counter()
+        write_document(self._path, {"seconds": self.seconds})
+
+
+class Job(Context):
+    """The `Context` of a run on disk. Its decisions outlast a restart, and all processes share them."""
+
+    def __init__(
+        self,
+        request: Request,
+        devices: Devices,
+        run_stage: StageRunner,
+        folder: RunFolder,
+        team: Team,
+    ) -> None:
+        super().__init__(request, devices, run_stage)
+        self.folder = folder
+        self.out = folder.path
+        self.team = team
+        self.talks = self.talks and team.leads
+        if team.leads:
+            self.stopwatch = SavedStopwatch(self.out / "seconds.json")
+
+    def decide(self, name: str, compute: Callable[[], Any]) -> Any:
+        """Return `compute()`, which the leader does once in the life of the run."""
+        return self.team.leader(lambda: self.folder.decide(name, compute))
+
+    def keep_model(self, build: Callable[[], Path]) -> Path:
+        """Copy the model into the run, which then no longer depends on the cache."""
+        kept = self.out / "model"
+
+        def build_and_copy() -> bool:
+            shutil.copytree(build(), kept, dirs_exist_ok=True)
+            return True
+
+        self.decide("model", build_and_copy)
+        if not self.team.leads:
+            once_visible(kept, lambda: read_card(kept))
+        return kept
+
+    def run_inner_stage(self, name: str, settings: dict[str, Any]) -> Path:
+        """Run another stage in the folder `name` of this run, with a seed of its own."""
+        request = self.request
+        inherited = request.family | request.passed_on(
+            "dim", "sampler", "sample", "hmc", "block_sites", *INHERITED_KEYS
+        )
+        seed = int(digest([self.settings.seed, name]), 16) % 2**32
+        return self.run_stage(inherited | {"seed": seed, "out": self.out / name} | settings)
+
+    def draw(
+        self, name: str, plot: Callable[..., Any], *arguments: Any, of: LevelEntry | None = None
+    ) -> None:
+        """Write `plot(*arguments)` if figures are wanted. Its title is the run's, or a level's."""
+        if not self.settings.plots:
+            return
+        dim = self.settings.dim
+        entries = self.request.couplings | dict(of or {})
+        couplings = {key: value for key, value in entries.items() if value != CRITICAL}
+        shape = level_shape(of, dim) if of else ()
+        figure = plot(*arguments)
+        figure.suptitle(figure.get_suptitle() or title(couplings, dim, shape))
+        save_figure(figure, self.out / f"{name}.png")

@@ -1,1 +1,0 @@
-"""What every stage shares: the job, hosts, resuming, recording, prerequisites and faults."""

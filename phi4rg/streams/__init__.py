@@ -1,0 +1,1 @@
+"""A plan's fields for a Python program: batches on the device, and their summary. No files."""

@@ -1,0 +1,132 @@
+"""The stream that `phi4rg.stream` returns."""
+
+import collections
+import json
+import math
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from phi4rg.engine.block_records import PendingRecord, record_names
+from phi4rg.engine.blocks import Block, Columns, in_groups, padded_group
+from phi4rg.engine.levels import column_names, stream_levels
+from phi4rg.engine.plan import Plan
+from phi4rg.errors import UserError
+from phi4rg.lattice.fields import Fields
+from phi4rg.records import Summary
+from phi4rg.store.files import FORMAT
+from phi4rg.streams.summary import summarize, with_heading
+from phi4rg.switch import fast_code
+from phi4rg.tuning.context import Context
+
+
+class Stream:
+    """An iterator over batches of fields, which keeps their measurements but not the fields.
+
+    Each batch is a `jax.Array` of shape (batch, L, ..., L, T). With several devices it is split
+    over them along its first axis. A loop that is left early can be taken up again.
+
+    Args:
+        plan: what to draw. Use `phi4rg.stream` to make one from settings.
+        context: the request, and the devices.
+
+    Attributes:
+        plan: the frozen `Plan`: each level's couplings, step size and sweeps, and the model.
+        drawn: how many fields have been yielded so far.
+    """
+
+    def __init__(self, plan: Plan, context: Context) -> None:
+        self.plan = plan
+        self.drawn = 0
+        self._context = context
+        self._names = {
+            level.L: record_names(column_names(plan, level), level.shape, plan.measure)
+            for level in plan.levels
+        }
+        self._tables: dict[int, list[np.ndarray]] = {level.L: [] for level in plan.levels}
+        self._pending: collections.deque[tuple[int, PendingRecord]] = collections.deque()
+        self._batches = self._draw_batches()
+        self._latest_summary: tuple[int, Summary] | None = None
+
+    def __repr__(self) -> str:
+        top = self.plan.top
+        return f"<{self.plan.stage} stream: {self.drawn} of {top.n} fields of shape {top.shape}>"
+
+    def __iter__(self) -> "Stream":
+        return self
+
+    def __next__(self) -> Fields:
+        self._context.stopwatch.restart()  # the time between two batches is the user's
+        with fast_code(self._context.settings.fast):
+            batch = next(self._batches, None)
+        if batch is None and self.drawn < self.plan.top.n:
+            raise UserError(
+                f"this stream stopped at an error after {self.drawn} fields, and cannot go on; "
+                "make a new one"
+            )
+        if batch is None:
+            raise StopIteration
+        self._context.stopwatch.lap(self.plan.top.L)
+        self.drawn += len(batch)
+        return batch
+
+    @property
+    def summary(self) -> Summary:
+        """The summary of the fields drawn so far, as a run of that many has it, with the verdict."""
+        if self._latest_summary is None or self._latest_summary[0] != self.drawn:
+            columns = {level.L: self.measurements(level.L) for level in self.plan.levels}
+            with fast_code(self._context.settings.fast):
+                results = summarize(self.plan, columns, self._context.stopwatch)
+            summary = {"format": FORMAT} | dict(with_heading(self._context.request, results))
+            self._latest_summary = self.drawn, json.loads(json.dumps(summary))
+        return self._latest_summary[1]
+
+    def measurements(self, size: int | None = None) -> Columns:
+        """Return what was measured on the fields drawn so far.
+
+        Args:
+            size: the level's L; by default the top level's.
+
+        Returns:
+            An array of shape (drawn,) for each measurement, as `Run.measurements` gives.
+        """
+        if not self.drawn:
+            raise UserError("this stream has drawn no fields yet; loop over it first")
+        levels = {level.L: level for level in self.plan.levels}
+        size = size or self.plan.top.L
+        if size not in levels:
+            raise UserError(f"this stream has no level L={size}; it has {list(levels)}")
+        self._fetch_records(keep=0)
+        # With `cascade.n_at`, the lower levels of a finished stream have more fields than the top.
+        count = levels[size].n if self.drawn == self.plan.top.n else self.drawn
+        table = np.concatenate(self._tables[size])[:count]
+        return dict(zip(self._names[size], table.T, strict=True))
+
+    def _draw_batches(self) -> Iterator[jax.Array]:
+        plan = self.plan
+        devices = self._context.devices
+        todo = {level.L: np.ones(level.n, bool) for level in plan.levels}
+        blocks = stream_levels(plan, devices, todo, self._observe, ordered=True)
+        devices = devices.enough_for(plan.top.n, plan.top.shape)
+        remaining = plan.top.n
+        for group in in_groups(blocks, devices.count):
+            batch = devices.join([block.fields for block in padded_group(group, devices.count)])
+            if len(batch) >= remaining:
+                batch = batch[:remaining]
+                collections.deque(blocks, maxlen=0)  # finish the lower levels, if they are longer
+            remaining -= len(batch)
+            yield batch
+
+    def _observe(self, size: int, block: Block) -> None:
+        volume = math.prod(block.fields.shape[1:])
+        self._fetch_records(keep=self._context.devices.blocks_in_flight(volume))
+        self._pending.append((size, PendingRecord(block, self.plan.measure)))
+
+    def _fetch_records(self, keep: int) -> None:
+        """Wait for the oldest blocks until `keep` are left, and let go of their fields."""
+        while len(self._pending) > keep:
+            size, record = self._pending[0]
+            self._tables[size].append(record.fetch_table(self._names[size]))
+            self._pending.popleft()
+            self._context.stopwatch.lap(size)

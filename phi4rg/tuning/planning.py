@@ -1,0 +1,130 @@
+"""From a request to a plan."""
+
+import dataclasses
+from typing import Any
+
+from phi4rg.engine.chains import ChainPlan
+from phi4rg.engine.plan import LevelPlan, Plan
+from phi4rg.engine.walkers import Lattice
+from phi4rg.lattice.classical import may_be_first_order
+from phi4rg.settings.levels import choose_levels, choose_roots
+from phi4rg.tuning import cached
+from phi4rg.tuning.chain_pilot import chain_plan, hysteresis, pilot_chains
+from phi4rg.tuning.context import Context
+from phi4rg.tuning.shipped_pilots import shipped_pilot
+from phi4rg.tuning.step_size import DEFAULT_ACCEPTANCE
+
+_UNCALIBRATED = (
+    "This model is not calibrated. After a few sweeps its specific heat may be a few percent off, "
+    "and chi may drift. The default model of a new run is, and so is one of a full training."
+)
+_USERS_UPSCALER = (
+    "Your own upscaler is not calibrated, so only the sweeps repair its long waves. The systematic "
+    "errors were measured with phi4rg's flow, and may be too small for it: compare with "
+    "stage=sample at a size where that is affordable."
+)
+
+
+def make_plan(context: Context) -> Plan:
+    """Measure whatever the settings leave open, for stage=sample or stage=cascade."""
+    return _plan_sample(context) if context.settings.stage == "sample" else _plan_cascade(context)
+
+
+def _plan_sample(context: Context) -> Plan:
+    settings = context.settings
+    lattice = context.lattice(settings.L, cached.top_theory(context), context.request.sampler)
+    context.stopwatch.restart()
+    level = _plan_chains(context, lattice, settings.hmc.dt, settings.hmc.acceptance)
+    return Plan("sample", settings.seed, (level,), measure=context.request.measure)
+
+
+def _plan_cascade(context: Context) -> Plan:
+    """Match the couplings, get a model, and then fix the settings of each level in turn."""
+    request = context.request
+    settings = context.settings
+    cached.announce_what_is_missing(context)
+    ladder = cached.ladder(context)
+    root_size, root_sampler = choose_roots(request, ladder)
+    sizes, rungs, theories, notes = choose_levels(
+        request, cached.top_theory(context), ladder, root_size
+    )
+    context.say(*request.notes, *notes)
+    model = cached.model(context) if len(sizes) > 1 else None
+    context.stopwatch.restart()
+
+    root_lattice = context.lattice(sizes[0], theories[0], root_sampler)
+    if "input" in request.inputs:
+        roots = request.in_lattice_units(request.inputs["input"], root_lattice.theory)
+        root_level = LevelPlan(root_lattice, request.count_at(root_lattice.size))
+    else:
+        roots = None
+        root_level = _plan_chains(context, root_lattice, None, DEFAULT_ACCEPTANCE)
+    plan = Plan(
+        stage="cascade",
+        seed=settings.seed,
+        levels=(root_level,),
+        ladder=ladder,
+        rungs=tuple(rungs),
+        roots=roots,
+        cluster_sweeps=settings.cascade.cluster_sweeps,
+        cluster_n=settings.cascade.cluster_n,
+        measure=request.measure,
+        notes=tuple(notes),
+    )
+    if model is None:  # the correlation length is so short that the top level is sampled directly
+        return plan
+
+    from phi4rg.tuning.sweep_planning import plan_sweeps  # an exact sample does not load Flax
+
+    lattices = [
+        context.lattice(size, theory, request.sampler)
+        for size, theory in zip(sizes[1:], theories[1:], strict=True)
+    ]
+    return dataclasses.replace(
+        plan,
+        levels=(root_level, *plan_sweeps(context, root_level, roots, lattices, model)),
+        model=model,
+        model_name=request["model"],
+        notes=(*notes, *_notes_on_model(model, root_lattice)),
+    )
+
+
+def _notes_on_model(model: Any, lattice: Lattice) -> list[str]:
+    from phi4rg.flow.conditional import ConditionalFlow
+
+    if model.flow.is_calibrated or not lattice.universality.below_upper_critical_dimension:
+        return []
+    return [_UNCALIBRATED if isinstance(model.flow, ConditionalFlow) else _USERS_UPSCALER]
+
+
+def _plan_chains(
+    context: Context, lattice: Lattice, dt: float | None, acceptance: float
+) -> LevelPlan:
+    """Plan an exactly sampled level from the `sample` keys. A pilot measures those left at auto."""
+    given = context.settings.sample
+    lengths: Any = {"burn_in": given.burn_in, "thin": given.thin, "length": given.chain_length}
+
+    def run_pilot() -> dict[str, Any]:
+        shipped = shipped_pilot(lattice, acceptance=acceptance) if dt is None else None
+        if shipped:
+            return chain_plan(**shipped, **lengths)._asdict()
+        with context.progress(f"measuring tau_int at L={lattice.size}", None) as bar:
+            return pilot_chains(
+                context.key,
+                lattice,
+                context.devices,
+                dt=dt,
+                acceptance=acceptance,
+                tick=bar.update,
+                **lengths,
+            )._asdict()
+
+    chains = ChainPlan(**context.decide("chains", run_pilot))
+
+    def compare_starts() -> float:
+        context.say("This action may have a metastable phase; comparing chains from several starts.")
+        return hysteresis(context.key, lattice, chains, context.devices)
+
+    gap = context.decide("hysteresis", compare_starts) if may_be_first_order(lattice.theory) else None
+    context.stopwatch.lap(lattice.size)
+    return LevelPlan(lattice, context.request.count_at(lattice.size), chains, hysteresis=gap)

@@ -1,0 +1,201 @@
+"""A training in progress: its rounds, its checkpoint and its best model."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from phi4rg.analysis.estimates import weight_quality
+from phi4rg.analysis.means import estimate, mean_of
+from phi4rg.engine.blocks import Columns
+from phi4rg.flow.conditional import ConditionalFlow
+from phi4rg.flow.training import Recipe, TrainState, start_training
+from phi4rg.flow.upscaler import Model
+from phi4rg.lattice.couplings import differing_couplings
+from phi4rg.records import CalibrationEntry, TrainEntry
+from phi4rg.rg.kernel import spectrum_range
+from phi4rg.rg.universality import universality_class
+from phi4rg.settings.learning import calibration_size
+from phi4rg.store.kernels import LARGEST_CONDITION_NUMBER
+from phi4rg.store.checkpoints import load_checkpoint, save_checkpoint
+from phi4rg.tuning.calibration import SCORED_FIELDS, calibrate
+from phi4rg.tuning.context import Context
+from phi4rg.tuning.data import TrainingData
+from phi4rg.tuning.train_steps import draw_batches, judge_proposals, mean_loss, train_on
+
+_MOST_STEPS_PER_ROUND = 250
+_MOST_SITES_PER_ROUND = 2**23
+_FEWEST_ROUNDS = 4
+# After each round the aim of the constraint on m corrects this part of the measured error.
+_STEERING_GAIN = 0.7
+_LARGEST_AIM = 0.03
+_DIVERGENT_RISE = 1.0  # of the held-out loss per site
+# Folded into the seed's key. The first weights take 0.
+_JUDGING_DRAW, _FIRST_ROUND_DRAW, _CALIBRATION_DRAW = 1, 2, 2**31
+
+
+class Training:
+    """Trains `model` in rounds, each followed by a test on held-out fields and a checkpoint.
+
+    It goes on from the `checkpoint` folder, if that holds one. The first half of the coarse fields
+    steers the rescaling of m, and the second half judges the result.
+
+    Attributes:
+        best: the model with the lowest held-out loss so far.
+        history: the `step`, `loss` and `held_out_loss` after each round.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        fine: TrainingData,
+        coarse: TrainingData,
+        model: Model,
+        checkpoint: Path,
+    ) -> None:
+        options = context.settings.train
+        self._context = context
+        self._fine = fine
+        self._coarse = coarse
+        self._checkpoint = checkpoint
+        self._training_count = fine.n - round(options.holdout * fine.n)
+        self._recipe = Recipe(
+            options.steps,
+            options.learning_rate,
+            joint=options.joint,
+            augment=options.augment,
+            normalize=model.flow.moves_coarse_field,
+        )
+        self._calibration: CalibrationEntry | None = None
+
+        self._state, self.best = jax.device_get((start_training(model, self._recipe), model))
+        resumed = load_checkpoint(checkpoint, like=(self._state, self.best))
+        self.history: list[dict[str, Any]]
+        if resumed:
+            (self._state, self.best), progress = resumed
+            self.history = progress["history"]
+        else:
+            self.history = [self._history_row(0, None, model)]
+
+    @property
+    def step(self) -> int:
+        """The steps taken so far."""
+        return self.history[-1]["step"]
+
+    @property
+    def _best_row(self) -> dict[str, Any]:
+        return min(self.history, key=lambda row: row["held_out_loss"])
+
+    def _history_row(self, step: int, loss: float | None, model: Model) -> dict[str, Any]:
+        devices = self._context.devices
+        held_out = self._fine.blocks(self._training_count, self._fine.n, devices)
+        count = self._fine.n - self._training_count
+        held_out_loss = mean_loss(held_out, count, model, self._coarse.theory, devices)
+        return {"step": step, "loss": loss, "held_out_loss": held_out_loss}
+
+    def _judge(self, model: Model, start: int, stop: int) -> Columns:
+        """Return the figures of the raw proposals from these coarse fields."""
+        devices = self._context.devices
+        key = jax.random.fold_in(self._context.key, _JUDGING_DRAW)
+        roots = self._coarse.blocks(start, stop, devices)
+        theories = (self._coarse.theory, self._fine.theory)
+        return judge_proposals(key, roots, stop - start, model, *theories, devices)
+
+    def _with_steered_aim(self, state: TrainState) -> TrainState:
+        """Move the constraint's aim until upscaling exact roots rescales m as the kernel says."""
+        raw = self._judge(state.model, 0, self._coarse.n // 2)
+        m_ratio = np.sum(raw["m"] * raw["m_coarse"]) / np.sum(raw["m_coarse"] ** 2)
+        aim = state.aim + _STEERING_GAIN * (float(state.model.kernel.total) * m_ratio - 1)
+        return state._replace(aim=np.clip(aim, -_LARGEST_AIM, _LARGEST_AIM).astype(np.float32))
+
+    def _steps_of_next_round(self) -> int:
+        options = self._context.settings.train
+        affordable = _MOST_SITES_PER_ROUND // (options.batch * math.prod(self._fine.fields.shape))
+        remaining = options.steps - self.step
+        limits = (_MOST_STEPS_PER_ROUND, options.steps // _FEWEST_ROUNDS, affordable, remaining)
+        return max(1, min(limits))
+
+    def _has_diverged(self, row: dict[str, Any], model: Model) -> bool:
+        limit = self._best_row["held_out_loss"] + _DIVERGENT_RISE
+        if not (math.isfinite(row["loss"]) and -math.inf < row["held_out_loss"] < limit):
+            return True
+        lowest, highest = spectrum_range(model.kernel)
+        return not 0 < highest < lowest * LARGEST_CONDITION_NUMBER
+
+    def run_round(self) -> bool:
+        """Train for one round. Returns False, and keeps nothing of it, if it diverged."""
+        context = self._context
+        steps = self._steps_of_next_round()
+        rng = np.random.default_rng([context.settings.seed, self.step])
+        key = jax.random.fold_in(context.key, _FIRST_ROUND_DRAW + self.step)
+        batch_size = context.settings.train.batch
+        batches = draw_batches(rng, self._fine.fields.read, self._training_count, batch_size, steps)
+        state, loss = train_on(
+            key, self._state, batches, self._coarse.theory, self._recipe, context.devices
+        )
+        row = self._history_row(self.step + steps, loss, state.model)
+        if self._has_diverged(row, state.model):
+            return False
+
+        self._state = self._with_steered_aim(state) if self._recipe.normalize else state
+        if row["held_out_loss"] < self._best_row["held_out_loss"]:
+            self.best = state.model
+        self.history.append(row)
+        progress = {"history": self.history}
+        save_checkpoint(self._checkpoint, self.step, (self._state, self.best), progress)
+        return True
+
+    def _can_calibrate(self) -> bool:
+        """Whether the flow can rescale the coarse field, and was trained at a fixed point."""
+        is_critical = not differing_couplings(
+            self._fine.theory.couplings, self._coarse.theory.couplings
+        )
+        universality = universality_class(self._fine.fields.dim, self._fine.theory.field)
+        return (
+            isinstance(self.best.flow, ConditionalFlow)
+            and self.best.flow.moves_coarse_field
+            and is_critical
+            and universality.below_upper_critical_dimension
+        )
+
+    def calibrate(self) -> None:
+        """Calibrate the best model, if that is wanted and possible."""
+        context = self._context
+        request = context.request
+        sites = 10**6 * calibration_size(request)
+        if not (sites and self._can_calibrate()):
+            return
+        card = request.card
+        started_calibrated = (
+            card is not None
+            and card.conditioned
+            and not differing_couplings(card.family, request.family)
+        )
+        with context.progress("calibrate", 1) as bar:
+            self.best, self._calibration = calibrate(
+                jax.random.fold_in(context.key, _CALIBRATION_DRAW),
+                self.best,
+                self._fine.theory,
+                fine=self._fine.fields[: min(self._fine.n, SCORED_FIELDS)],
+                roots=self._coarse.fields[: self._coarse.n // 2],
+                sites=sites,
+                devices=context.devices,
+                tick=bar.update,
+                refine=started_calibrated and self._best_row["step"] == 0,
+            )
+
+    def figures_of_merit(self) -> TrainEntry:
+        """Judge the best model on coarse fields that training never saw."""
+        raw = self._judge(self.best, self._coarse.n // 2, self._coarse.n)
+        entry: TrainEntry = {
+            "best_step": self._best_row["step"],
+            "held_out_loss": self._best_row["held_out_loss"],
+            "roots": len(raw["m"]),
+            "log_w": weight_quality(raw["log_w"], math.prod(self._fine.fields.shape)),
+            "raw_action_density": estimate(mean_of(raw["action_density"])),
+        }
+        if self._calibration:
+            entry["calibration"] = self._calibration
+        return entry
