@@ -1,72 +1,110 @@
-"""The settings of stage=analyze."""
+"""Resolving stage=analyze, whose input is a file of fields, a whole run, or a sweep of runs."""
 
 from pathlib import Path
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import differing_couplings, format_couplings, with_absent_couplings
+from phi4rg.lattice.couplings import (
+    POTENTIAL,
+    differing_couplings,
+    format_couplings,
+    with_absent_couplings,
+)
+from phi4rg.lattice.fields import Shape
 from phi4rg.results.runs import Run, runs_beneath, varying
-from phi4rg.settings.inputs import adopt, open_input, take_input
+from phi4rg.settings.inputs import adopt_theory, open_input, take_input
 from phi4rg.settings.request import Request
 from phi4rg.store.folder import is_run
 
-
-def _read_subject(r: Request, key: str) -> None:
-    path = Path(r[key])
-    jobs = runs_beneath(path) if key == "input" else []
-    if jobs or is_run(path):
-        runs = r.runs[key] = [Run(job) for job in jobs or [path]]
-        if len(names := varying(runs, f"{key}={r[key]}")) > 1:
-            raise UserError(
-                f"{key}={r[key]} mixes several {' and '.join(names)}; sweep one coupling at a "
-                f"time, or pick in Python with phi4rg.load(...).where({names[-1]}=...)"
-            )
-    elif key == "input":
-        take_input(r)
-        if not r.has_code:
-            raise UserError(
-                f"{r[key]} was made with potential={r.potential}, and no file is trusted to import "
-                "code; give that potential yourself"
-            )
-    else:
-        size = r.settings.L if "input" in r.inputs else None
-        open_input(r, key, size, T=lambda size: r.shape(size)[-1])
+_AGAINST = "analyze.against"
 
 
-def _adopt(r: Request, run: Run) -> None:
-    """Take the theory from the run that is analysed."""
-    s, shape = r.settings, run.shape()
-    theirs = with_absent_couplings(run.couplings()) | {"dim": run.dim}
-    ours = r.couplings | {"dim": s.dim}
-    for name in differing_couplings(theirs, ours):
-        if name in r.given and (name != "potential" or r.potential):
-            raise UserError(
-                f"{s.input} was made with {format_couplings(theirs, [name])}, not {format_couplings(ours, [name])}; "
-                "leave it out"
-            )
-    r.given = set(r.given) - {"potential"}
-    adopt(r, theirs, s.input)
-    if shape[-1] != shape[0] or s.T:
-        s.L, s.T = shape[0], shape[-1]
-
-
-def resolve_analyze(r: Request) -> None:
+def resolve_analyze(request: Request) -> Request:
     """Open the input, and what it is compared with."""
-    _read_subject(r, "input")
-    if runs := r.runs.get("input"):
-        _adopt(r, runs[0])
-    if not (against := r.settings.analyze.against):
-        return
-    if runs_beneath(Path(r["input"])):
-        raise UserError(f"analyze.against={against} needs one run as input, not a sweep")
-    _read_subject(r, "analyze.against")
+    request = _open_subject(request)
+    if request.settings.analyze.against:
+        request = _open_comparison(request)
+        _check_common_lattice(request)
+    return request
 
-    def shapes(key: str) -> set[tuple[int, ...]]:
-        if key in r.inputs:
-            return {r.inputs[key].shape}
-        return set(map(r.runs[key][0].shape, r.runs[key][0].levels))
 
-    if not shapes("input") & shapes("analyze.against"):
+def _open_subject(request: Request) -> Request:
+    """Open `input`, and take from it the theory that the user left out."""
+    path = Path(request["input"])
+    if sweep_folders := runs_beneath(path):
+        return _adopt_from_first_run(_open_runs(request, "input", sweep_folders))
+    if is_run(path):
+        return _adopt_from_first_run(_open_runs(request, "input", [path]))
+
+    request = take_input(request)
+    if not request.has_code:
         raise UserError(
-            f"analyze.against={against} has no lattice size in common with the input; "
-            f"give fields of L={max(shapes('input'))[0]}"
+            f"{request['input']} was made with potential={request.potential}, and no file is "
+            "trusted to import code; give that potential yourself"
+        )
+    return request
+
+
+def _open_runs(request: Request, key: str, folders: list[Path]) -> Request:
+    """Add the runs in these folders to `request.runs`. They may differ in one coupling at most."""
+    runs = [Run(folder) for folder in folders]
+    source = f"{key}={request[key]}"
+    swept = varying(runs, source)
+    if len(swept) > 1:
+        raise UserError(
+            f"{source} mixes several {' and '.join(swept)}; sweep one coupling at a "
+            f"time, or pick in Python with phi4rg.load(...).where({swept[-1]}=...)"
+        )
+    return request.with_runs(key, runs)
+
+
+def _adopt_from_first_run(request: Request) -> Request:
+    """Take the theory and the ratio T / L from the run that is analysed, or a sweep's first."""
+    run = request.runs["input"][0]
+    shape = run.shape()
+    stated = with_absent_couplings(run.couplings()) | {"dim": run.dim}
+    requested = request.couplings | {"dim": request.settings.dim}
+    # potential=null asks for nothing, so the run's own potential may take its place.
+    if not request.potential:
+        request = request.replace(given=request.given - {POTENTIAL})
+    for name in differing_couplings(stated, requested):
+        if name in request.given:
+            raise UserError(
+                f"{request.settings.input} was made with {format_couplings(stated, [name])}, "
+                f"not {format_couplings(requested, [name])}; leave it out"
+            )
+
+    request = adopt_theory(request, stated, source=request.settings.input)
+    if shape[-1] != shape[0] or request.settings.T:
+        request = request.with_settings({"L": shape[0], "T": shape[-1]})
+    return request
+
+
+def _open_comparison(request: Request) -> Request:
+    """Open `analyze.against`, which is one run or one file."""
+    if runs_beneath(Path(request["input"])):
+        raise UserError(f"{_AGAINST}={request[_AGAINST]} needs one run as input, not a sweep")
+    path = Path(request[_AGAINST])
+    if is_run(path):
+        return _open_runs(request, _AGAINST, [path])
+    # A file has one size, and a run may be compared at any of its levels.
+    needed_size = request.settings.L if "input" in request.inputs else None
+    return open_input(
+        request, _AGAINST, size=needed_size, last_extent=lambda size: request.shape(size)[-1]
+    )
+
+
+def _shapes_in(request: Request, key: str) -> set[Shape]:
+    """Return the shapes of the lattices in the file or the run that a key names."""
+    if key in request.inputs:
+        return {request.inputs[key].shape}
+    run = request.runs[key][0]
+    return {run.shape(size) for size in run.levels}
+
+
+def _check_common_lattice(request: Request) -> None:
+    input_shapes = _shapes_in(request, "input")
+    if input_shapes.isdisjoint(_shapes_in(request, _AGAINST)):
+        raise UserError(
+            f"{_AGAINST}={request[_AGAINST]} has no lattice size in common with the input; "
+            f"give fields of L={max(input_shapes)[0]}"
         )

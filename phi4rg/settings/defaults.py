@@ -1,82 +1,75 @@
-"""The defaults and the presets, for use with or without Hydra. Importing it tells Hydra of them."""
+"""The defaults and the presets, and settings as Python programs and YAML files give them."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from hydra.core.config_store import ConfigStore
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 
 from phi4rg.errors import UserError
-from phi4rg.settings.declare import untyped
-from phi4rg.settings.manual import help_text
-from phi4rg.settings.schema import SETTINGS, Settings
+from phi4rg.settings.schema import SETTINGS
 
-SCHEMA = "phi4rg_settings"
-_PACKAGE = Path(__file__).resolve().parent.parent
-# A wheel holds conf/ inside the package; a checkout holds it beside.
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+PACKAGE_FOLDER = Path(__file__).resolve().parent.parent
+# A wheel holds conf/ inside the package, and a checkout holds it beside the package.
+_IS_WHEEL = (PACKAGE_FOLDER / "conf").is_dir()
+CONF = PACKAGE_FOLDER / "conf" if _IS_WHEEL else PACKAGE_FOLDER.parent / "conf"
+_HYDRA_SECTIONS = ("defaults", "hydra")  # entries of a YAML file that are no settings
 
 
 def flatten(tree: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested settings under dotted keys."""
+    """Turn nested settings into dotted keys: {"hmc": {"dt": 0.1}} into {"hmc.dt": 0.1}.
+
+    A mapping that is itself the value of a key, as that of `cascade.n_at` is, stays whole.
+    """
     flat: dict[str, Any] = {}
-    for key, value in tree.items():
-        name = f"{prefix}{key}"
-        nested = isinstance(value, Mapping) and name not in SETTINGS
-        flat |= flatten(value, f"{name}.") if nested else {name: value}
+    for name, value in tree.items():
+        key = f"{prefix}{name}"
+        if isinstance(value, Mapping) and key not in SETTINGS:
+            flat |= flatten(value, f"{key}.")
+        else:
+            flat[key] = value
     return flat
 
 
 def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
-    """The inverse of `flatten`."""
+    """Turn dotted keys into nested settings. This is the inverse of `flatten`."""
     tree: dict[str, Any] = {}
     for key, value in flat.items():
         group, _, name = key.rpartition(".")
-        (tree.setdefault(group, {}) if group else tree)[name] = value
+        if group:
+            tree.setdefault(group, {})[name] = value
+        else:
+            tree[name] = value
     return tree
 
 
 def plain(value: Any) -> Any:
-    """A path, a tuple or a NumPy number as what the command line would have given."""
+    """Convert a path, a tuple or a NumPy number to what the command line would have given."""
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, Path):
         return str(value)
-    return value.item() if getattr(value, "shape", None) == () else value
-
-
-def from_config(config: DictConfig) -> dict[str, Any]:
-    """Plain values under dotted keys."""
-    tree: Any = OmegaConf.to_container(config, resolve=True)
-    return flatten(tree)
-
-
-def _read(path: Path) -> dict[str, Any]:
-    tree: Any = OmegaConf.to_container(OmegaConf.load(path))
-    return flatten({k: v for k, v in tree.items() if k not in ("defaults", "hydra")})
+    is_array_scalar = getattr(value, "shape", None) == ()
+    return value.item() if is_array_scalar else value
 
 
 def default_settings() -> dict[str, Any]:
-    """Every key with its default."""
-    return {key: declared.default for key, declared in SETTINGS.items()}
+    """Return every dotted key with its default."""
+    return {key: declaration.default for key, declaration in SETTINGS.items()}
 
 
-def presets() -> list[str]:
-    """The values that `experiment` takes."""
+def preset_names() -> list[str]:
+    """Return the values that `experiment` may take."""
     return sorted(path.stem for path in (CONF / "experiment").glob("*.yaml"))
 
 
 def preset(name: str | None) -> dict[str, Any]:
-    """What `experiment=name` sets."""
-    if name is not None and name not in presets():
-        raise UserError(f"experiment={name} is not a preset; use one of {', '.join(presets())}")
-    return _read(CONF / "experiment" / f"{name}.yaml") if name else {}
-
-
-def _help() -> str:
-    return f"{help_text()}\n\nThe presets are {', '.join(presets())}."
-
-
-ConfigStore.instance().store(SCHEMA, untyped(Settings))
-OmegaConf.register_new_resolver("phi4rg_help", _help, replace=True)
+    """Return what `experiment=name` sets, under dotted keys. None sets nothing."""
+    if name is None:
+        return {}
+    if name not in preset_names():
+        raise UserError(
+            f"experiment={name} is not a preset; use one of {', '.join(preset_names())}"
+        )
+    tree: Any = OmegaConf.to_container(OmegaConf.load(CONF / "experiment" / f"{name}.yaml"))
+    return flatten({key: value for key, value in tree.items() if key not in _HYDRA_SECTIONS})

@@ -1,107 +1,189 @@
-"""The settings of stage=tune and stage=train."""
+"""Resolving the two stages that learn from an ensemble: stage=tune and stage=train.
+
+Both compare fine fields of size L with coarse fields of size L / 2.
+"""
 
 import math
 
 from phi4rg.errors import UserError
 from phi4rg.flow.architecture import Architecture, default_order, parse_order, spell_order
-from phi4rg.lattice.ising import ISING
 from phi4rg.rg.fit import FEWEST_CONFIGURATIONS
+from phi4rg.rg.universality import universality_class
 from phi4rg.settings.declare import AUTO
 from phi4rg.settings.inputs import (
-    SMALL_L,
+    check_coupling,
     check_shape,
     open_input,
     take_input,
-    take_kernel_and_model,
-    take_sampler,
+    with_default_size_and_count,
 )
+from phi4rg.settings.models import load_kernel_and_model
 from phi4rg.settings.request import Request
-from phi4rg.settings.rungs import check_coupling
-from phi4rg.settings.theories import check_critical
+from phi4rg.settings.theories import check_has_critical_point
+from phi4rg.settings.user_code import with_sampler
 
-_SIZES = ("taps", "width", "depth", "bins")
-_CALIBRATION, _FEWEST_CALIBRATED_STEPS = 128, 1000
+# Defaults by dimension. A field has more sites above two dimensions, so fewer fields are needed.
+_DEFAULT_TUNE_N = {2: 25000, 3: 5000, 4: 5000}
+_DEFAULT_TRAIN_N = {2: 10000, 3: 2500, 4: 2500}
+_DEFAULT_BATCH = {2: 8, 3: 4, 4: 4}
+_DEFAULT_KERNEL_RADIUS = {2: 3, 3: 2, 4: 1}
+
+_FEWEST_TRAINING_FIELDS = 2
+_DEFAULT_CALIBRATION_SIZE = 128  # in millions of sites
+# A training with fewer steps is only a trial, and a calibration would take far longer than it.
+_FEWEST_STEPS_TO_CALIBRATE = 1000
 
 
-def _fitting(r: Request, n: int, fewest: int, holdout: float) -> None:
-    """What tune and train share: fine fields, and coarse ones of half the size."""
-    s = r.settings
-    check_critical(r)
-    if s.input:
-        take_input(r)
-    s.L, s.n = s.L or SMALL_L[s.dim], s.n or n
-    for key, extent in {"L": s.L, "T": s.T or s.L}.items():
+def resolve_tune(request: Request) -> Request:
+    """Fill in and check a request to tune a kernel."""
+    request = _with_fine_and_coarse_fields(request, _DEFAULT_TUNE_N[request.settings.dim])
+    _check_enough_fields(request, FEWEST_CONFIGURATIONS, request.settings.tune.holdout)
+    request = load_kernel_and_model(request)
+
+    radius, eta = first_kernel_shape(request)
+    if request.kernel and request.kernel.radius != radius:
+        raise UserError(
+            f"tune.radius={radius} is not that of the starting kernel={request.settings.kernel}; "
+            "leave one of them out"
+        )
+    return request.with_settings({"tune.radius": radius, "tune.eta": eta})
+
+
+def resolve_train(request: Request) -> Request:
+    """Fill in and check a request to train a flow."""
+    request = _with_fine_and_coarse_fields(request, _DEFAULT_TRAIN_N[request.settings.dim])
+    _check_enough_fields(request, _FEWEST_TRAINING_FIELDS, request.settings.train.holdout)
+    request = load_kernel_and_model(request)
+
+    if request.card:
+        request = _with_architecture_of_model(request, request.card.architecture)
+    elif request.settings.train.steps == 0:
+        raise UserError("train.steps=0 leaves a new flow untrained; give a model, or more steps")
+    request = _with_training_defaults(request)
+    architecture_of(request)  # refuses a `train.order` that does not suit the dimension
+    return request
+
+
+def first_kernel_shape(request: Request) -> tuple[int, float]:
+    """Return the radius and eta of the kernel that a fit starts from."""
+    dim = request.settings.dim
+    tune = request.settings.tune
+    default_radius = request.kernel.radius if request.kernel else _DEFAULT_KERNEL_RADIUS[dim]
+    eta = universality_class(dim).eta if tune.eta is None else tune.eta
+    return tune.radius or default_radius, eta
+
+
+def architecture_of(request: Request) -> Architecture:
+    """Return the shape of the flow that a resolved request to train describes."""
+    train = request.settings.train
+    return Architecture(
+        order=parse_order(train.order, request.settings.dim),
+        taps=train.taps,
+        width=train.width,
+        depth=train.depth,
+        bins=train.bins,
+    )
+
+
+def calibration_size(request: Request) -> int:
+    """Return how many millions of sites calibrate the model; 0 skips the calibration.
+
+    `resolve` leaves `train.calibration=auto` as it is, which keeps it out of the run's identity.
+    """
+    train = request.settings.train
+    if train.calibration is not None:
+        return train.calibration
+    is_only_a_trial = 0 < train.steps < _FEWEST_STEPS_TO_CALIBRATE
+    return 0 if is_only_a_trial else _DEFAULT_CALIBRATION_SIZE
+
+
+def _with_fine_and_coarse_fields(request: Request, default_n: int) -> Request:
+    """Open the two ensembles where they are given, and settle how they are sampled otherwise."""
+    check_has_critical_point(request)
+    if request.settings.input:
+        request = take_input(request)
+    request = with_default_size_and_count(request, default_n)
+    _check_can_be_blocked(request)
+    settings = request.settings
+    request = with_sampler(request, "sampler", settings.sampler or "wolff", settings.L)
+    if settings.coarse.input:
+        request = _open_coarse_fields(request)
+    return request
+
+
+def _check_can_be_blocked(request: Request) -> None:
+    settings = request.settings
+    extents = {"L": settings.L, "T": settings.T or settings.L}
+    for key, extent in extents.items():
         if extent % 4 or extent < 8:
             raise UserError(
                 f"{key}={extent} cannot be blocked to an even lattice; use a multiple of 4, from 8"
             )
-    s.sampler = take_sampler(r, "sampler", s.sampler or "wolff", s.L)
-    if s.coarse.input:
-        coarse = open_input(r, "coarse.input", s.L // 2, "L/2", r.shape(s.L // 2)[-1])
-        check_shape(r, coarse)
-        if s.coarse.kappa is None:
-            s.coarse.kappa = coarse.couplings.get("kappa")
-        else:
-            check_coupling(coarse, "kappa", s.coarse.kappa, "give coarse.kappa=auto")
-    needed = math.ceil(max((fewest + 1) / (1 - holdout), 1 / holdout))
-    for key, count in [("n", s.n), *((k, e.n) for k, e in r.inputs.items() if k != "input")]:
+
+
+def _open_coarse_fields(request: Request) -> Request:
+    """Open `coarse.input`. It fills in `coarse.kappa`, or has to agree with it."""
+    size = request.settings.L // 2
+    request = open_input(
+        request, "coarse.input", size=size, last_extent=request.shape(size)[-1], size_key="L/2"
+    )
+    fields = request.inputs["coarse.input"]
+    check_shape(request, fields)
+    given_kappa = request.settings.coarse.kappa
+    if given_kappa is None:
+        return request.with_settings({"coarse.kappa": fields.couplings.get("kappa", AUTO)})
+    check_coupling(fields, "kappa", given_kappa, fix="give coarse.kappa=auto")
+    return request
+
+
+def _check_enough_fields(request: Request, fewest_to_fit: int, holdout: float) -> None:
+    """Refuse an ensemble that is too small to be split into fields to fit and fields to test.
+
+    Args:
+        request: the request, with n filled in.
+        fewest_to_fit: how many fields the fit needs.
+        holdout: the fraction that is kept for the test, which needs at least one.
+    """
+    needed = math.ceil(max((fewest_to_fit + 1) / (1 - holdout), 1 / holdout))
+    counts = {"n": request.settings.n}
+    if "coarse.input" in request.inputs:
+        counts["coarse.input"] = request.inputs["coarse.input"].n
+    for key, count in counts.items():
         if count < needed:
             raise UserError(
-                f"{key}={r[key]} is too few configurations to fit with {s.stage}.holdout={holdout} "
-                f"held out; give at least {needed}"
+                f"{key}={request[key]} is too few configurations to fit with "
+                f"{request.settings.stage}.holdout={holdout} held out; give at least {needed}"
             )
-    take_kernel_and_model(r)
 
 
-def first_kernel_shape(r: Request) -> tuple[int, float]:
-    """The radius and eta of the kernel that a fit starts from."""
-    s, own = r.settings, r.settings.tune
-    radius = own.radius or (r.kernel.radius if r.kernel else 5 - s.dim)
-    return radius, ISING[s.dim].eta if own.eta is None else own.eta
+def _with_architecture_of_model(request: Request, architecture: Architecture) -> Request:
+    """Take the shape of the flow from the model that the training starts from."""
+    fixed_by_model = {
+        "train.order": spell_order(architecture.order),
+        "train.taps": architecture.taps,
+        "train.width": architecture.width,
+        "train.depth": architecture.depth,
+        "train.bins": architecture.bins,
+    }
+    for key, value in fixed_by_model.items():
+        if key in request.given and request[key] not in (value, AUTO):
+            raise UserError(
+                f"{key}={request[key]} differs from the starting model's {value}; leave it out"
+            )
+    return request.with_settings(fixed_by_model)
 
 
-def resolve_tune(r: Request) -> None:
-    """Fill in and check a request to tune."""
-    s, own = r.settings, r.settings.tune
-    _fitting(r, 25000 if s.dim == 2 else 5000, FEWEST_CONFIGURATIONS, own.holdout)
-    own.radius, own.eta = first_kernel_shape(r)
-    if r.kernel and r.kernel.radius != own.radius:
-        raise UserError(
-            f"tune.radius={own.radius} is not that of the starting kernel={s.kernel}; "
-            "leave one of them out"
-        )
-
-
-def architecture_of(r: Request) -> Architecture:
-    """The flow that a resolved `stage=train` request describes."""
-    own = r.settings.train
-    return Architecture(parse_order(own.order, r.settings.dim), *(vars(own)[k] for k in _SIZES))
-
-
-def calibration_size(r: Request) -> int:
-    """In millions of sites. It stays `auto` in the settings, as in runs from before that key."""
-    own = r.settings.train
-    hasty = 0 < own.steps < _FEWEST_CALIBRATED_STEPS
-    return (0 if hasty else _CALIBRATION) if own.calibration is None else own.calibration
-
-
-def resolve_train(r: Request) -> None:
-    """Fill in and check a request to train. A starting model fixes the architecture."""
-    s, own = r.settings, r.settings.train
-    _fitting(r, 10000 if s.dim == 2 else 2500, 2, own.holdout)
-    own.joint = r.kernel is None if own.joint is None else own.joint
-    own.batch = own.batch or (8 if s.dim == 2 else 4)
-    if not (own.steps or r.card):
-        raise UserError("train.steps=0 leaves a new flow untrained; give a model, or more steps")
-    if r.card:
-        theirs = vars(r.card.architecture) | {"order": spell_order(r.card.architecture.order)}
-        for name, value in theirs.items():
-            if (key := f"train.{name}") in r.given and r[key] not in (value, AUTO):
-                raise UserError(
-                    f"{key}={r[key]} differs from the starting model's {value}; leave it out"
-                )
-        vars(own).update(theirs)
-    own.order = own.order or spell_order(default_order(s.dim, joint=own.joint))
-    own.taps = own.taps or (16 if own.joint and s.dim == 2 else 24)
-    own.width = own.width or (16 if own.joint else 24)
-    architecture_of(r)
+def _with_training_defaults(request: Request) -> Request:
+    """Fill in the `train` keys that are still `auto`. Joint training takes a smaller network."""
+    dim = request.settings.dim
+    train = request.settings.train
+    joint = request.kernel is None if train.joint is None else train.joint
+    return request.with_settings(
+        {
+            "train.joint": joint,
+            "train.batch": train.batch or _DEFAULT_BATCH[dim],
+            "train.order": train.order or spell_order(default_order(dim, joint=joint)),
+            "train.taps": train.taps or (16 if joint and dim == 2 else 24),
+            "train.width": train.width or (16 if joint else 24),
+        }
+    )

@@ -3,52 +3,72 @@
 import dataclasses
 import json
 import textwrap
-from typing import Any
+from typing import Any, NamedTuple
 
-from phi4rg.settings.declare import Declared
+from phi4rg.settings.declare import Declaration, group_in
 from phi4rg.settings.schema import SETTINGS, STAGES, Settings
+
+_HELP_WIDTH = 100
+_MEANING_COLUMN = 30  # where the meaning of a key starts in `--help`
+
+
+class _Section(NamedTuple):
+    """The keys of one group, and the docstring that introduces them."""
+
+    introduction: str
+    keys: dict[str, Declaration]
 
 
 def shown(value: Any) -> str:
-    """A value as a command line gives it."""
+    """Write a value as a command line gives it."""
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def _sections() -> list[tuple[str, dict[str, Declared]]]:
-    """Each group's introduction, and its keys."""
-    groups = {f.name: f.metadata.get("group") for f in dataclasses.fields(Settings)}
-    return [
-        (str(kind.__doc__), {k: x for k, x in SETTINGS.items() if k.rpartition(".")[0] == name})
-        for name, kind in ({"": Settings} | groups).items()
-        if kind
-    ]
+def _section(group_name: str, schema: type) -> _Section:
+    keys = {key: SETTINGS[key] for key in SETTINGS if key.rpartition(".")[0] == group_name}
+    return _Section(str(schema.__doc__), keys)
+
+
+def _sections() -> list[_Section]:
+    """Return the keys outside any group, and then each group."""
+    sections = [_section("", Settings)]
+    for field in dataclasses.fields(Settings):
+        if schema := group_in(field):
+            sections.append(_section(field.name, schema))
+    return sections
 
 
 def tables() -> str:
-    """Every key in Markdown, as docs/configuration.md has it."""
+    """Describe every key in Markdown, as docs/configuration.md has it."""
     lines = []
-    for about, keys in _sections():
-        title, _, rest = about.partition(".")
-        lines += [f"### {title}", *(["", rest.strip()] if rest else []), ""]
+    for section in _sections():
+        title, _, remark = section.introduction.partition(".")
+        lines += [f"### {title}", ""]
+        if remark:
+            lines += [remark.strip(), ""]
         lines += ["| key | default | meaning | limits |", "|---|---|---|---|"]
-        for key, own in keys.items():
+        for key, declaration in section.keys.items():
+            default = shown(declaration.default)
             lines.append(
-                f"| `{key}` | `{shown(own.default)}` | {own.meaning} | {own.rule.wording} |"
+                f"| `{key}` | `{default}` | {declaration.meaning} | {declaration.rule.wording} |"
             )
         lines.append("")
     return "\n".join(lines)
 
 
 def help_text() -> str:
-    """The stages and every key, as `--help` has them."""
-    lines = ["Stages.", *(f"  {name:9}{about}" for name, about in STAGES.items())]
-    for about, keys in _sections():
-        lines += ["", about]
-        for key, own in keys.items():
-            text = f"{own.meaning} [{own.rule.wording}]"
-            head = f"  {key}={shown(own.default)}".ljust(30)
+    """Describe the stages and every key, as `--help` has them."""
+    lines = ["Stages."]
+    lines += [f"  {name:9}{purpose}" for name, purpose in STAGES.items()]
+    for section in _sections():
+        lines += ["", section.introduction]
+        for key, declaration in section.keys.items():
             lines += textwrap.wrap(
-                text, 100, initial_indent=head, subsequent_indent=" " * 30, break_on_hyphens=False
+                f"{declaration.meaning} [{declaration.rule.wording}]",
+                _HELP_WIDTH,
+                initial_indent=f"  {key}={shown(declaration.default)}".ljust(_MEANING_COLUMN),
+                subsequent_indent=" " * _MEANING_COLUMN,
+                break_on_hyphens=False,
             )
     return "\n".join(lines).replace("`", "")
 

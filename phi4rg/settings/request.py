@@ -1,16 +1,18 @@
-"""A request: settings with every `auto` that can be known beforehand filled in, and its inputs."""
+"""A request: the settings of one run, together with the files and the code that they name."""
 
 import dataclasses
 import hashlib
 import json
 import shlex
-from collections.abc import Collection
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from phi4rg.lattice.conventions import to_mass
 from phi4rg.lattice.couplings import POTENTIAL, couplings_in, family_of
-from phi4rg.lattice.geometry import Shape, shape_of
+from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.geometry import shape_of
 from phi4rg.lattice.potentials import Potential
 from phi4rg.lattice.theory import Action
 from phi4rg.lattice.user_observables import UserMeasure
@@ -19,104 +21,183 @@ from phi4rg.results.runs import Run
 from phi4rg.rg.kernel import Kernel
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.samplers.trajectory import Dynamics
-from phi4rg.settings.declare import AUTO, dotted
+from phi4rg.settings.declare import AUTO, plain_values, top_level_name, with_values
 from phi4rg.settings.manual import shown
 from phi4rg.settings.schema import SETTINGS, Settings
 from phi4rg.store.cards import ModelCard
 from phi4rg.store.ensembles import Ensemble
 from phi4rg.store.kernels import kernel_to_json
 
-_PAPER_DOMAIN, _FIRST_BLOCK_SITES = 8, 2**18
+# The paper rethermalizes with domains of this side, so its model does too.
+_PAPER_DOMAIN_SIDE = 8
+# A default folder's name depends on `block_sites`, with `auto` counted as this. Another value here
+# would hide the folders of existing runs.
+_AUTO_BLOCK_SITES_IN_NAMES = 2**18
+# The keys that name fields to read.
+_INPUT_KEYS = ("input", "coarse.input", "analyze.against")
 
 
 def digest(value: Any) -> str:
-    """A short name for any JSON value."""
+    """Return ten hexadecimal digits that stand for a JSON value, to name or compare it by."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:10]
 
 
-@dataclasses.dataclass
+def model_digest(card: ModelCard) -> str:
+    """Return the ten digits by which a run's identity names a model."""
+    return card.checksum[:10]
+
+
+def _empty_mapping() -> Mapping[str, Any]:
+    return MappingProxyType({})
+
+
+def _with_entry(mapping: Mapping[str, Any], key: str, value: Any) -> Mapping[str, Any]:
+    return MappingProxyType({**mapping, key: value})
+
+
+@dataclasses.dataclass(frozen=True)
 class Request:
-    """`given` holds the keys that the user set; the next three, what each such key points to."""
+    """What a run has to do. `resolve` makes one, and nothing changes it afterwards.
+
+    Attributes:
+        settings: the value of every key, with `auto` filled in wherever it is known beforehand.
+        given: the keys that the user set, even if only to their defaults.
+        inputs: the fields that `input`, `coarse.input` and `analyze.against` name, under that key.
+        runs: instead of `inputs`, the whole runs that such a key names in stage=analyze.
+        code: the user's own functions, under the key that names each.
+        kernel: the kernel that `kernel` names. None in a cascade whose model brings its own.
+        card: the description of the model. None if there is none yet, so that one has to be built.
+        notes: remarks for the user on how the settings were understood.
+        potential: the user's own term in the action.
+        measure: the user's own observables.
+        chosen_by_cost: the keys that `levels.choose_roots` settles once the autocorrelation times
+            of the theory are known. `settings` holds a provisional value, and `values` says `auto`.
+    """
 
     settings: Settings
-    given: Collection[str]
-    inputs: dict[str, Ensemble] = dataclasses.field(default_factory=dict)
-    runs: dict[str, list[Run]] = dataclasses.field(default_factory=dict)
-    code: dict[str, Code] = dataclasses.field(default_factory=dict)
+    given: frozenset[str]
+    inputs: Mapping[str, Ensemble] = dataclasses.field(default_factory=_empty_mapping)
+    runs: Mapping[str, tuple[Run, ...]] = dataclasses.field(default_factory=_empty_mapping)
+    code: Mapping[str, Code] = dataclasses.field(default_factory=_empty_mapping)
     kernel: Kernel | None = None
     card: ModelCard | None = None
-    notes: list[str] = dataclasses.field(default_factory=list)
+    notes: tuple[str, ...] = ()
     potential: Potential | None = None
     measure: UserMeasure | None = None
-    by_cost: tuple[str, ...] = ()  # keys that stay `auto` until the theory's tau_int is known
+    chosen_by_cost: frozenset[str] = frozenset()
 
-    def __getitem__(self, key: str) -> Any:
-        """For code that is handed a key; all other code reads `settings`."""
-        return self.values[key]
+    # Changed copies, for the steps of `resolve`.
+
+    def replace(self, **attributes: Any) -> "Request":
+        """Return a copy with other values of these attributes."""
+        return dataclasses.replace(self, **attributes)
+
+    def with_settings(self, values: Mapping[str, Any]) -> "Request":
+        """Return a copy with these values of dotted keys, such as {"L": 32, "hmc.steps": 4}."""
+        if unknown := values.keys() - SETTINGS.keys():
+            raise KeyError(f"the schema has no key {min(unknown)}")
+        return self.replace(settings=with_values(self.settings, values))
+
+    def with_note(self, text: str) -> "Request":
+        """Return a copy with one more remark for the user."""
+        return self.replace(notes=(*self.notes, text))
+
+    def with_input(self, key: str, fields: Ensemble) -> "Request":
+        """Return a copy in which this key names these fields."""
+        return self.replace(inputs=_with_entry(self.inputs, key, fields))
+
+    def with_runs(self, key: str, runs: Iterable[Run]) -> "Request":
+        """Return a copy in which this key names these runs."""
+        return self.replace(runs=_with_entry(self.runs, key, tuple(runs)))
+
+    def with_code(self, key: str, code: Code) -> "Request":
+        """Return a copy in which this key names this function of the user's."""
+        return self.replace(code=_with_entry(self.code, key, code))
+
+    def with_choice_by_cost(self, key: str) -> "Request":
+        """Return a copy in which the value of this key is only provisional."""
+        return self.replace(chosen_by_cost=self.chosen_by_cost | {key})
+
+    # The settings under their dotted keys.
 
     @property
     def values(self) -> dict[str, Any]:
-        """The settings under dotted keys, with a user's function by its name."""
-        named = {key: code.name for key, code in self.code.items()}
-        return dotted(self.settings) | named | dict.fromkeys(self.by_cost, AUTO)
+        """Every setting as a file records it. A user's function appears by its name."""
+        function_names = {key: code.name for key, code in self.code.items()}
+        still_auto = dict.fromkeys(self.chosen_by_cost, AUTO)
+        return plain_values(self.settings) | function_names | still_auto
+
+    def __getitem__(self, key: str) -> Any:
+        """Return one entry of `values`. Code that knows its key beforehand reads `settings`."""
+        return self.values[key]
 
     def passed_on(self, *names: str) -> dict[str, Any]:
-        """These keys and groups, for a stage within this one."""
-        return {k: x for k, x in dotted(self.settings).items() if k.partition(".")[0] in names}
+        """Return the values of these keys and groups, for a stage that runs within this one."""
+        values = plain_values(self.settings)
+        return {key: value for key, value in values.items() if top_level_name(key) in names}
+
+    # The theory.
 
     @property
     def couplings(self) -> dict[str, Any]:
-        """The theory by name. kappa may still be `critical`."""
+        """The couplings of the last level by name. kappa may still be `critical`."""
         return couplings_in(self.values | {POTENTIAL: self.potential})
 
     @property
     def family(self) -> dict[str, Any]:
-        """The couplings that every level shares."""
+        """The couplings that every level shares: all but kappa and h."""
         return family_of(self.couplings)
 
     @property
     def has_code(self) -> bool:
-        """False if the action has a user's term that only a file has told of."""
+        """Whether the action can be evaluated.
+
+        It cannot if it has a user's term of which only an input file has told.
+        """
         return self.potential is None or self.potential.function is not None
 
-    def theory(self, kappa: float, **others: float) -> Action:
-        """The last level's action, with this kappa."""
-        return Action(**self.couplings | {"kappa": float(kappa)} | others)
+    def theory(self, kappa: float, **other_couplings: float) -> Action:
+        """Return the action of the last level, with this kappa and any other couplings replaced."""
+        return Action(**self.couplings | {"kappa": float(kappa)} | other_couplings)
+
+    def in_lattice_units(self, fields: Ensemble, theory: Action) -> Ensemble:
+        """Return an input's fields as phi, the field of the action in kappa and lam.
+
+        If the run is given in a mass convention, a file is taken to hold that convention's chi,
+        unless it states a kappa.
+
+        Args:
+            fields: the fields as the file holds them.
+            theory: the action that they were sampled from.
+        """
+        half = self.settings.half
+        if half is None or "kappa" in fields.known:
+            return fields
+        return fields.divided_by(to_mass(theory, fields.dim, half=half).field_scale)
+
+    # The levels.
+
+    @property
+    def sizes(self) -> list[int]:
+        """L of every level that the run may have, ascending. Only a cascade has more than one."""
+        settings = self.settings
+        smallest = settings.cascade.root_L if settings.stage == "cascade" else settings.L
+        level_count = (settings.L // smallest).bit_length()
+        return [smallest * 2**level for level in range(level_count)]
 
     def shape(self, size: int) -> Shape:
-        """That of one field at this level."""
-        s = self.settings
-        return shape_of(size, s.dim, s.T and s.T * size // s.L)
-
-    def normalize(self, fields: Ensemble, theory: Action) -> None:
-        """Read as chi the fields of a file that is in the run's mass convention, not in ours."""
-        if (half := self.settings.half) is not None and "kappa" not in fields.known:
-            fields.scale = to_mass(theory, fields.dim, half=half).field_scale
-
-    def _sampler(self, key: str, dynamics: Dynamics, domain: int | None) -> Sampler:
-        factory = self.code[key].function if key in self.code else None
-        name = self.code[key].name if factory else dotted(self.settings)[key]
-        return Sampler(name, dynamics, domain, factory)
-
-    @property
-    def sampler(self) -> Sampler:
-        """What `sampler` and the `hmc` keys describe."""
-        s, domain = self.settings, self.settings.hmc.domain
-        if domain is None and s.stage == "cascade" and s.model == "paper-2d":
-            tiles = not any(extent % _PAPER_DOMAIN for extent in self.shape(self.sizes[0]))
-            domain = _PAPER_DOMAIN if tiles else None
-        return self._sampler("sampler", Dynamics(s.hmc.steps, s.hmc.integrator), domain)
-
-    @property
-    def root_sampler(self) -> Sampler:
-        """What samples a cascade's roots."""
-        return self._sampler("cascade.root_sampler", Dynamics(), None)
+        """Return (L, ..., L, T) at the level with L = `size`. Every level has the same T / L."""
+        settings = self.settings
+        last_extent = settings.T * size // settings.L if settings.T else None
+        return shape_of(size, settings.dim, last_extent)
 
     def count_at(self, size: int) -> int:
-        """How many configurations reach this level."""
-        s = self.settings
-        limits = s.cascade.n_at if s.stage == "cascade" else None
-        return min([s.n, *(n for at, n in (limits or {}).items() if at <= size)])
+        """Return how many configurations reach the level of this size."""
+        settings = self.settings
+        if settings.stage != "cascade" or not settings.cascade.n_at:
+            return settings.n
+        limits = [n for from_size, n in settings.cascade.n_at.items() if from_size <= size]
+        return min([settings.n, *limits])
 
     @property
     def samples(self) -> bool:
@@ -124,52 +205,92 @@ class Request:
         return self.settings.stage in ("sample", "cascade")
 
     def stores(self, size: int) -> bool:
-        """Whether the fields of this level are kept."""
+        """Whether the fields of the level of this size are written to disk."""
         choice = self.settings.store
-        named = {"last": [self.settings.L], "all": [size], "none": []}
-        return self.samples and size in (named[choice] if isinstance(choice, str) else choice)
-
-    @property
-    def sizes(self) -> list[int]:
-        """The levels that the run may have, ascending."""
-        s = self.settings
-        root = s.cascade.root_L if s.stage == "cascade" else s.L
-        return [root << k for k in range((s.L // root).bit_length())]
-
-    @property
-    def counts(self) -> dict[str, int]:
-        """What may grow when the run is started again."""
         if not self.samples:
-            return {}
-        return {"n": self.settings.n} | {f"n at L{x}": self.count_at(x) for x in self.sizes}
+            return False
+        if isinstance(choice, tuple):
+            return size in choice
+        return choice == "all" or (choice == "last" and size == self.settings.L)
+
+    # The samplers.
+
+    @property
+    def sampler(self) -> Sampler:
+        """The sampler that `sampler` and the `hmc` keys describe."""
+        hmc = self.settings.hmc
+        return self.sampler_named_by(
+            "sampler", Dynamics(hmc.steps, hmc.integrator), self._domain_side()
+        )
+
+    def sampler_named_by(self, key: str, dynamics: Dynamics, domain: int | None) -> Sampler:
+        """Return the built-in or the user's sampler that a key names.
+
+        Args:
+            key: `sampler` or `cascade.root_sampler`.
+            dynamics: how a built-in sampler integrates its trajectories.
+            domain: the side of its domains, or None to leave that to the sampler.
+        """
+        if code := self.code.get(key):
+            return Sampler(code.name, dynamics, domain, code.function)
+        return Sampler(plain_values(self.settings)[key], dynamics, domain)
+
+    def _domain_side(self) -> int | None:
+        settings = self.settings
+        follows_paper = settings.stage == "cascade" and settings.model == "paper-2d"
+        if settings.hmc.domain is not None or not follows_paper:
+            return settings.hmc.domain
+        root_shape = self.shape(self.sizes[0])
+        tiles = all(extent % _PAPER_DOMAIN_SIDE == 0 for extent in root_shape)
+        return _PAPER_DOMAIN_SIDE if tiles else None
+
+    # What tells this run from any other.
 
     @property
     def identity(self) -> dict[str, Any]:
-        """What must stay the same. Files and code count by their content, wherever they lie."""
+        """What must stay the same for the run to be resumed.
+
+        Files and code count by their content, wherever they lie.
+        """
+        identity = {key: value for key, value in self.values.items() if self._decides(key, value)}
+        identity |= {key: f"code {code.checksum}" for key, code in self.code.items()}
+        identity |= {key: self._input_fingerprint(key) for key in _INPUT_KEYS}
+        identity["kernel"] = digest(kernel_to_json(self.kernel)) if self.kernel else "none"
+        identity["model"] = model_digest(self.card) if self.card else "none"
+        return identity
+
+    def _decides(self, key: str, value: Any) -> bool:
+        """Whether the result of this run depends on a key."""
         stage = self.settings.stage
-        trains = stage == "cascade" and self.card is None
+        builds_model = stage == "cascade" and self.card is None
+        if builds_model and top_level_name(key) == "train":
+            stage = "train"
+        return SETTINGS[key].is_part_of_identity(stage, value)
 
-        def decides(key: str, value: Any) -> bool:
-            own = SETTINGS[key]
-            used = stage in str(own.decides).split() or (trains and key.startswith("train."))
-            return used and not (own.opt_in and value == own.default)
+    def _input_fingerprint(self, key: str) -> str:
+        if key in self.runs:
+            return digest([run.summary for run in self.runs[key]])
+        if key in self.inputs:
+            return self.inputs[key].fingerprint
+        return "none"
 
-        chosen = {key: value for key, value in self.values.items() if decides(key, value)}
-        chosen |= {key: f"code {code.checksum}" for key, code in self.code.items()}
-        chosen |= dict.fromkeys(("input", "coarse.input", "analyze.against"), "none")
-        chosen |= {key: ensemble.fingerprint for key, ensemble in self.inputs.items()}
-        chosen |= {key: digest([run.summary for run in runs]) for key, runs in self.runs.items()}
-        chosen["kernel"] = digest(kernel_to_json(self.kernel)) if self.kernel else "none"
-        chosen["model"] = self.card.checksum[:10] if self.card else "none"
-        return chosen
+    @property
+    def counts(self) -> dict[str, int]:
+        """The numbers of configurations, which may grow when the run is started again."""
+        if not self.samples:
+            return {}
+        by_level = {f"n at L{size}": self.count_at(size) for size in self.sizes}
+        return {"n": self.settings.n} | by_level
 
     @property
     def command(self) -> str:
-        """A command line that repeats this run, less where it is written."""
-        keys = (*self.identity, "input_key", "input_layout", "block_sites")
-        changed = [k for k in keys if self[k] != SETTINGS[k].default and k != "stage"]
-        words = (f"{key}={shown(self[key])}" for key in ("stage", *changed))
-        return shlex.join(["python", "-m", "phi4rg.run", *words])
+        """A command line that repeats this run, except that it does not name the folder."""
+        values = self.values
+        words = ["python", "-m", "phi4rg.run", f"stage={values['stage']}"]
+        for key in (*self.identity, "input_key", "input_layout", "block_sites"):
+            if key != "stage" and values[key] != SETTINGS[key].default:
+                words.append(f"{key}={shown(values[key])}")
+        return shlex.join(words)
 
     @property
     def ensemble_name(self) -> str:
@@ -178,11 +299,11 @@ class Request:
 
     @property
     def out(self) -> Path:
-        """The run's folder: by default one named after its identity, so that it can resume."""
-        s = self.settings
-        if s.out:
-            return Path(s.out)
-        # The first release's folders have this in their names, and are found again.
-        blocks = {"block_sites": s.block_sites or _FIRST_BLOCK_SITES}
-        named = self.identity | (blocks if "seed" in self.identity else {})
-        return Path(f"outputs/{s.stage}-{digest(named)}")
+        """The run's folder. By default it is named after the identity, so that a run can resume."""
+        settings = self.settings
+        if settings.out:
+            return Path(settings.out)
+        named_after = self.identity
+        if "seed" in named_after:
+            named_after["block_sites"] = settings.block_sites or _AUTO_BLOCK_SITES_IN_NAMES
+        return Path(f"outputs/{settings.stage}-{digest(named_after)}")

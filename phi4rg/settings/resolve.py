@@ -1,4 +1,7 @@
-"""Filling in `auto`, opening the inputs, and refusing keys that do not go together."""
+"""From settings to a request: filling in `auto`, opening the inputs, and refusing what conflicts.
+
+Each step takes a request and returns a new one. A function named `check_...` only refuses.
+"""
 
 import math
 import re
@@ -7,18 +10,19 @@ from typing import Any
 
 from phi4rg.errors import UserError
 from phi4rg.settings.analyzing import resolve_analyze
-from phi4rg.settings.declare import parse
-from phi4rg.settings.inputs import take_input, take_measure
+from phi4rg.settings.declare import AUTO, with_values
+from phi4rg.settings.inputs import take_input
 from phi4rg.settings.learning import resolve_train, resolve_tune
 from phi4rg.settings.request import Request
-from phi4rg.settings.rules import check_values, coerced
 from phi4rg.settings.sampling import resolve_cascade, resolve_sample
 from phi4rg.settings.schema import Hosts, Settings
 from phi4rg.settings.theories import resolve_theory
+from phi4rg.settings.user_code import load_measure
+from phi4rg.settings.validation import check_values, coerced
 
-_LARGEST_VOLUME = 2**30  # site indices and random counters have 32 bits
+_LARGEST_VOLUME = 2**30  # site indices and the counters of random numbers have 32 bits
 
-_STAGES: dict[str, Callable[[Request], None]] = {
+_STEP_OF_STAGE: dict[str, Callable[[Request], Request]] = {
     "sample": resolve_sample,
     "cascade": resolve_cascade,
     "tune": resolve_tune,
@@ -28,33 +32,60 @@ _STAGES: dict[str, Callable[[Request], None]] = {
 }
 
 
+def resolve(values: Mapping[str, Any], given: Collection[str]) -> Request:
+    """Return the request that these settings make, or raise a `UserError` that says what is wrong.
+
+    Args:
+        values: settings under dotted keys, such as {"L": 64, "hmc.steps": 4}. A key that is left
+            out has its default.
+        given: the keys that the user set. Their values are never taken from an input or replaced
+            by a better default.
+    """
+    values = coerced(values)
+    check_values(values)
+    request = Request(with_values(Settings(), values), frozenset(given))
+
+    request = resolve_theory(request)
+    _check_input_is_named(request.settings)
+    check_hosts(request.settings.hosts)
+    request = _STEP_OF_STAGE[request.settings.stage](request)
+    request = _without_redundant_last_extent(request)
+    _check_volume(request)
+    return load_measure(request)
+
+
 def check_hosts(hosts: Hosts) -> None:
-    """Refuse `hosts` keys that name no process."""
-    count, index, address = hosts.count, hosts.index, hosts.coordinator
-    if count == 1 or hosts == Hosts():
+    """Refuse `hosts` keys that do not name one process among several."""
+    if hosts.count == 1 or hosts == Hosts():
         return
-    if index is None or index >= (count or 0) or not re.fullmatch(r".+:\d+", address or ""):
+    index_is_valid = hosts.index is not None and hosts.index < (hosts.count or 0)
+    address_is_valid = re.fullmatch(r".+:\d+", hosts.coordinator or "")
+    if not (index_is_valid and address_is_valid):
         raise UserError(
-            f"hosts.count={count}, hosts.index={index} and hosts.coordinator={address} do not name "
-            "a process; give all three, an index below the count, and HOST:PORT of process 0"
+            f"hosts.count={hosts.count}, hosts.index={hosts.index} and "
+            f"hosts.coordinator={hosts.coordinator} do not name a process; give all three, an "
+            "index below the count, and HOST:PORT of process 0"
         )
 
 
-def resolve(values: Mapping[str, Any], given: Collection[str]) -> Request:
-    """The request that these dotted keys make, or a `UserError` that names what is wrong."""
-    check_values(values := coerced(values))
-    s = parse(Settings, values)
-    r = Request(s, given)
-    resolve_theory(r)
-    if s.stage in ("analyze", "export") and not s.input:
-        raise UserError(f"stage={s.stage} needs input=: a run's folder, or a file of fields")
-    check_hosts(s.hosts)
-    _STAGES[s.stage](r)
-    if s.T == s.L:
-        s.T = None
-    if s.L and math.prod(r.shape(s.L)) > _LARGEST_VOLUME:
-        size = f"L={s.L}" + f" with T={s.T}" * bool(s.T)
-        raise UserError(f"{size} in dim={s.dim} is over the limit of 2^30 sites; give a smaller L")
-    if s.measure is not None:
-        take_measure(r)
-    return r
+def _check_input_is_named(settings: Settings) -> None:
+    if settings.stage in ("analyze", "export") and not settings.input:
+        raise UserError(f"stage={settings.stage} needs input=: a run's folder, or a file of fields")
+
+
+def _without_redundant_last_extent(request: Request) -> Request:
+    """Write T = L as `auto`, so that both ways to ask for that lattice are the same run."""
+    if request.settings.T == request.settings.L:
+        return request.with_settings({"T": AUTO})
+    return request
+
+
+def _check_volume(request: Request) -> None:
+    settings = request.settings
+    # The analysis of whole runs has no L of its own.
+    if not settings.L or math.prod(request.shape(settings.L)) <= _LARGEST_VOLUME:
+        return
+    lattice = f"L={settings.L} with T={settings.T}" if settings.T else f"L={settings.L}"
+    raise UserError(
+        f"{lattice} in dim={settings.dim} is over the limit of 2^30 sites; give a smaller L"
+    )

@@ -1,18 +1,19 @@
-"""Refusing a run that cannot fit in memory or on the disk."""
+"""Refusing a run that cannot fit in memory or on the disk, before it has cost any time."""
 
 import math
 import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
 from phi4rg.errors import UserError
 from phi4rg.settings.request import Request
 
-# Peak bytes for each site that a device works on, as measured on a CPU, with a margin.
-_WORKING_BYTES = {
+# Peak bytes for each site that a device works on, by stage, as measured on a CPU, with a margin.
+_WORKING_BYTES_PER_SITE = {
     "cascade": 80,
     "sample": 100,
     "analyze": 40,
@@ -20,81 +21,172 @@ _WORKING_BYTES = {
     "tune": 200,
     "train": 80,
 }
-_DOMAIN_CASCADE_BYTES = 40  # the trajectories of DD-HMC take a few domains at a time
-_TRAINING_BYTES_PER_WIDTH = 100
-_ROW_BYTES, _ANALYSIS_BYTES, _ANALYSIS_BYTES_PER_TIME = 400, 1000, 32
-_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# On a CPU a cascade with DD-HMC needs less, since its trajectories take a few domains at a time.
+_CPU_DDHMC_BYTES_PER_SITE = 40
+# A training also needs this for each hidden channel at each site of a batch.
+_TRAINING_BYTES_PER_CHANNEL = 100
+# Where an accelerator does the work, the host only holds the fields on their way to and from it.
+_TRANSFER_BYTES_PER_SITE = 12
+# The analysis holds the measurements of every field, and its correlator at each time slice.
+_ANALYSIS_BYTES_PER_FIELD = 1000
+_ANALYSIS_BYTES_PER_TIME_SLICE = 32
+# The fit of a kernel holds all its fields at once.
+_TUNING_BYTES_PER_SITE = 6
+
+# On the disk: a field in single precision, its measurements, and its correlator up to T / 2.
+_STORED_BYTES_PER_SITE = 4
+_STORED_BYTES_PER_FIELD = 400
+_STORED_BYTES_PER_TIME_SLICE = 2
+
+# Linux limits the memory of a container or a batch job through control groups.
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
-def _limit_files() -> Iterator[Path]:
-    """Those of this process's control group and of every one above it, in version 2 or 1."""
-    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []
-    for _, controllers, name in (line.split(":", 2) for line in lines):
-        for group in (own := Path(name.lstrip("/")), *own.parents):
-            if not controllers:
-                yield _CGROUPS / group / "memory.max"
-            elif "memory" in controllers.split(","):
-                yield _CGROUPS / "memory" / group / "memory.limit_in_bytes"
+class _Need(NamedTuple):
+    """Bytes of one kind of memory: how many a run needs, and how many there are."""
+
+    needed: int
+    available: int
 
 
 def host_memory() -> int:
-    """Bytes of memory in this machine, or in its container or batch job if that has fewer."""
-    limits = [path.read_text().strip() for path in _limit_files() if os.access(path, os.R_OK)]
-    return min([psutil.virtual_memory().total, *(int(text) for text in limits if text.isdigit())])
+    """Return the bytes of memory in this machine, or in its container or batch job if fewer."""
+    limits = [psutil.virtual_memory().total]
+    for path in _memory_limit_files():
+        if os.access(path, os.R_OK):
+            text = path.read_text().strip()
+            if text.isdigit():  # otherwise it is "max", which is no limit
+                limits.append(int(text))
+    return min(limits)
 
 
-def _gigabytes(count: float) -> str:
-    return f"{count / 1e9:,.1f} GB" if count >= 1e8 else f"{count / 1e6:.1f} MB"
+def _memory_limit_files() -> Iterator[Path]:
+    """Yield the files that may limit this process's control group, or any group above it."""
+    if not _OWN_CGROUPS.exists():
+        return
+    for line in _OWN_CGROUPS.read_text().splitlines():
+        _, controllers, name = line.split(":", 2)
+        innermost = Path(name.lstrip("/"))
+        for group in (innermost, *innermost.parents):
+            if not controllers:  # version 2 of control groups
+                yield _CGROUPS / group / "memory.max"
+            elif "memory" in controllers.split(","):  # version 1
+                yield _CGROUPS / "memory" / group / "memory.limit_in_bytes"
 
 
 def check_memory(
-    r: Request, devices: int, device_memory: int | None, block_sites: int = 0, tasks: int = 1
+    request: Request, devices: int, device_memory: int | None, block_sites: int = 0, tasks: int = 1
 ) -> None:
-    """`device_memory` is that of one accelerator; None if the devices share the host's.
+    """Refuse a run that needs more memory than the host or one of its accelerators has.
 
-    `tasks` counts the run's processes on this node.
+    Args:
+        request: a resolved request.
+        devices: how many devices this process uses.
+        device_memory: the bytes of one accelerator, or None if the devices share the host's memory.
+        block_sites: the sites that a device works on at once. It always takes a whole field.
+        tasks: how many of the run's processes share this host.
     """
-    s = r.settings
-    if not (s.L and s.n):
+    settings = request.settings
+    if not (settings.L and settings.n):  # the analysis of whole runs has no size of its own
         return
-    sites, stage = math.prod(r.shape(s.L)), s.stage
-    block = sites if stage == "export" else max(sites, block_sites)
-    lean = stage == "cascade" and s.sampler == "ddhmc" and not s.cascade.cluster_sweeps
-    each = (_DOMAIN_CASCADE_BYTES if lean and not device_memory else _WORKING_BYTES[stage]) * block
-    held = (_ANALYSIS_BYTES + _ANALYSIS_BYTES_PER_TIME * r.shape(s.L)[-1]) * r.count_at(s.L)
-    held = max(held, _ANALYSIS_BYTES * s.n) + (6 * s.n * sites if stage == "tune" else 0)
-    busy = 1 if stage == "export" else min(devices * tasks, -(-s.n * sites // block))
-    if stage == "train":
-        each += _TRAINING_BYTES_PER_WIDTH * s.train.width * s.train.batch * sites // devices
-    needs = [(held + busy * (12 * block if device_memory else each), host_memory())]
-    for need, have in needs + ([(each, device_memory)] if device_memory else []):
-        if need > have:
-            key = "n" if held > have else "block_sites" if block > sites else "L"
-            fewer = ", or fewer devices" if busy > 1 and not device_memory else ""
-            shared = f" for the {tasks} tasks on this node" if tasks > 1 else ""
-            raise UserError(
-                f"L={s.L} with n={s.n} needs about {_gigabytes(need)} of memory{shared}, and there "
-                f"is {_gigabytes(have)}; give a smaller {key}{fewer}, or ask for more memory"
-            )
+    volume = math.prod(request.shape(settings.L))
+    if settings.stage == "export":
+        sites_at_once = volume
+        busy_devices = 1
+    else:
+        sites_at_once = max(volume, block_sites)
+        block_count = math.ceil(settings.n * volume / sites_at_once)
+        busy_devices = min(devices * tasks, block_count)
 
+    lasting = _lasting_bytes(request)
+    per_device = _working_bytes(request, sites_at_once, devices, on_accelerator=bool(device_memory))
+    if device_memory:
+        in_transfer = busy_devices * _TRANSFER_BYTES_PER_SITE * sites_at_once
+        needs = [_Need(lasting + in_transfer, host_memory()), _Need(per_device, device_memory)]
+    else:
+        needs = [_Need(lasting + busy_devices * per_device, host_memory())]
 
-def check_disk(r: Request) -> None:
-    """What a resumed run has already written counts as room."""
-    s = r.settings
-    if not (s.L and s.n):
-        return
-    generated = s.stage in ("tune", "train") and not s.input
-    need = 0
-    for size in r.sizes:
-        fields = r.stores(size) or generated or s.stage == "export"
-        row = _ROW_BYTES + 2 * r.shape(size)[-1]
-        need += r.count_at(size) * (row + fields * 4 * math.prod(r.shape(size)))
-    out = r.out.absolute()
-    have = shutil.disk_usage(next(p for p in (out, *out.parents) if p.exists())).free
-    if need > have:
-        have += sum(path.stat().st_size for path in out.glob("**/*.zarr/*"))
-    if need > have:
+    for needed, available in needs:
+        if needed <= available:
+            continue
+        if lasting > available:
+            key_to_reduce = "n"
+        elif sites_at_once > volume:
+            key_to_reduce = "block_sites"
+        else:
+            key_to_reduce = "L"
+        or_fewer_devices = ", or fewer devices" if busy_devices > 1 and not device_memory else ""
+        for_tasks = f" for the {tasks} tasks on this node" if tasks > 1 else ""
         raise UserError(
-            f"n={s.n} at L={s.L} needs {_gigabytes(need)} of disk, and out={r.out} has "
-            f"{_gigabytes(have)}; free some, give another out or a smaller n, or use store=none"
+            f"L={settings.L} with n={settings.n} needs about {_format_bytes(needed)} of "
+            f"memory{for_tasks}, and there is {_format_bytes(available)}; give a smaller "
+            f"{key_to_reduce}{or_fewer_devices}, or ask for more memory"
         )
+
+
+def _lasting_bytes(request: Request) -> int:
+    """Return the host's memory for what is held of all the fields together."""
+    settings = request.settings
+    shape = request.shape(settings.L)
+    per_last_field = _ANALYSIS_BYTES_PER_FIELD + _ANALYSIS_BYTES_PER_TIME_SLICE * shape[-1]
+    # With `cascade.n_at`, a smaller level with more fields may need more than the last one.
+    total = max(
+        per_last_field * request.count_at(settings.L), _ANALYSIS_BYTES_PER_FIELD * settings.n
+    )
+    if settings.stage == "tune":
+        total += _TUNING_BYTES_PER_SITE * settings.n * math.prod(shape)
+    return total
+
+
+def _working_bytes(request: Request, sites: int, devices: int, *, on_accelerator: bool) -> int:
+    """Return the memory that one of `devices` needs to work on this many sites at once."""
+    settings = request.settings
+    is_ddhmc_cascade = (
+        settings.stage == "cascade"
+        and settings.sampler == "ddhmc"
+        and not settings.cascade.cluster_sweeps
+    )
+    if is_ddhmc_cascade and not on_accelerator:
+        return _CPU_DDHMC_BYTES_PER_SITE * sites
+    total = _WORKING_BYTES_PER_SITE[settings.stage] * sites
+    if settings.stage == "train":
+        batch_sites = settings.train.batch * math.prod(request.shape(settings.L))
+        total += _TRAINING_BYTES_PER_CHANNEL * settings.train.width * batch_sites // devices
+    return total
+
+
+def check_disk(request: Request) -> None:
+    """Refuse a run whose results do not fit on the disk that holds its folder."""
+    settings = request.settings
+    if not (settings.L and settings.n):  # the analysis of whole runs has no size of its own
+        return
+    needed = sum(_stored_bytes(request, size) for size in request.sizes)
+    out = request.out.absolute()
+    nearest_existing = next(folder for folder in (out, *out.parents) if folder.exists())
+    available = shutil.disk_usage(nearest_existing).free
+    if needed <= available:
+        return
+    # What a resumed run has written already needs no more room.
+    available += sum(path.stat().st_size for path in out.glob("**/*.zarr/*"))
+    if needed > available:
+        raise UserError(
+            f"n={settings.n} at L={settings.L} needs {_format_bytes(needed)} of disk, and "
+            f"out={request.out} has {_format_bytes(available)}; free some, give another out or a "
+            "smaller n, or use store=none"
+        )
+
+
+def _stored_bytes(request: Request, size: int) -> int:
+    """Return the room on the disk for the level of this size."""
+    settings = request.settings
+    shape = request.shape(size)
+    samples_to_learn = settings.stage in ("tune", "train") and not settings.input
+    per_field = _STORED_BYTES_PER_FIELD + _STORED_BYTES_PER_TIME_SLICE * shape[-1]
+    if request.stores(size) or samples_to_learn or settings.stage == "export":
+        per_field += _STORED_BYTES_PER_SITE * math.prod(shape)
+    return request.count_at(size) * per_field
+
+
+def _format_bytes(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e8 else f"{count / 1e6:.1f} MB"

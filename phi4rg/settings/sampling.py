@@ -1,40 +1,158 @@
-"""The settings of stage=sample and stage=cascade."""
+"""Resolving the two stages that make an ensemble: stage=sample and stage=cascade."""
 
 import math
-from pathlib import Path
+from collections.abc import Iterable
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import differing_couplings, format_couplings
-from phi4rg.lattice.ising import scales
+from phi4rg.rg.universality import universality_class
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.settings.inputs import (
-    SMALL_L,
     check_shape,
-    has_kernel,
     open_input,
-    take_kernel_and_model,
-    take_n,
-    take_sampler,
+    with_count_of,
+    with_default_size_and_count,
 )
-from phi4rg.settings.request import Request
-from phi4rg.settings.rungs import (
+from phi4rg.settings.levels import (
     DEFAULT_ROOT,
     check_last_extent,
-    choose_rungs,
-    default_root,
-    doublings,
+    choose_levels,
+    count_doublings,
+    default_root_size,
+    requested_roots,
 )
-from phi4rg.settings.theories import check_critical
-from phi4rg.store.cards import read_card, shipped_models
-from phi4rg.store.folder import RunFolder
+from phi4rg.settings.models import choose_cascade_model
+from phi4rg.settings.request import Request
+from phi4rg.settings.theories import ANY_KAPPA, check_has_critical_point, long_links
+from phi4rg.settings.user_code import with_sampler
 from phi4rg.store.ladders import shipped_ladder
 
-_CASCADE_L = {2: 256, 3: 32, 4: 16}
+_DEFAULT_SAMPLE_N = 1000
+_DEFAULT_CASCADE_N = 512
+_DEFAULT_CASCADE_L = {2: 256, 3: 32, 4: 16}  # by dimension
 
 
-def _check_tiling(r: Request, sampler: Sampler, size: int) -> None:
-    reach, side = r.theory(0.1).reach, sampler.domain
-    for key, extent in {"L": size, "T": r.shape(size)[-1]}.items() if sampler.tiled else ():
+def resolve_sample(request: Request) -> Request:
+    """Fill in and check a request to sample directly."""
+    if path := request.settings.input:
+        raise UserError(
+            f"input={path} is not read by stage=sample; leave it out, or use stage=analyze"
+        )
+    request = with_default_size_and_count(request, _DEFAULT_SAMPLE_N)
+    size = request.settings.L
+    request = with_sampler(request, "sampler", request.settings.sampler or "wolff", size)
+    _check_tiling(request, request.sampler, size)
+    _check_named_levels(request)
+    return request
+
+
+def resolve_cascade(request: Request) -> Request:
+    """Fill in and check a request for a cascade."""
+    check_has_critical_point(request)
+    request = _open_roots(request)
+    request = _with_last_size_and_count(request)
+    request = _with_root_size(request)
+    request = _with_last_extent(request)
+    _check_named_levels(request)
+    request = _with_cascade_samplers(request)
+    request = choose_cascade_model(request)
+    _check_levels_can_be_matched(request)
+    return request
+
+
+def _open_roots(request: Request) -> Request:
+    """Open `input`, if it is given, as the roots. They fill in `cascade.root_L` and n."""
+    settings = request.settings
+    if not settings.input:
+        return request
+    last_size = settings.L or _DEFAULT_CASCADE_L[settings.dim]
+    aspect_ratio = settings.T / last_size if settings.T else 1
+    request = open_input(
+        request,
+        "input",
+        size=settings.cascade.root_L,
+        last_extent=lambda size: size * aspect_ratio,
+        size_key="cascade.root_L",
+    )
+    roots = request.inputs["input"]
+    request = request.with_settings({"cascade.root_L": roots.size})
+    return with_count_of(request, roots)
+
+
+def _with_last_size_and_count(request: Request) -> Request:
+    """Fill in L and n. Roots of a given size double at least once, and up to the default L."""
+    settings = request.settings
+    default_size = _DEFAULT_CASCADE_L[settings.dim]
+    if root_size := settings.cascade.root_L:
+        doublings = max(1, math.ceil(math.log2(default_size / root_size)))
+        default_size = root_size * 2**doublings
+    return request.with_settings(
+        {"L": settings.L or default_size, "n": settings.n or _DEFAULT_CASCADE_N}
+    )
+
+
+def _with_root_size(request: Request) -> Request:
+    """Fill in `cascade.root_L`, or check that the given roots double to L."""
+    settings = request.settings
+    if settings.cascade.root_L:
+        count_doublings(settings.cascade.root_L, settings.L)
+        return request
+
+    root_size = default_root_size(settings.L, settings.dim, settings.T)
+    can_be_halved = (
+        root_size == DEFAULT_ROOT[settings.dim]
+        and universality_class(settings.dim).below_upper_critical_dimension
+    )
+    if can_be_halved and _roots_may_be_slow(request):
+        root_size = default_root_size(settings.L, settings.dim, settings.T, slow=True)
+        request = request.with_choice_by_cost("cascade.root_L")
+    return request.with_settings({"cascade.root_L": root_size})
+
+
+def _with_last_extent(request: Request) -> Request:
+    """Fill in T from the shape of given roots, and check that doublings can reach it."""
+    if "input" in request.inputs:
+        roots = request.inputs["input"]
+        doubled_extent = roots.shape[-1] * request.settings.L // roots.size
+        request = request.with_settings({"T": request.settings.T or doubled_extent})
+        check_shape(request, roots)
+    settings = request.settings
+    check_last_extent(settings.T or settings.L, settings.L, settings.cascade.root_L)
+    return request
+
+
+def _roots_may_be_slow(request: Request) -> bool:
+    """Whether the theory has couplings beyond lam. Without any, clusters are known to be fast."""
+    return len(request.family) > 1
+
+
+def _with_cascade_samplers(request: Request) -> Request:
+    """Fill in the samplers of the roots and of the levels above, and check that they fit."""
+    settings = request.settings
+    if settings.cascade.root_sampler is None and _roots_may_be_slow(request):
+        request = request.with_choice_by_cost("cascade.root_sampler")
+    # At the upper critical dimension a doubling gets the longest waves wrong too. They then have
+    # to relax as well, which they do far sooner with clusters.
+    is_scale_invariant = universality_class(settings.dim).below_upper_critical_dimension
+    level_sampler = settings.sampler or ("ddhmc" if is_scale_invariant else "wolff")
+    root_sampler = settings.cascade.root_sampler or "wolff"
+    request = with_sampler(request, "sampler", level_sampler, settings.L)
+    request = with_sampler(request, "cascade.root_sampler", root_sampler, settings.cascade.root_L)
+
+    roots = requested_roots(request)
+    _check_tiling(request, roots.sampler, roots.size)
+    for size in request.sizes[1:]:
+        _check_tiling(request, request.sampler, size)
+    return request
+
+
+def _check_tiling(request: Request, sampler: Sampler, size: int) -> None:
+    """Refuse a level that the red and black domains of its sampler cannot cover."""
+    if not sampler.tiled:
+        return
+    side = sampler.domain
+    reach = request.theory(ANY_KAPPA).reach
+    extents = {"L": size, "T": request.shape(size)[-1]}
+    for key, extent in extents.items():
         if extent % 2:
             raise UserError(
                 f"{key}={extent} is odd, which the red and black domains of {sampler.name} cannot "
@@ -46,106 +164,32 @@ def _check_tiling(r: Request, sampler: Sampler, size: int) -> None:
                 f"use hmc.domain=auto, or a divisor of {extent // 2}"
             )
         if side and side < reach:
+            too_long = [name for name, length in long_links(request).items() if length > side]
             raise UserError(
-                f"hmc.domain={side} lets the links of hop2 join domains of one colour; "
-                f"use hmc.domain=auto, or at least {reach}"
+                f"hmc.domain={side} lets the links of {' and '.join(too_long)} join domains of one "
+                f"colour; use hmc.domain=auto, or at least {reach}"
             )
 
 
-def _check_levels(r: Request) -> None:
-    s = r.settings
-    named = {"store": s.store if isinstance(s.store, list) else []}
-    if s.stage == "cascade":
-        named["cascade.n_at"] = list(s.cascade.n_at or [])
-    for key, sizes in named.items():
-        if strangers := set(sizes) - set(r.sizes):
-            raise UserError(
-                f"{key}={r[key]} names L={min(strangers)}, which is no level; use {r.sizes}"
-            )
+def _check_named_levels(request: Request) -> None:
+    """Refuse a size in `store` or `cascade.n_at` that is not one of the run's levels."""
+    settings = request.settings
+    if isinstance(settings.store, tuple):
+        _check_are_levels(request, "store", settings.store)
+    if settings.stage == "cascade" and settings.cascade.n_at:
+        _check_are_levels(request, "cascade.n_at", settings.cascade.n_at.keys())
 
 
-def resolve_sample(r: Request) -> None:
-    """Fill in and check a request to sample."""
-    s = r.settings
-    if s.input:
+def _check_are_levels(request: Request, key: str, sizes: Iterable[int]) -> None:
+    if other_sizes := set(sizes) - set(request.sizes):
         raise UserError(
-            f"input={s.input} is not read by stage=sample; leave it out, or use stage=analyze"
+            f"{key}={request[key]} names L={min(other_sizes)}, which is no level; "
+            f"use {request.sizes}"
         )
-    s.L, s.n = s.L or SMALL_L[s.dim], s.n or 1000
-    s.sampler = take_sampler(r, "sampler", s.sampler or "wolff", s.L)
-    _check_tiling(r, r.sampler, s.L)
-    _check_levels(r)
 
 
-def _take_model(r: Request) -> None:
-    """The model that was named, or a shipped one if one fits."""
-    s = r.settings
-    take_kernel_and_model(r)
-    if r.card is None:
-        # A run keeps the model that it was begun with. Otherwise "joint" sorts before "paper".
-        begun = RunFolder(Path(s.out)).identity.get("model") if s.out else None
-        cards = list(map(read_card, shipped_models()))
-        cards.sort(key=lambda card: (card.checksum[:10] != begun, not card.conditioned))
-        fitting = (
-            c
-            for c in cards
-            if c.kernel.dim == s.dim and not differing_couplings(c.family, r.family)
-        )
-        r.card = next((c for c in fitting if has_kernel(c, r)), None)
-        s.model = r.card.path.name if r.card else None
-    elif names := differing_couplings(r.card.family, r.family):
-        raise UserError(
-            f"model={s.model} was trained for {format_couplings(r.card.family, names)}, not "
-            f"{format_couplings(r.family, names)}; give model=auto, which builds one"
-        )
-    r.kernel = None if r.card else r.kernel
-
-
-def _take_sizes(r: Request) -> None:
-    """L, T and the size of the roots, each from the others or from the input."""
-    s, own = r.settings, r.settings.cascade
-    size, roots = _CASCADE_L[s.dim], None
-    if s.input:
-        aspect = (s.T / (s.L or size)) if s.T else 1
-        roots = open_input(r, "input", own.root_L, "cascade.root_L", lambda L: L * aspect)
-        own.root_L = roots.size
-        take_n(r, roots)
-    if own.root_L:
-        size = own.root_L << max(1, math.ceil(math.log2(size / own.root_L)))
-    s.L, s.n = s.L or size, s.n or 512
-    if not own.root_L:
-        own.root_L = default_root(s.L, s.dim, s.T)
-        if _has_further_couplings(r) and own.root_L == DEFAULT_ROOT[s.dim] and scales(s.dim):
-            own.root_L = default_root(s.L, s.dim, s.T, slow=True)
-            r.by_cost += ("cascade.root_L",)
-    doublings(own.root_L, s.L)
-    if roots is not None:
-        s.T = s.T or roots.shape[-1] * s.L // roots.size
-        check_shape(r, roots)
-    check_last_extent(s.T or s.L, s.L, own.root_L)
-
-
-def _has_further_couplings(r: Request) -> bool:
-    """Without any, the cluster algorithm is known to be fast."""
-    return len(r.family) > 1
-
-
-def resolve_cascade(r: Request) -> None:
-    """Fill in and check a request for a cascade."""
-    s, own = r.settings, r.settings.cascade
-    check_critical(r)
-    _take_sizes(r)
-    _check_levels(r)
-    if own.root_sampler is None and _has_further_couplings(r):
-        r.by_cost += ("cascade.root_sampler",)
-    # Without scaling the longest waves have to relax too, which clusters do far sooner.
-    usual = "ddhmc" if scales(s.dim) else "wolff"
-    s.sampler = take_sampler(r, "sampler", s.sampler or usual, s.L)
-    roots = own.root_sampler or "wolff"
-    own.root_sampler = take_sampler(r, "cascade.root_sampler", roots, own.root_L)
-    _check_tiling(r, r.root_sampler, own.root_L)
-    for level in r.sizes[1:]:
-        _check_tiling(r, r.sampler, level)
-    _take_model(r)
-    if ladder := shipped_ladder(r.family, s.dim):
-        choose_rungs(r, r.theory(s.kappa), ladder)
+def _check_levels_can_be_matched(request: Request) -> None:
+    """Refuse given roots of the wrong size or couplings at once, if the ladder is known already."""
+    settings = request.settings
+    if ladder := shipped_ladder(request.family, settings.dim):
+        choose_levels(request, request.theory(settings.kappa), ladder, settings.cascade.root_L)

@@ -1,10 +1,15 @@
-"""Every setting, once: its type, default, limits and meaning.
+"""Every setting, declared once: its type, default, limits and meaning.
 
 Hydra's configuration, the checks of values, `--help` and the manual's tables all derive from here.
-`auto` is None. Where the type leaves None out, `resolve` fills the value in for the stages that
-read it; the others are left to a pilot.
+A group's docstring is its heading in `--help` and in the manual.
+
+In these dataclasses `auto` is None. Where the type leaves None out, `resolve` fills the value in
+for the stages that read it. The other values are measured by a short trial at the start of a run.
+
+Nothing here imports JAX, so that `--help` and a mistyped key are answered at once.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, make_dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +20,7 @@ from phi4rg.settings.declare import AUTO, declarations, group, setting
 from phi4rg.settings.limits import (
     CODE,
     COUNT,
-    COUNTS,
+    COUNT_BY_SIZE,
     FLAG,
     LARGEST_N,
     LAYOUT,
@@ -28,7 +33,7 @@ from phi4rg.settings.limits import (
     one_of,
     power_of_two,
     whole,
-)  # fmt: skip
+)
 
 STAGES = {
     "sample": "sample directly, with Markov chains on the lattice itself",
@@ -38,296 +43,415 @@ STAGES = {
     "analyze": "measure an ensemble, a run or a sweep, and compare it with another",
     "export": "write fields as npz or HDF5",
 }
-_EVERY, _RANDOM = " ".join(STAGES), "sample cascade tune train"
-_OPTIONAL = {"decides": _EVERY, "opt_in": True}
-PATHS = ("input", "out", "kernel", "model", "cache", "coarse.input", "analyze.against")
+_EVERY_STAGE = tuple(STAGES)
+_RANDOM_STAGES = ("sample", "cascade", "tune", "train")  # those that draw random numbers
+
+# The value of kappa that stands for the critical point, wherever that turns out to be.
+CRITICAL = "critical"
+# The keys that together state the action in a mass convention.
 MASS = ("mass2", "quartic", "half")
+# The keys whose values are paths.
+PATH_KEYS = ("input", "out", "kernel", "model", "cache", "coarse.input", "analyze.against")
+# The keys and groups that have to be applied before JAX starts.
+MACHINE_KEYS = ("devices", "cache", "deterministic", "hosts")
+# The keys that a stage takes over when it runs within another, as a training does in a cascade.
+INHERITED_KEYS = ("devices", "cache", "progress", "fast")
+
 _SAMPLER = one_of(*BUILT_IN) | CODE
 _KAPPA = number(*COUPLINGS["kappa"].limits)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Hmc:
-    """Trajectories. In a cascade they are those of the rethermalization."""
+    """Trajectories. In a cascade these keys apply to the rethermalization after each doubling."""
 
     steps: int = setting(8, whole(1, 10**4), "integrator steps in a trajectory")
-    dt: float | None = setting(AUTO, number(1e-4, 100), "step size; `auto` adapts it at each size")
-    acceptance: float = setting(0.8, number(0.3, 0.98), "what the step size adapts to")
+    dt: float | None = setting(
+        AUTO,
+        number(1e-4, 100),
+        "step size of the integrator; `auto` adapts it at each lattice size",
+    )
+    acceptance: float = setting(
+        0.8, number(0.3, 0.98), "the acceptance rate that an `auto` step size is adapted to"
+    )
     domain: int | None = setting(
         AUTO,
         whole(1, 256),
-        "side of a domain; twice it must divide L. `auto` is about 4, and 8 with `paper-2d`",
+        "side of the domains that DD-HMC updates separately; L must be a multiple of twice this. "
+        "`auto` is about 4, and 8 with the model `paper-2d`",
     )
     integrator: str = setting(
-        "leapfrog", one_of("leapfrog", "minimum_norm"), "`minimum_norm` takes two forces a step"
+        "leapfrog",
+        one_of("leapfrog", "minimum_norm"),
+        "how a trajectory is integrated; `minimum_norm` evaluates the force twice in each step",
     )
 
 
-@dataclass
+@dataclass(frozen=True)
 class Sample:
-    """Markov chains. In a cascade they are those of the roots."""
+    """Markov chains. In a cascade these keys apply to the chains that sample the roots."""
 
-    thin: int | None = setting(AUTO, COUNT, "updates between kept fields")
+    thin: int | None = setting(AUTO, COUNT, "updates between two fields that are kept")
     burn_in: int | None = setting(AUTO, SWEEPS, "updates discarded at the start of each chain")
-    chain_length: int | None = setting(AUTO, power_of_two(32, 2**16), "fields in a chain")
+    chain_length: int | None = setting(AUTO, power_of_two(32, 2**16), "fields kept from each chain")
 
 
-@dataclass
+@dataclass(frozen=True)
 class Cascade:
-    """Cascades."""
+    """Cascades. The roots are the small fields that are doubled, and each size is a level."""
 
     root_L: int = setting(
         AUTO,
         SIZE,
-        "size of the roots, which sets the infrared error. `auto` is 64 (16 in 3D, 8 in 4D); "
-        "half that if L is that size or the roots are slow; and L itself below it",
+        "lattice size of the roots, which sets the error at long distances. `auto` is 64 (16 in "
+        "3D, 8 in 4D). It is half of that if L is that size or the roots are slow to sample, and "
+        "a smaller L is sampled directly",
     )
     root_sampler: Any = setting(
         AUTO,
         _SAMPLER,
-        "what samples the roots; `auto` is `wolff`, or `ddhmc` where that is cheaper",
+        "the algorithm that samples the roots; `auto` is `wolff`, or `ddhmc` where that is cheaper",
     )
     sweeps: int | None = setting(
-        AUTO, SWEEPS, "sweeps a level; 0 gives the raw proposal. `auto` goes up to 2000"
+        AUTO,
+        SWEEPS,
+        "rethermalization sweeps after each doubling; 0 leaves the flow's proposal as it is. "
+        "`auto` takes as many as `cascade.tolerance` needs, up to 2000",
     )
     tolerance: float = setting(
         2e-4, number(1e-8, 1), "the error in the action density that `auto` sweeps aim for"
     )
-    n_at: dict[int, int] | None = setting(
-        None, COUNTS, "fewer cascades from a size upwards", decides=""
+    n_at: Mapping[int, int] | None = setting(
+        None,
+        COUNT_BY_SIZE,
+        "limits the number of fields from a lattice size upwards, where they cost most",
+        decides=(),  # like n, it may grow when a run is started again
     )
     cluster_sweeps: int = setting(
-        0, SWEEPS, "cluster updates on a copy of each level, as a check of the infrared"
+        0,
+        SWEEPS,
+        "cluster updates applied to a copy of each level, to check its long-distance observables",
     )
-    cluster_n: int = setting(256, whole(5, LARGEST_N), "how many configurations get them")
+    cluster_n: int = setting(
+        256, whole(5, LARGEST_N), "how many fields of each level get those cluster updates"
+    )
 
 
-@dataclass
+@dataclass(frozen=True)
 class Matching:
     """Locating the critical point, and the couplings of the coarser levels."""
 
     n: int = setting(
         4000,
         whole(100, 10**7),
-        f"measurements at each kappa of a ladder. Above {SHIPPED_STATISTICS}, a shipped ladder is "
-        "measured anew",
+        "measurements at each kappa when the ladder, which gives each level's kappa, is measured. "
+        f"Above {SHIPPED_STATISTICS}, even a ladder that comes with the package is measured anew",
     )
 
 
-@dataclass
+@dataclass(frozen=True)
 class Coarse:
     """The lattice of half the size, in `tune` and `train`."""
 
-    kappa: float | None = setting(AUTO, _KAPPA, "its kappa; `auto` takes it from the ladder")
-    input: str | None = setting(None, TEXT, "its fields, instead of sampling them")
+    kappa: float | None = setting(
+        AUTO, _KAPPA, "kappa of the coarse lattice; `auto` is the one at which xi is half as long"
+    )
+    input: str | None = setting(
+        None, TEXT, "a run or a file that holds the coarse fields; without one they are sampled"
+    )
 
 
-@dataclass
+@dataclass(frozen=True)
 class Tune:
     """Tuning the kernel."""
 
-    radius: int = setting(AUTO, whole(1, 8), "sites that the kernel reaches; `auto` is 5 - dim")
-    eta: float = setting(AUTO, number(-1, 2), "fixes the kernel's sum; `auto` is the Ising value")
-    float_eta: bool = setting(False, FLAG, "fit eta too")
-    locality: float = setting(
-        1000.0, number(0, 1e12), "weight of the penalty on a far-reaching K^-1"
+    radius: int = setting(
+        AUTO, whole(1, 8), "how many sites away the kernel reaches; `auto` is 5 - dim"
     )
-    holdout: float = setting(0.2, number(0.01, 0.9), "share of the fields kept for the test")
+    eta: float = setting(
+        AUTO,
+        number(-1, 2),
+        "the anomalous dimension, which fixes the sum of the kernel's coefficients; `auto` is the "
+        "Ising value",
+    )
+    float_eta: bool = setting(False, FLAG, "fit eta too, instead of holding it fixed")
+    locality: float = setting(
+        1000.0, number(0, 1e12), "weight of the penalty on an inverse kernel that reaches far"
+    )
+    holdout: float = setting(
+        0.2, number(0.01, 0.9), "fraction of the fields that is kept out of the fit, to test it"
+    )
 
 
-@dataclass
+@dataclass(frozen=True)
 class Train:
-    """Training the flow. One that diverges stops with status 2, and keeps its best model."""
+    """Training the flow. A training that diverges stops with status 2, and keeps its best model."""
 
     joint: bool = setting(
         AUTO,
         FLAG,
-        "train the kernel too; `auto` does unless `kernel` is given. `false` without a `kernel` "
-        "tunes one first",
+        "train the kernel together with the flow; `auto` does so unless `kernel` is given. With "
+        "`false` and no `kernel`, one is tuned first",
     )
     steps: int = setting(
         6000,
         whole(0, LARGEST_N),
-        "Adam steps, with a warm-up and a cosine decay; 0 only calibrates a `model`. A cascade "
-        "that builds its model takes half if it can start from a shipped one, and a sixth in 4D",
+        "steps of the Adam optimizer; 0 only calibrates a given `model`. A cascade that builds its "
+        "own model takes half as many if it can start from one in the package, and a sixth in 4D",
     )
     calibration: int | None = setting(
         AUTO,
         whole(0, 10**6),
-        "millions of sites of the cascades that calibrate a critical model and condition it on "
-        "kappa; 0 skips that. `auto` is 128, or 0 with 1 to 999 steps",
+        "size, in millions of sites, of the trial cascades that calibrate a critical model and "
+        "make it depend on kappa; 0 skips that. `auto` is 128, or 0 with 1 to 999 steps",
         opt_in=True,
     )
-    batch: int = setting(AUTO, whole(1, 2**16), "fields in a step; `auto` is 8 (4 above 2D)")
-    learning_rate: float = setting(0.01, number(1e-8, 1e9), "its peak")
-    holdout: float = setting(0.1, number(0.01, 0.9), "share of the fields that picks the model")
-    augment: bool = setting(True, FLAG, "random translations, rotations and reflections")
-    order: str = setting(AUTO, ORDER, "the sublattices in turn; `d00` is the coarse field")
-    taps: int = setting(
-        AUTO, whole(4, 64), "sites that a coupling reads; `auto` is 16 if joint in 2D, else 24"
+    batch: int = setting(AUTO, whole(1, 2**16), "fields in each step; `auto` is 8 (4 above 2D)")
+    learning_rate: float = setting(
+        0.01,
+        number(1e-8, 1e9),
+        "the highest learning rate, which is reached after a warm-up and then decays as a cosine",
     )
-    width: int = setting(AUTO, whole(2, 1024), "hidden channels; `auto` is 16 if joint, else 24")
-    depth: int = setting(2, whole(1, 16), "hidden layers")
-    bins: int = setting(4, whole(2, 32), "bins of a spline")
+    holdout: float = setting(
+        0.1,
+        number(0.01, 0.9),
+        "fraction of the fields that is kept out of the training, to pick the best model",
+    )
+    augment: bool = setting(True, FLAG, "translate, rotate and reflect the fields at random")
+    order: str = setting(
+        AUTO,
+        ORDER,
+        "the order in which the flow updates the sublattices; `d00` is the coarse field",
+    )
+    taps: int = setting(
+        AUTO,
+        whole(4, 64),
+        "nearby sites that each coupling layer of the flow reads; `auto` is 16 for joint training "
+        "in 2D, else 24",
+    )
+    width: int = setting(
+        AUTO,
+        whole(2, 1024),
+        "channels in each hidden layer; `auto` is 16 for joint training, else 24",
+    )
+    depth: int = setting(2, whole(1, 16), "hidden layers in the network of each coupling layer")
+    bins: int = setting(4, whole(2, 32), "bins of the spline that transforms each site")
     roots: int = setting(
         4096,
         whole(16, 10**6),
-        "coarse fields on which the model is judged; as many again steer its rescaling of m",
+        "coarse fields on which the model is judged; as many again are used to train how it "
+        "rescales the magnetization",
     )
 
 
-@dataclass
+@dataclass(frozen=True)
 class Analyze:
     """Analysis."""
 
     against: str | None = setting(
         None,
         TEXT,
-        "a second, independent run or file: gives pulls, width ratios (input over it) and KS "
-        "distances",
+        "a second, independent run or file to compare the input with. The comparison gives pulls "
+        "(differences over their errors), ratios of widths (the input's over its) and "
+        "Kolmogorov-Smirnov distances",
     )
 
 
-@dataclass
+@dataclass(frozen=True)
 class Export:
     """Export."""
 
-    format: str = setting("npz", one_of("npz", "hdf5"), "the kind of file")
+    format: str = setting("npz", one_of("npz", "hdf5"), "the kind of file to write")
 
 
-@dataclass
+@dataclass(frozen=True)
 class Hosts:
     """Several processes on one run. Under `srun`, `auto` finds them."""
 
-    count: int | None = setting(AUTO, whole(1, 10**5), "how many there are")
-    index: int | None = setting(AUTO, whole(0, 10**5), "which one this is")
-    coordinator: str | None = setting(AUTO, TEXT, "HOST:PORT of process 0")
+    count: int | None = setting(AUTO, whole(1, 10**5), "how many processes share the run")
+    index: int | None = setting(AUTO, whole(0, 10**5), "which of them this is, counted from 0")
+    coordinator: str | None = setting(AUTO, TEXT, "the address of process 0, as HOST:PORT")
 
 
-def _coupling(name: str) -> tuple[str, type, Any]:
-    default, limits, meaning, *_ = COUPLINGS[name]
-    rule = _KAPPA | one_of("critical") if name == "kappa" else number(*limits)
-    return name, float, setting(default, rule, meaning, decides=_EVERY, opt_in=name not in STANDARD)
+def _coupling_field(name: str) -> tuple[str, type, Any]:
+    """Declare the key of one entry of `COUPLINGS`, in the form that `make_dataclass` takes."""
+    coupling = COUPLINGS[name]
+    rule = number(*coupling.limits)
+    if name == "kappa":
+        rule = rule | one_of(CRITICAL)
+    field = setting(
+        coupling.default, rule, coupling.meaning, decides=_EVERY_STAGE, opt_in=name not in STANDARD
+    )
+    return name, float, field
 
 
+# `Settings` inherits one key for each entry of `COUPLINGS`, which a type checker cannot follow.
 if TYPE_CHECKING:
 
     class _Couplings:
-        kappa: Any  # a number, or "critical"; the others are read by name
+        kappa: Any  # a number, or "critical"; the other couplings are read as `request[name]`
 
 else:
-    _Couplings = make_dataclass("_Couplings", map(_coupling, COUPLINGS))
+    _Couplings = make_dataclass("_Couplings", map(_coupling_field, COUPLINGS), frozen=True)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Settings(_Couplings):
     """Main keys."""
 
     potential: Any = setting(
-        None, CODE, "`NAME(phi)`, elementwise in JAX, is added to each site's action", **_OPTIONAL
+        None,
+        CODE,
+        "your own term in the action of each site: a JAX function `NAME(phi)` that acts on each "
+        "value separately. SOURCE is a module or a `.py` file",
+        decides=_EVERY_STAGE,
+        opt_in=True,
     )
     measure: Any = setting(
         None,
         CODE,
-        "`NAME(phi)` returns a dict of scalars, which join the observables of every level",
-        decides="sample cascade analyze",
+        "your own observables: `NAME(phi)` returns a dict of scalars, which are measured on every "
+        "level",
+        decides=("sample", "cascade", "analyze"),
         opt_in=True,
     )
     mass2: float | None = setting(
         None,
         number(-1e6, 1e6),
-        "with `quartic` and `half`, instead of `kappa` and `lam`: S = sum [c (d chi)^2 + c mass2 "
-        "chi^2 + quartic chi^4]. Another code's fields are then read as chi",
-        **_OPTIONAL,
+        "with `quartic` and `half`, states the action as S = sum [c (d chi)^2 + c mass2 chi^2 + "
+        "quartic chi^4] instead of by `kappa` and `lam`. Another code's fields are then read as "
+        "chi",
+        decides=_EVERY_STAGE,
+        opt_in=True,
     )
-    quartic: float | None = setting(None, number(0, 1e6), "coefficient of chi^4", **_OPTIONAL)
-    half: bool | None = setting(None, FLAG, "whether c is 1/2 or 1", **_OPTIONAL)
-    stage: str = setting("cascade", one_of(*STAGES), "what to run", decides=_EVERY)
-    dim: int = setting(2, whole(2, 4), "dimensions", decides=_EVERY)
+    quartic: float | None = setting(
+        None,
+        number(0, 1e6),
+        "the coefficient of chi^4 in the action given under `mass2`",
+        decides=_EVERY_STAGE,
+        opt_in=True,
+    )
+    half: bool | None = setting(
+        None,
+        FLAG,
+        "`true` if c is 1/2 in the action given under `mass2`, `false` if it is 1",
+        decides=_EVERY_STAGE,
+        opt_in=True,
+    )
+    stage: str = setting("cascade", one_of(*STAGES), "what to run", decides=_EVERY_STAGE)
+    dim: int = setting(2, whole(2, 4), "number of lattice dimensions", decides=_EVERY_STAGE)
     L: int = setting(
         AUTO,
         SIZE,
-        "lattice size, up to 2^30 sites; for `tune` and `train`, the fine one. `auto` in 2, 3 and "
-        "4 dimensions is 256, 32 and 16 in a cascade, else 32, 16 and 8",
-        decides=_EVERY,
+        "side of the lattice, which may have up to 2^30 sites; in `tune` and `train`, of the fine "
+        "lattice. In 2, 3 and 4 dimensions `auto` is 256, 32 and 16 for a cascade, and 32, 16 and "
+        "8 otherwise",
+        decides=_EVERY_STAGE,
     )
     T: int | None = setting(
-        AUTO, SIZE, "extent of the last axis; `auto` is L, or follows an `input`", **_OPTIONAL
+        AUTO,
+        SIZE,
+        "length of the last axis; `auto` is L, or follows the shape of an `input`",
+        decides=_EVERY_STAGE,
+        opt_in=True,
     )
     n: int = setting(
         AUTO,
         COUNT,
-        "configurations. `auto` is all of an `input`, else: cascade 512, sample 1000, tune 25000 "
-        "(5000 above 2D), train 10000 (2500)",
-        decides="tune train analyze export",  # the other stages can be extended
+        "number of configurations. `auto` is all that an `input` holds. Without one it is 512 for "
+        "`cascade`, 1000 for `sample`, 25000 for `tune` (5000 above 2D) and 10000 for `train` "
+        "(2500 above 2D)",
+        decides=("tune", "train", "analyze", "export"),  # the other stages can be extended
     )
-    seed: int = setting(0, whole(0, 2**32 - 1), "of every random number", decides=_RANDOM)
+    seed: int = setting(
+        0, whole(0, 2**32 - 1), "the seed of all random numbers", decides=_RANDOM_STAGES
+    )
     sampler: Any = setting(
         AUTO,
         _SAMPLER,
-        "`auto` is `ddhmc` in a cascade below 4D, else `wolff`; these two need an even L",
-        decides=_RANDOM,
+        "the algorithm that updates the fields. `auto` is `ddhmc` in a cascade below 4D, and "
+        "`wolff` otherwise; these two need an even L",
+        decides=_RANDOM_STAGES,
     )
     input: str | None = setting(
         None,
         TEXT,
-        "a cascade's roots, the fine fields of `tune` and `train`, or the subject of `analyze` and "
-        "`export`: a run, or another code's file",
+        "a run, or another code's file, to read fields from. They are the roots of a cascade, the "
+        "fine fields of `tune` and `train`, or what `analyze` and `export` work on",
     )
     input_key: str | None = setting(
-        None, TEXT, "the array to read from a file that has several; `*` joins those that match"
+        None,
+        TEXT,
+        "the array to read from a file that has several; a name with `*` joins all that match it",
     )
     input_layout: str | None = setting(
-        AUTO, LAYOUT, "what the axes of another code's array are; `auto` tells by shape and values"
+        AUTO,
+        LAYOUT,
+        "what the axes of another code's array mean; `auto` infers that from its shape and values",
     )
     kernel: str | None = setting(
-        AUTO, TEXT, "`paper`, a kernel file, or the folder of a `tune`. `tune` starts from it"
+        AUTO,
+        TEXT,
+        "the smoothing kernel: `paper`, a kernel file, or the folder of a `tune` run. `tune` "
+        "starts its fit from it",
     )
     model: str | None = setting(
         AUTO,
         TEXT,
-        "a shipped model, or the folder of a `train`. `train` starts from it. `auto` finds or "
-        "builds one for this theory and `kernel`",
+        "the flow with its kernel: the name of a model in the package, or the folder of a `train` "
+        "run. `train` starts from it. `auto` finds or builds one for this theory and `kernel`",
     )
     out: str | None = setting(
         None,
         TEXT,
         "the run's folder; by default `outputs/STAGE-HASH`, named after the settings. The same "
-        "command resumes it, and a larger `n` extends it",
+        "command resumes the run, and a larger `n` extends it",
     )
-    store: str | list[int] = setting(
+    store: str | tuple[int, ...] = setting(
         "last",
         one_of("last", "all", "none") | SIZES,
-        "the levels whose fields are kept",
-        decides="sample cascade",
+        "the levels whose fields are written to disk; measurements always are",
+        decides=("sample", "cascade"),
     )
-    hmc: Hmc = group(Hmc, _RANDOM)
-    sample: Sample = group(Sample, _RANDOM)
-    cascade: Cascade = group(Cascade, "cascade")
-    matching: Matching = group(Matching, "cascade tune train")
-    coarse: Coarse = group(Coarse, "tune train")
-    tune: Tune = group(Tune, "tune train")
-    train: Train = group(Train, "train")
+    hmc: Hmc = group(Hmc, decides=_RANDOM_STAGES)
+    sample: Sample = group(Sample, decides=_RANDOM_STAGES)
+    cascade: Cascade = group(Cascade, decides=("cascade",))
+    matching: Matching = group(Matching, decides=("cascade", "tune", "train"))
+    coarse: Coarse = group(Coarse, decides=("tune", "train"))
+    tune: Tune = group(Tune, decides=("tune", "train"))
+    train: Train = group(Train, decides=("train",))
     analyze: Analyze = group(Analyze)
-    export: Export = group(Export, "export")
+    export: Export = group(Export, decides=("export",))
     devices: int | None = setting(
-        AUTO, whole(1, 1024), "how many local devices to use; on a CPU, one for each core"
+        AUTO,
+        whole(1, 1024),
+        "how many of this machine's devices to use; on a CPU each core is a device",
+    )
+    fast: bool = setting(
+        True,
+        FLAG,
+        "`false` runs only the plain reference code, which gives the same fields up to rounding "
+        "but is many times slower",
+        decides=tuple(stage for stage in STAGES if stage != "export"),
+        opt_in=True,
     )
     block_sites: int | None = setting(
         AUTO,
         power_of_two(2**10, 2**28),
-        "sites that a device handles in one call; `auto` is 2^18 on a CPU, else up to 2^24",
+        "lattice sites that a device works on at once, which sets its use of memory; `auto` is "
+        "2^18 on a CPU, and up to 2^24 otherwise",
     )
     deterministic: bool = setting(False, FLAG, "make a GPU repeat its results bit for bit")
     hosts: Hosts = group(Hosts)
     cache: str | None = setting(
         AUTO,
         TEXT,
-        "folder for compiled code, ladders and models; `auto` is the user's, such as "
-        "`~/.cache/phi4rg`. It may be deleted",
+        "folder for compiled code, ladders and models, which may be deleted; `auto` is "
+        "the user's cache, such as `~/.cache/phi4rg`",
     )
     plots: bool = setting(True, FLAG, "write figures")
-    progress: bool = setting(True, FLAG, "show progress")
+    progress: bool = setting(True, FLAG, "show progress bars and messages")
 
 
+# The declaration of every key, under its dotted name.
 SETTINGS = declarations(Settings)

@@ -1,4 +1,4 @@
-"""The action that the settings state, and whether a stage can serve it."""
+"""The action that the settings state, and whether a stage can work with it."""
 
 import math
 
@@ -17,82 +17,145 @@ from phi4rg.lattice.potentials import as_potential
 from phi4rg.lattice.theory import Theory
 from phi4rg.plugins import Code
 from phi4rg.settings.request import Request
-from phi4rg.settings.schema import MASS
+from phi4rg.settings.schema import CRITICAL, MASS
 from phi4rg.store.ladders import shipped_ladder
 
-
-def check_critical(r: Request) -> None:
-    """Refuse an action that plainly has no Ising critical point, where one is needed."""
-    theory, direct = r.theory(0.1, h=0), "or stage=sample with a number for kappa"
-    needs = f"for stage={r.settings.stage} or kappa=critical to use"
-    if theory.free:
-        raise UserError(
-            f"lam=0 is the free field, which has no Ising critical point {needs}; "
-            f"give lam above 0, {direct}"
-        )
-    if not theory.even:
-        raise UserError(
-            f"potential={r.potential} is not even in phi, so there is no symmetric critical point "
-            f"{needs}; give a linear term as h, {direct}"
-        )
-    if is_modulated(theory):
-        raise UserError(
-            f"hop2={r['hop2']} favours stripes, which have no Ising critical point {needs}; "
-            f"give hop2 above -0.25, {direct}"
-        )
+# Stands in for kappa, which may not be known yet, in questions whose answer does not depend on it.
+ANY_KAPPA = 0.1
+# How closely a given kappa or lam must agree with a mass convention. Messages show seven digits.
+_CONVERSION_TOLERANCE = 1e-6
 
 
-def _convert_mass(r: Request) -> None:
-    s = r.settings
-    if len(missing := [key for key in MASS if r[key] is None]) == len(MASS):
-        return
-    if s.mass2 is None or s.quartic is None or s.half is None:
+def resolve_theory(request: Request) -> Request:
+    """Settle the action: load the user's term, convert a mass convention, and look up kappa_cr."""
+    request = _with_float_couplings(request)
+    request = _load_potential(request)
+    request = _convert_mass_convention(request)
+    request = _default_to_critical(request)
+    request = _look_up_critical_kappa(request)
+    _check_action(request)
+    return request
+
+
+def _with_float_couplings(request: Request) -> Request:
+    """Make lam=1 and lam=1.0 the same run."""
+    values = request.values
+    numbers = {name: float(values[name]) for name in COUPLINGS if values[name] != CRITICAL}
+    return request.with_settings(numbers)
+
+
+def _load_potential(request: Request) -> Request:
+    if request.settings.potential is None:
+        return request
+    potential = as_potential(request.settings.potential)
+    code = Code(potential, potential["name"], potential["checksum"])
+    return request.replace(potential=potential).with_code(POTENTIAL, code)
+
+
+def _convert_mass_convention(request: Request) -> Request:
+    """Set kappa and lam from `mass2`, `quartic` and `half`, if those are given."""
+    settings = request.settings
+    missing = [key for key in MASS if request[key] is None]
+    if len(missing) == len(MASS):
+        return request
+    if settings.mass2 is None or settings.quartic is None or settings.half is None:
         raise UserError(
             f"a mass convention needs mass2, quartic and half, and {' and '.join(missing)} is not "
             "given; half=true means (d chi)^2 / 2 + mass2 chi^2 / 2, and half=false no halves"
         )
-    theory, scale = from_mass(s.mass2, s.quartic, s.dim, half=s.half)
-    for name, value in theory.couplings.items():
-        agrees = r[name] != "critical" and math.isclose(r[name], value, rel_tol=1e-6)
-        if name in r.given and not agrees:
-            raise UserError(
-                f"{name}={r[name]} contradicts mass2 and quartic, which mean {name}={value:.7g} in "
-                f"dim={s.dim}; give either kappa and lam, or mass2, quartic and half"
-            )
-    vars(s).update(theory.couplings)
-    r.given = {*r.given, *STANDARD}
-    r.notes.append(
-        f"mass2={s.mass2} quartic={s.quartic} is kappa={theory.kappa:.7g} lam={theory.lam:.7g}. "
-        f"Results, stored fields and any further couplings are those of phi = chi / {scale:.7g}."
+
+    theory, scale = from_mass(settings.mass2, settings.quartic, settings.dim, half=settings.half)
+    for name, converted in theory.couplings.items():
+        if name in request.given:
+            _check_agrees_with_conversion(request, name, converted)
+    request = request.with_settings(theory.couplings)
+    request = request.replace(given=request.given.union(STANDARD))
+    return request.with_note(
+        f"mass2={settings.mass2} quartic={settings.quartic} is kappa={theory.kappa:.7g} "
+        f"lam={theory.lam:.7g}. Results, stored fields and any further couplings are those of "
+        f"phi = chi / {scale:.7g}."
     )
 
 
-def _default_to_critical(r: Request) -> None:
-    """The default kappa is critical for the default theory alone, and means nothing in another."""
-    s = r.settings
-    own_fields = s.input and s.stage != "cascade"
-    if s.stage not in ("cascade", "tune", "train") or "kappa" in r.given or own_fields:
-        return
-    if differing_couplings(r.family, family_of(Theory())) or s.dim != 2:
-        s.kappa = "critical"
-        r.notes.append(
-            f"No kappa was given, so this run is at kappa_cr of {format_couplings(r.family)}."
+def _check_agrees_with_conversion(request: Request, name: str, converted: float) -> None:
+    value = request[name]
+    if value == CRITICAL or not math.isclose(value, converted, rel_tol=_CONVERSION_TOLERANCE):
+        raise UserError(
+            f"{name}={value} contradicts mass2 and quartic, which mean {name}={converted:.7g} in "
+            f"dim={request.settings.dim}; give either kappa and lam, or mass2, quartic and half"
         )
 
 
-def resolve_theory(r: Request) -> None:
-    """Load the user's term, convert a mass convention, and find `kappa=critical` if it is known."""
-    s = r.settings
-    vars(s).update({name: float(r[name]) for name in COUPLINGS if r[name] != "critical"})
-    if s.potential is not None:
-        own = r.potential = as_potential(s.potential)
-        r.code[POTENTIAL] = Code(own, own["name"], own["checksum"])
-    _convert_mass(r)
-    _default_to_critical(r)
-    if s.kappa == "critical" and (ladder := shipped_ladder(r.family, s.dim)):
-        s.kappa = ladder.kappa_critical
-    # analyze and export may yet take couplings from their input, and sample nothing.
-    if s.stage not in ("analyze", "export") or s.kappa == "critical":
-        check_bounded(r.theory(0 if s.kappa == "critical" else s.kappa), s.dim)
-    if s.kappa == "critical":
-        check_critical(r)
+def _default_to_critical(request: Request) -> Request:
+    """Use `kappa=critical` if no kappa is given for a theory other than the default one.
+
+    The default kappa is critical for the default theory alone, and means nothing in another.
+    """
+    settings = request.settings
+    if "kappa" in request.given or settings.stage not in ("cascade", "tune", "train"):
+        return request
+    if settings.input and settings.stage != "cascade":
+        return request  # the input was sampled at a kappa that is not ours to choose
+    if settings.dim == 2 and not differing_couplings(request.family, family_of(Theory())):
+        return request
+    return request.with_settings({"kappa": CRITICAL}).with_note(
+        f"No kappa was given, so this run is at kappa_cr of {format_couplings(request.family)}."
+    )
+
+
+def _look_up_critical_kappa(request: Request) -> Request:
+    """Replace `kappa=critical` by its value if the package knows it. Otherwise the run finds it."""
+    if request.settings.kappa != CRITICAL:
+        return request
+    ladder = shipped_ladder(request.family, request.settings.dim)
+    return request.with_settings({"kappa": ladder.kappa_critical}) if ladder else request
+
+
+def _check_action(request: Request) -> None:
+    settings = request.settings
+    if settings.kappa == CRITICAL:
+        check_bounded(request.theory(kappa=0), settings.dim)
+        check_has_critical_point(request)
+    # analyze and export sample nothing, and may yet take their couplings from the input.
+    elif settings.stage not in ("analyze", "export"):
+        check_bounded(request.theory(settings.kappa), settings.dim)
+
+
+def long_links(request: Request) -> dict[str, int]:
+    """Return the length of each hopping term beyond the nearest neighbours, such as {"hop2": 2}."""
+    return {
+        name: coupling.hop
+        for name, coupling in COUPLINGS.items()
+        if coupling.hop and name in request.couplings
+    }
+
+
+def check_has_critical_point(request: Request) -> None:
+    """Refuse an action that plainly has no Ising critical point."""
+    theory = request.theory(ANY_KAPPA, h=0)
+    purpose = f"for stage={request.settings.stage} or kappa=critical to use"
+    alternative = "or stage=sample with a number for kappa"
+    if theory.free:
+        raise UserError(
+            f"lam=0 is the free field, which has no Ising critical point {purpose}; "
+            f"give lam above 0, {alternative}"
+        )
+    if not theory.even:
+        raise UserError(
+            f"potential={request.potential} is not even in phi, so there is no symmetric critical "
+            f"point {purpose}; give a linear term as h, {alternative}"
+        )
+    if is_modulated(theory):
+        links = long_links(request)
+        raise UserError(
+            f"{format_couplings(request.couplings, list(links))} favours stripes, which have no "
+            f"Ising critical point {purpose}; {_how_to_avoid_stripes(links)}, {alternative}"
+        )
+
+
+def _how_to_avoid_stripes(links: dict[str, int]) -> str:
+    if len(links) > 1:
+        return f"give {' and '.join(links)} nearer to 0"
+    # cos(p) + w cos(length p) has its maximum at p = 0 as long as w > -1 / length^2.
+    ((name, length),) = links.items()
+    return f"give {name} above {-1 / length**2:g}"
