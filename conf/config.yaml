@@ -1,13 +1,16 @@
 # The keys and their defaults come from phi4rg/settings/schema.py; `--help` explains them.
 defaults:
-  - phi4rg_settings
+  - phi4rg_settings  # that schema, as phi4rg/cli/registration.py hands it to Hydra
   - _self_
-  - experiment: null
+  - experiment: null  # a preset from experiment/, which goes on top of the defaults
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+# A sweep from a user's file has a default folder that is named after this section too. Changing a
+# value here, even the help text, renames those folders, so that their sweeps start anew.
 hydra:
-  # A run's folder is named after its settings, so that the same command resumes it.
+  # Hydra makes no folder. A run's own is named after its settings, so that the same command
+  # resumes it.
   run:
     dir: .
   output_subdir: null
