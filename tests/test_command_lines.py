@@ -19,7 +19,7 @@ PLAIN = "stage: sample\nL: 8  # côté\nhmc:\n  steps: 3\n"
 
 @pytest.fixture
 def asked(tmp_path, monkeypatch, capsys):
-    """The requests that a command line makes, none of which is run; or its refusal."""
+    """Give a function that returns a command line's requests, or its refusal. Nothing is run."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
@@ -29,7 +29,9 @@ def asked(tmp_path, monkeypatch, capsys):
 
     def ask(*words):
         requests = []
-        monkeypatch.setattr("phi4rg.stages.execute.execute", lambda r, _: requests.append(r))
+        monkeypatch.setattr(
+            "phi4rg.stages.execute.execute", lambda request, _: requests.append(request)
+        )
         monkeypatch.setattr(sys, "argv", ["run", *map(str, words)])
         try:
             phi4rg.run.main()
@@ -57,8 +59,9 @@ def asked(tmp_path, monkeypatch, capsys):
 def test_a_plain_file_is_found_and_the_command_line_wins(asked, tmp_path, name, flags):
     (tmp_path / "mine").mkdir()
     (tmp_path / "mine" / name).write_text(PLAIN + "n: 5\n", "utf-8")
-    (r,) = asked("seed=2", *flags.split(), "n=7")
-    assert [r[key] for key in ("stage", "L", "hmc.steps", "seed", "n")] == ["sample", 8, 3, 2, 7]
+    (request,) = asked("seed=2", *flags.split(), "n=7")
+    expected = {"stage": "sample", "L": 8, "hmc.steps": 3, "seed": 2, "n": 7}
+    assert {key: request[key] for key in expected} == expected
 
 
 @pytest.mark.parametrize(
@@ -74,8 +77,9 @@ def test_a_plain_file_is_found_and_the_command_line_wins(asked, tmp_path, name, 
 )
 def test_a_file_reads_the_same_however_it_was_saved(asked, tmp_path, content):
     (tmp_path / "config.yaml").write_bytes(content)
-    (r,), (clean,) = asked("--config-dir", "."), asked("stage=sample", "L=8", "hmc.steps=3")
-    assert r.values == clean.values
+    (from_file,) = asked("--config-dir", ".")
+    (typed,) = asked("stage=sample", "L=8", "hmc.steps=3")
+    assert from_file.values == typed.values
 
 
 @pytest.mark.parametrize(
@@ -115,14 +119,14 @@ def test_a_default_value_in_a_file_counts_as_given(asked, tmp_path, flags):
 def test_a_file_goes_on_top_of_its_preset_and_may_be_swept(asked, tmp_path):
     (tmp_path / "config.yaml").write_text("experiment: smoke\nL: 16\nout: here\n")
     jobs = asked("-m", "--config-dir", ".", "seed=1,2")
-    assert [(r["L"], r["block_sites"], r["out"]) for r in jobs] == [
+    assert [(request["L"], request["block_sites"], request["out"]) for request in jobs] == [
         (16, 32768, os.path.join("here", job)) for job in "01"
     ]
 
 
 def test_the_configuration_that_a_run_wrote_repeats_it(asked, ensemble):
-    (r,) = asked("--config-dir", ensemble.path)
-    assert r.identity == phi4rg.store.folder.RunFolder(ensemble.path).identity
+    (request,) = asked("--config-dir", ensemble.path)
+    assert request.identity == phi4rg.store.folder.RunFolder(ensemble.path).identity
 
 
 def test_a_tilde_is_the_home_folder(asked, tmp_path):
@@ -146,19 +150,14 @@ def test_any_path_is_taken_as_typed(asked, tmp_path, name, mode):
     with (tmp_path / name).open("wb") as stream:
         np.save(stream, random_fields(0, 5, 8, 8))
     out = name.replace(",", "") + "0"
-    (r,) = asked(*mode, "stage=export", f"input={name}", f"out={out}", "input_layout=n,L,L")
-    assert (r["input"], r.out.parts[0], r["n"]) == (name, out, 5)
+    (request,) = asked(*mode, "stage=export", f"input={name}", f"out={out}", "input_layout=n,L,L")
+    assert (request["input"], request.out.parts[0], request["n"]) == (name, out, 5)
 
 
 def test_numbers_may_be_spelled_in_any_way(asked):
-    (r,) = asked("n=1e3", "L=64.0", "kappa='0.34'", "store=[64.0]", "plots='false'")
-    assert [r[key] for key in ("n", "L", "kappa", "store", "plots")] == [
-        1000,
-        64,
-        0.34,
-        [64],
-        False,
-    ]
+    (request,) = asked("n=1e3", "L=64.0", "kappa='0.34'", "store=[64.0]", "plots='false'")
+    expected = {"n": 1000, "L": 64, "kappa": 0.34, "store": [64], "plots": False}
+    assert {key: request[key] for key in expected} == expected
     assert type(resolve({"n": 1e3}, [])["n"]) is int
     assert "n=1.5 is not allowed" in asked("n=1.5")
 
@@ -170,8 +169,18 @@ def test_a_key_in_another_case_gets_a_suggestion(asked, typed, meant):
 
 def test_a_range_has_the_values_that_one_would_type(asked):
     jobs = asked("-m", "stage=sample", "kappa=range(0.30,0.36,0.005)")
-    assert [r["kappa"] for r in jobs] == [x / 1000 for x in range(300, 360, 5)]
+    assert [request["kappa"] for request in jobs] == [x / 1000 for x in range(300, 360, 5)]
     assert "has no values" in asked("-m", "kappa=range(0.3,0.2,0.01)")
+
+
+@pytest.mark.parametrize(("word", "answer"), [("--help", "Stages."), ("kapa=1", "did you mean")])
+def test_help_and_a_mistyped_key_do_not_import_jax(tmp_path, word, answer):
+    status = 0 if word == "--help" else 2
+    said = cli(word, cwd=tmp_path, status=status, env={"PYTHONPROFILEIMPORTTIME": "1"})
+    imported = {line.rpartition("|")[2].strip() for line in said.splitlines()}
+    assert answer in said
+    assert "hydra" in imported
+    assert "jax" not in imported
 
 
 def test_a_refused_sbatch_is_explained(tmp_path):

@@ -1,3 +1,5 @@
+"""Bad settings and unusable folders are refused, with a message that says what to do."""
+
 import shutil
 import subprocess
 import sys
@@ -81,7 +83,8 @@ def test_a_run_that_cannot_fit_is_refused(tmp_path, monkeypatch):
 
 def test_an_existing_run_is_never_overwritten(tmp_path, ensemble):
     out = shutil.copytree(ensemble.path, tmp_path / "run")
-    before, same = contents(out), {"L": 16, "n": 600}
+    before = contents(out)
+    same = {"L": 16, "n": 600}
     run("sample", out, "smoke", **same)
     with pytest.raises(phi4rg.UserError, match=r"kappa \(0.340301 there, 0.3 here\), seed \(0"):
         run("sample", out, "smoke", kappa=0.3, seed=1, **same)
