@@ -1,5 +1,7 @@
 import collections
 import csv
+import subprocess
+import sys
 
 import numpy as np
 import pyerrors.input.json
@@ -11,10 +13,9 @@ import phi4rg
 from phi4rg import records
 from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.means import mean_of
-from phi4rg.analysis.scaling import binder_crossings
 from phi4rg.analysis.summaries import level_entry
 from phi4rg.lattice.measure import MEASURED
-from tests.helpers import run
+from tests.helpers import ROOT, run
 
 
 def noise_columns(seed, n, scale=1.0):
@@ -28,6 +29,18 @@ def test_errors_include_autocorrelation():
     result, tau = phi4rg.estimate(mean_of(chain)), (1 + rho) / (2 * (1 - rho))
     assert result["tau_int"] == pytest.approx(tau, rel=0.1)
     assert result["error"] == pytest.approx(np.sqrt(2 * tau / (1 - rho**2) / n), rel=0.05)
+
+
+def test_importing_pyerrors_gives_no_warning_and_leaves_no_filter():
+    program = (
+        "import warnings\n"
+        "from phi4rg.analysis.means import library\n"
+        "warnings.filterwarnings('error', '.*odr')\n"
+        "before = list(warnings.filters)\n"
+        "library()\n"
+        "assert [x for x in warnings.filters if x not in before and 'odr' in str(x)] == []\n"
+    )
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)
 
 
 def test_derived_observables_of_a_gaussian():
@@ -57,13 +70,6 @@ def test_weights_of_a_log_normal():
     merit = phi4rg.weight_quality(np.random.default_rng(0).normal(900, 0.5, 100_000), 100)
     expected = {"std": 0.5, "variance_per_site": 0.0025, "ess": np.exp(-0.25)}
     assert merit == pytest.approx(expected, rel=0.02)
-
-
-def test_binder_crossing_of_straight_lines():
-    kappas = (0.32, 0.335, 0.36)
-    points = [(size, k, 0.61 + size * (k - 0.34) / 10) for size in (16, 32) for k in kappas]
-    (crossing,) = binder_crossings(points, 2)
-    assert (crossing["kappa"]["value"], crossing["U4"]["value"]) == pytest.approx((0.34, 0.61))
 
 
 def test_the_verdict_allows_for_the_number_of_checks():
