@@ -1,10 +1,20 @@
-"""The shape of summary.json. At run time each record is a plain dict; docs/formats.md has more."""
+"""The types of summary.json. At run time each record is a plain dict.
+
+`Summary`, at the end, is the whole file. docs/formats.md describes it for users.
+"""
 
 from typing import Any, Literal, NotRequired, TypedDict
 
 
 class Estimate(TypedDict):
-    """A mean. What cannot be estimated is None. A level's observables have a `systematic`."""
+    """An observable as plain numbers. Whatever cannot be estimated is None.
+
+    Attributes:
+        value: the central value.
+        error: its statistical error, which includes autocorrelation.
+        tau_int: the integrated autocorrelation time, in stored fields.
+        systematic: the systematic error, which a level's observables and spectra have.
+    """
 
     value: float | None
     error: float | None
@@ -12,15 +22,30 @@ class Estimate(TypedDict):
     systematic: NotRequired[float | None]
 
 
-class Listed(TypedDict):
-    """The means of a function of time or of momentum."""
+class EstimateList(TypedDict):
+    """A function of time or of momentum.
+
+    Attributes:
+        value: its value at each point.
+        error: the statistical error of each.
+    """
 
     value: list[float | None]
     error: list[float | None]
 
 
 class MassFit(TypedDict):
-    """The first and last time of the mass's fit. A `remark` qualifies it, or tells why it fails."""
+    """How a level's mass was fitted. Without a mass, it has only the first three entries.
+
+    Attributes:
+        window: the first and the last time of the fit, or None if there is no mass.
+        subtracted: the order parameter, "abs_m" or "m", whose square was subtracted, if any.
+        remark: what qualifies the mass, or why there is none.
+        times: the times that were fitted.
+        chi2: the fit's correlated chi^2.
+        dof: its degrees of freedom.
+        p_value: the chance of a larger chi^2.
+    """
 
     window: list[int] | None
     subtracted: str | None
@@ -32,7 +57,13 @@ class MassFit(TypedDict):
 
 
 class WeightQuality(TypedDict):
-    """A proposal's merit: std(log w), its variance per site, and the effective sample fraction."""
+    """How close a proposal is to exact, judged by its importance weights w.
+
+    Attributes:
+        std: the standard deviation of log w.
+        variance_per_site: std^2 / V, which hardly depends on the size.
+        ess: the effective sample fraction, <w>^2 / <w^2>.
+    """
 
     std: float | None
     variance_per_site: float | None
@@ -40,7 +71,15 @@ class WeightQuality(TypedDict):
 
 
 class Comparison(TypedDict):
-    """One observable in two independent ensembles."""
+    """One observable in two independent ensembles.
+
+    Attributes:
+        first: its estimate in one ensemble.
+        second: its estimate in the other.
+        pull: (first - second) / error.
+        width_ratio: std(first) / std(second), if each field has a value of the observable.
+        ks: the Kolmogorov-Smirnov distance between those two distributions.
+    """
 
     first: Estimate
     second: Estimate
@@ -50,7 +89,16 @@ class Comparison(TypedDict):
 
 
 class ChainEntry(TypedDict):
-    """The chains of a level that was sampled directly; `tau_int` is in updates."""
+    """The Markov chains of a level that was sampled directly.
+
+    Attributes:
+        burn_in: the number of updates before a chain's first stored field.
+        thin: the number of updates between stored fields.
+        length: the number of fields that one chain gives.
+        tau_int: the autocorrelation time in updates, or None if no pilot measured it.
+        settled: whether the pilot was long enough to measure it.
+        hysteresis: how many errors apart chains from different starts stayed, if that was tried.
+    """
 
     burn_in: int
     thin: int
@@ -61,7 +109,14 @@ class ChainEntry(TypedDict):
 
 
 class ClusterEntry(TypedDict):
-    """A level after cluster updates, and the change in each pair."""
+    """Some of a level's fields after exact cluster updates.
+
+    Attributes:
+        sweeps: the number of cluster sweeps.
+        n: the number of fields that were updated.
+        observables: the estimates after the updates.
+        change: after minus before, in pairs of the same field.
+    """
 
     sweeps: int
     n: int
@@ -70,7 +125,41 @@ class ClusterEntry(TypedDict):
 
 
 class LevelEntry(TypedDict, total=False):
-    """One lattice size. Every level has the keys down to `observables`."""
+    """One lattice size of a run. Every level has the entries down to `observables`.
+
+    Attributes:
+        L: the side of the lattice.
+        T: its extent along the last axis. In files of format 1 it is absent, and equals L.
+        kappa: the hopping parameter.
+        n: the number of fields.
+        sweeps: the number of rethermalizing sweeps; 0 unless the level was upscaled.
+        dt: the sampler's step size, if it has one.
+        acceptance: the mean acceptance rate, or None if the run did not update these fields.
+        seconds: the wall time, including pilots and compilation.
+        observables: the estimate of each observable.
+        correlator: C(t) for t = 0..T/2.
+        effective_mass: the effective mass for t = 0..T/2 - 1.
+        propagator: G(p) at p = 2 pi k / T for k = 0..T/2.
+        mass_fit: how the observable `mass` was fitted.
+        h: the external field, if it is on.
+        sampler: the name of the sampler that updated the fields.
+        moving_sites: the number of sites in one accept/reject step.
+        exp_minus_dH: the mean of exp(-dH) over the trajectories, which is 1 in equilibrium.
+        divergences: the number of trajectories that diverged.
+        chain: the chains, if the level was sampled directly.
+        relaxation_time: how many sweeps the pilot's proposals took to relax, if a pilot ran.
+        offset: the pilot's bound on the error in the action density of a raw proposal.
+        zero_mode_time: tau_int of m^2 in sweeps, where the sweeps must relax the longest waves.
+        settled: whether the pilot relaxed within the sweeps allowed.
+        log_w: the quality of the proposal that made the level.
+        cluster: the test by cluster updates, if it was asked for.
+        spectra: G and E in each octave of momentum, as `G_0`, ..., `E_0`, ...
+        systematics: for each observable, the parts of its systematic error by cause.
+        clipped: the number of proposed values that were replaced as outliers.
+        comparison: each observable beside that of `analyze.against`.
+        compared_n: the number of fields in `analyze.against`.
+        job: in a sweep, the names of the jobs that this point pools, joined by "+".
+    """
 
     L: int
     T: int
@@ -81,9 +170,9 @@ class LevelEntry(TypedDict, total=False):
     acceptance: float | None
     seconds: float
     observables: dict[str, Estimate]
-    correlator: Listed
-    effective_mass: Listed
-    propagator: Listed
+    correlator: EstimateList
+    effective_mass: EstimateList
+    propagator: EstimateList
     mass_fit: MassFit
     h: float
     sampler: str
@@ -106,7 +195,13 @@ class LevelEntry(TypedDict, total=False):
 
 
 class RungEntry(TypedDict):
-    """One level's kappa, and its uncertainty."""
+    """The coupling that the ladder gives to one level.
+
+    Attributes:
+        L: the level's size.
+        kappa: its hopping parameter.
+        error: the uncertainty of that kappa.
+    """
 
     L: int
     kappa: float
@@ -114,7 +209,16 @@ class RungEntry(TypedDict):
 
 
 class LadderEntry(TypedDict):
-    """The critical point, each level's coupling, and the critical U4 on a lattice of size `L`."""
+    """The couplings of a cascade's levels, and the critical point that they derive from.
+
+    Attributes:
+        kappa_critical: the critical point that the ladder uses.
+        kappa_critical_measured: the one that its matching found. They differ if a better value
+            was known.
+        rungs: the coupling of each level, from the roots upwards.
+        U4: the critical Binder cumulant that the matching found.
+        L: the size of the lattice on which it did.
+    """
 
     kappa_critical: Estimate
     kappa_critical_measured: Estimate
@@ -124,7 +228,17 @@ class LadderEntry(TypedDict):
 
 
 class CheckEntry(TypedDict):
-    """How one check ended. A statistical one has `pulls`, and the least likely as `pull`."""
+    """How one check ended.
+
+    Attributes:
+        name: the name of the check.
+        L: the size of the level that it checked, or None if it concerns no level.
+        status: whether it passed, failed or was skipped.
+        reason: why it failed or was skipped.
+        pull: the least likely of `pulls`, or None if the check is not statistical.
+        p_value: that of this pull.
+        pulls: each quantity that should vanish, in units of its error.
+    """
 
     name: str
     L: int | None
@@ -136,7 +250,18 @@ class CheckEntry(TypedDict):
 
 
 class TuneEntry(TypedDict):
-    """A fitted kernel, and its test on fields that the fit did not see."""
+    """A fitted blocking kernel, and its test on fields that the fit did not see.
+
+    Attributes:
+        chi2: that of the fit.
+        eta: the anomalous dimension with which the kernel rescales the field.
+        min_K: the minimum of the kernel's Fourier transform K(p).
+        max_K: its maximum.
+        condition_number: max_K / min_K.
+        n_tested: the number of fine fields in the test.
+        fitted: blocked against directly sampled fields, in the observables that were fitted.
+        held_out: the same in those that were not.
+    """
 
     chi2: float
     eta: Estimate
@@ -149,7 +274,15 @@ class TuneEntry(TypedDict):
 
 
 class CalibrationEntry(TypedDict):
-    """The cascades that calibrated a model, and the relative errors that each round still found."""
+    """The cascades that calibrated a model.
+
+    Attributes:
+        sites: the number of sites that sets how many fields each round draws.
+        L: the size of their top level.
+        sweeps: the number of sweeps at each level.
+        retained: the fraction of a change to chi that survives those sweeps.
+        rounds: the relative errors that each round found before it adjusted the model.
+    """
 
     sites: int
     L: int
@@ -159,7 +292,17 @@ class CalibrationEntry(TypedDict):
 
 
 class TrainEntry(TypedDict):
-    """The best model's figures, and the loss after each round."""
+    """The best model of a training.
+
+    Attributes:
+        best_step: the step at which its held-out loss was lowest.
+        held_out_loss: that loss, a negative log-likelihood per site.
+        roots: the number of unseen coarse fields on which it was tested.
+        log_w: the quality of its proposals from those.
+        raw_action_density: S / V of those proposals, before any sweep.
+        calibration: how the model was calibrated, if it was.
+        history: the `step`, `loss` and `held_out_loss` after each round.
+    """
 
     best_step: int
     held_out_loss: float
@@ -171,7 +314,13 @@ class TrainEntry(TypedDict):
 
 
 class Crossing(TypedDict):
-    """Where U4 of two sizes is equal. The coupling has the name of the sweep's axis."""
+    """A Binder crossing, where two sizes have the same U4.
+
+    Attributes:
+        L: the two sizes.
+        kappa: the coupling there. In a sweep of another coupling, the entry has that one's name.
+        U4: the Binder cumulant there.
+    """
 
     L: list[int]
     kappa: NotRequired[Estimate]
@@ -179,7 +328,14 @@ class Crossing(TypedDict):
 
 
 class CurveEntry(TypedDict):
-    """One size's observables, reweighted to each coupling `at`, and the ranges out of reach."""
+    """The observables of one size, reweighted across a sweep's range.
+
+    Attributes:
+        L: the size.
+        at: the values of the swept coupling.
+        observables: for each name, its estimate at each of those values.
+        gaps: [from, to] of each range of the coupling that reweighting does not reach.
+    """
 
     L: int
     at: list[float]
@@ -187,34 +343,76 @@ class CurveEntry(TypedDict):
     gaps: list[list[float]]
 
 
-class Fitted(Estimate):
-    """The result of a fit to the sizes `L`."""
+class ScalingEstimate(Estimate):
+    """An `Estimate` from finite-size scaling.
+
+    Attributes:
+        L: the sizes that entered its fit.
+    """
 
     L: list[int]
 
 
 class SweepEntry(TypedDict):
-    """The jobs of a multirun."""
+    """The analysis of a multirun.
+
+    Attributes:
+        points: an entry for each size and action, with its independent jobs pooled.
+        crossings: the Binder crossings of neighbouring sizes.
+        axis: the name of the swept coupling; kappa if it is absent.
+        input: the multirun's folder, relative to that of the analysis.
+        curves: the reweighted observables of each size that was sampled directly.
+        critical: the critical value of the swept coupling.
+        nu: the exponent of the correlation length.
+        gamma_over_nu: the exponent in chi ~ L^(gamma/nu).
+    """
 
     points: list[LevelEntry]
     crossings: list[Crossing]
     axis: NotRequired[str]
     input: NotRequired[str]
     curves: NotRequired[list[CurveEntry]]
-    critical: NotRequired[Fitted]
-    nu: NotRequired[Fitted]
-    gamma_over_nu: NotRequired[Fitted]
+    critical: NotRequired[ScalingEstimate]
+    nu: NotRequired[ScalingEstimate]
+    gamma_over_nu: NotRequired[ScalingEstimate]
 
 
 class Named(TypedDict):
-    """A model, or a user's function."""
+    """A model, or a user's function, that a run depends on.
+
+    Attributes:
+        name: what the settings called it.
+        checksum: a digest of its content, by which a change is recognized.
+    """
 
     name: str
     checksum: str
 
 
 class Summary(TypedDict, total=False):
-    """A finished run. Every run has the keys down to `notes`, and any further coupling by name."""
+    """A finished run. Every run has the entries down to `notes`, and any further coupling by name.
+
+    Attributes:
+        format: the version of the stored format.
+        stage: the stage that made the run.
+        dim: the number of lattice dimensions.
+        lam: the quartic coupling.
+        seed: the seed of the random numbers.
+        versions: those of phi4rg and of the libraries that it ran with.
+        levels: an entry for each size, in ascending order.
+        warnings: the reasons of the checks that failed.
+        notes: remarks that are no cause for alarm.
+        checks: how each check ended.
+        code: each of the user's functions, under the name of its setting.
+        ladder: the couplings of a cascade.
+        model: the model that a cascade used, or None if it had no doubling.
+        tune: the result of the stage `tune`.
+        train: the result of the stage `train`.
+        failure: why a training broke off, if it did.
+        gamma_over_nu: in the analysis of a cascade, the exponent with which chi grows.
+        sweep: the analysis of a multirun.
+        file: the file that the stage `export` wrote.
+    """
 
     format: int
     stage: str

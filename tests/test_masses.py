@@ -1,11 +1,13 @@
 import math
 
 import numpy as np
+import pyerrors
 import pytest
 import scipy.signal
 
 import phi4rg
 from experiments.masses import gaussian_slices
+from phi4rg.analysis import masses
 from phi4rg.analysis.means import column_errors
 from tests.helpers import DATA, random_fields, run
 
@@ -44,13 +46,51 @@ def test_the_effective_mass_is_that_of_pyerrors():
         assert (listed["value"][t], listed["error"][t]) == expected
 
 
+def test_the_fit_is_that_of_pyerrors():
+    two_point = phi4rg.two_point(gaussian_slices(0, 32, 1000, {0.3: 1, 1.2: 0.3}))
+    ours = two_point.fit((1, 10))  # too early for one state, so that the residuals matter
+    whitening = masses.select_window(two_point._binned, 1, 10).whitening
+    connected = two_point.connected
+    theirs = pyerrors.least_squares(
+        ours.times,
+        [connected[t] for t in ours.times],
+        ours.fit_function,
+        silent=True,
+        correlated_fit=True,
+        inv_chol_cov_matrix=[whitening, [""]],
+    )
+    theirs.gamma_method()
+    for name in ("chisquare", "dof", "chisquare_by_dof", "t2_p_value"):
+        assert getattr(ours, name) == pytest.approx(getattr(theirs, name))
+    for parameter, expected in zip(ours, theirs, strict=True):
+        assert (parameter.value, parameter.dvalue) == pytest.approx(
+            (abs(expected.value), expected.dvalue)
+        )
+
+
+def test_a_window_without_a_minimum_is_refused():
+    two_point = phi4rg.two_point(gaussian_slices(0, 16, 4000, {1.5: 1}))
+    with pytest.raises(phi4rg.UserError, match=r"the fit fails .* take another window"):
+        two_point.fit((5, 8))
+
+
+def test_a_recorded_mass_is_restored_without_a_fit(monkeypatch):
+    fields = gaussian_slices(0, 32, 1000, {0.4: 1})
+    fitted = phi4rg.two_point(fields)
+    level = fitted.entries() | {"observables": {"mass": phi4rg.estimate(fitted.mass)}}
+    monkeypatch.delattr(masses, "fit_one_state")
+    restored = phi4rg.two_point(fields).recorded_mass(level)
+    assert restored.value == fitted.mass.value
+    np.testing.assert_array_equal(restored.deltas["ensemble"], fitted.mass.deltas["ensemble"])
+
+
 def test_the_window_leaves_out_a_heavier_state_and_its_errors_are_the_scatter():
     def chain(seed):
         fields = gaussian_slices(seed, 32, 1000, {0.3: 1, 1.2: 0.3})
         return phi4rg.two_point(scipy.signal.lfilter([1], [1, -0.7], fields, 0))
 
-    masses = [chain(seed).mass for seed in range(40)]
-    pulls = np.array([pull(mass, 0.3) for mass in masses if not np.isnan(float(mass))])
+    fitted = [chain(seed).mass for seed in range(40)]
+    pulls = np.array([pull(mass, 0.3) for mass in fitted if not np.isnan(float(mass))])
     assert len(pulls) > 35
     assert abs(pulls.mean()) < 0.6
     assert 0.6 < pulls.std() < 1.4

@@ -2,206 +2,362 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from phi4rg.analysis import masses
-from phi4rg.analysis.means import FEWEST, Columns, column_errors, estimate, library, mean_of, pull
+from phi4rg.analysis.means import (
+    FEWEST,
+    UNCORRELATED_TAU_INT,
+    Columns,
+    Obs,
+    column_errors,
+    estimate,
+    library,
+    linear_combination,
+    mean_of,
+    pull,
+)
 from phi4rg.errors import UserError
-from phi4rg.lattice.geometry import Shape
+from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.slices import correlator_columns, correlator_names, time_slices
-from phi4rg.records import LevelEntry, Listed, MassFit
+from phi4rg.records import EstimateList, LevelEntry, MassFit
 
-_BROKEN_U4 = 0.65  # the peaks of m are then eight of their widths from zero
-_POLARIZED = 5.0  # errors between <m> and zero
-_LARGE_BOX = 3.0  # mass times the shortest side
+# Above this U4 the symmetry counts as broken: the peaks of m are eight of their widths from zero.
+BROKEN_PHASE_U4 = 0.65
+# An ensemble counts as polarized if <m> is this many errors from zero.
+POLARIZED_PULL = 5.0
+# If the mass times the shortest side is below this, the gap is set by the box.
+LARGE_BOX_MASS_TIMES_SIDE = 3.0
+# A bin is this many times longer than the part of tau_int that is due to autocorrelation.
+BIN_WIDTH_IN_TAUS = 4
 
 
 def has_correlator(columns: Columns, shape: Shape) -> bool:
-    """A run of an older release has none."""
+    """Whether C(t) is among the columns. Runs of the first release did not measure it."""
     return all(name in columns for name in correlator_names(shape))
 
 
-def condensate(means: Mapping[str, Any]) -> str | None:
-    """`abs_m` if the symmetry is broken, `m` if a field polarizes the ensemble, or else None."""
-    if float(means["m4"]) < 3 * (1 - _BROKEN_U4) * float(means["m2"]) ** 2:
+def condensate(means: Mapping[str, Obs]) -> str | None:
+    """Name the order parameter that does not vanish, from the means of m, m2 and m4.
+
+    Returns:
+        "abs_m" if the symmetry is broken, "m" if a field polarizes the ensemble, and else None.
+    """
+    # This is U4 > BROKEN_PHASE_U4, written without a division by <m^2>.
+    if float(means["m4"]) < 3 * (1 - BROKEN_PHASE_U4) * float(means["m2"]) ** 2:
         return "abs_m"
-    return "m" if abs(pull(means.get("m", 0)) or 0) > _POLARIZED else None
+    if abs(pull(means.get("m", 0)) or 0) > POLARIZED_PULL:
+        return "m"
+    return None
 
 
-def _listed(samples: np.ndarray) -> Listed:
-    errors = column_errors(samples) if len(samples) >= FEWEST else np.nan * samples[0]
-    value, error = (
-        [float(f"{x:.9g}") if math.isfinite(x) else None for x in row]
-        for row in (samples.mean(0), errors)
-    )
-    return {"value": value, "error": error}
+def _squared_condensate(m: np.ndarray, order_parameter: str | None) -> np.ndarray:
+    """Return <order parameter>^2, linearized in each field so that its noise enters every error."""
+    if order_parameter is None:
+        return np.zeros_like(m)
+    order = np.abs(m) if order_parameter == "abs_m" else m
+    return order.mean() * (2 * order - order.mean())
+
+
+def _rounded(numbers: np.ndarray) -> list[float | None]:
+    """Return numbers as summary.json lists them: nine digits, and None for NaN."""
+    return [float(f"{x:.9g}") if math.isfinite(x) else None for x in numbers]
+
+
+def _estimate_list(samples: np.ndarray) -> EstimateList:
+    """Return the mean and the error of each column of an array (n, columns)."""
+    has_errors = len(samples) >= FEWEST
+    errors = column_errors(samples) if has_errors else np.full(samples.shape[1], np.nan)
+    return {"value": _rounded(samples.mean(0)), "error": _rounded(errors)}
+
+
+class _PoleMass(NamedTuple):
+    """The mass of the automatic window, or NaN, and what a summary says of its fit."""
+
+    mass: Obs
+    entry: MassFit
 
 
 class TwoPoint:
-    """C(t) of an ensemble, which sums over t = 0..T-1 to chi. Results are pyerrors objects.
+    """The time-slice correlator of an ensemble, with its mass and its propagator.
 
-    `subtracted` names the order parameter whose square `connected` lacks, if there is one; the
-    effective mass, G(p) and the mass are those of `connected`.
+    Time is the last axis, and a slice is the sum of phi over the other axes. The correlator is
+
+        C(t) = sum_s <slice_s slice_{s+t}> / V,
+
+    and its sum over t = 0..T-1 is chi. All results are pyerrors objects. Get a `TwoPoint` from
+    `phi4rg.two_point(fields)` or `run.two_point()`.
+
+    Args:
+        columns: measurements by name, each of shape (n,): `m`, and `C_0` to `C_{T/2}`.
+        shape: that of the lattice, (L, ..., L, T).
+        mean: the function that turns a series of shape (n,) into a `pyerrors.Obs`.
+
+    Attributes:
+        shape: that of the lattice.
+        subtracted: the order parameter, "abs_m" or "m", whose square is subtracted in `connected`;
+            None if there is no condensate. The effective mass, G(p) and the mass are those of
+            `connected`.
     """
 
-    def __init__(self, columns: Columns, shape: Shape, mean: Callable[..., Any] = mean_of) -> None:
+    def __init__(self, columns: Columns, shape: Shape, mean: Callable[..., Obs] = mean_of) -> None:
         if not has_correlator(columns, shape):
             raise UserError(
                 "these measurements hold no correlator; measure the stored fields with "
                 "stage=analyze, or make the run again"
             )
-        self.shape, self._extent, self._mean = shape, shape[-1], mean
-        self._whole = np.array([columns[name] for name in correlator_names(shape)], float).T
+        self.shape = shape
+        self._extent = shape[-1]
+        self._mean = mean
+
         m = np.asarray(columns["m"], float)
-        means = {"m": mean(m), "m2": np.mean(m**2), "m4": np.mean(m**4)}
-        self.subtracted = condensate(means) if len(m) >= FEWEST else None
-        order = {"abs_m": np.abs(m), "m": m, None: 0 * m}[self.subtracted]
-        # <order>^2, linearized in each field, so that its noise is in every error.
-        square = order.mean() * (2 * order - order.mean())
-        self._samples = self._whole - math.prod(shape[:-1]) * square[:, None]
-        self._values = self._samples.mean(0)
+        moments_of_m = {"m": mean(m), "m2": np.mean(m**2), "m4": np.mean(m**4)}
+        self.subtracted = condensate(moments_of_m) if len(m) >= FEWEST else None
+
+        # Both hold C(t) of each field for t = 0..T/2, and have shape (n, T/2 + 1).
+        self._full_samples = np.array([columns[name] for name in correlator_names(shape)], float).T
+        disconnected = math.prod(shape[:-1]) * _squared_condensate(m, self.subtracted)
+        self._connected_samples = self._full_samples - disconnected[:, None]
+        self._connected_mean = self._connected_samples.mean(0)
 
     def __repr__(self) -> str:
-        return f"<two-point function of {len(self._whole)} fields of shape {self.shape}>"
-
-    def _periodic(self) -> np.ndarray:
-        t = np.arange(self._extent)
-        return np.minimum(t, self._extent - t)
-
-    def _corr(self, samples: np.ndarray, places: Any = slice(None)) -> Any:
-        if len(samples) < FEWEST:
-            raise UserError(f"{len(samples)} fields give no errors; give n={FEWEST} or more")
-        own = np.empty(samples.shape[1], object)
-        own[:] = [np.array([self._mean(x)]) if np.isfinite(x[0]) else None for x in samples.T]
-        if all(x is None for x in own):
-            raise UserError("the correlator never falls, so it has no mass; give a larger n")
-        corr = library().Corr(list(own[places]))
-        corr.gamma_method()
-        return corr
-
-    def _effective_masses(self) -> np.ndarray:
-        mass, slope = masses.effective_masses(self._values, self._extent)
-        with np.errstate(all="ignore"):
-            return mass - slope * np.diff(self._samples / self._values, axis=1)
-
-    def _spectrum(self) -> np.ndarray:
-        return np.fft.hfft(self._samples, self._extent)[:, : len(self._values)]
+        return f"<two-point function of {len(self._full_samples)} fields of shape {self.shape}>"
 
     @property
     def correlator(self) -> Any:
-        """A `Corr` over the whole period, with nothing subtracted."""
-        return self._corr(self._whole, self._periodic())
+        """C(t) for t = 0..T-1 as a `pyerrors.Corr`, with nothing subtracted."""
+        return self._as_corr(self._full_samples, whole_period=True)
 
     @property
     def connected(self) -> Any:
-        """The same, less the square of the order parameter."""
-        return self._corr(self._samples, self._periodic())
+        """C(t) - V <order parameter>^2 / T for t = 0..T-1 as a `pyerrors.Corr`."""
+        return self._as_corr(self._connected_samples, whole_period=True)
 
     @property
     def effective_mass(self) -> Any:
-        """A `Corr` for t < T/2: what `connected.m_eff("cosh")` gives, or None where C rises."""
-        return self._corr(self._effective_masses())
+        """The effective mass for t < T/2 as a `pyerrors.Corr`, with None where C rises.
+
+        It is the mass at which cosh(mass (T/2 - t)) has the ratio C(t) / C(t + 1), and so equals
+        `connected.m_eff("cosh")`.
+        """
+        return self._as_corr(self._effective_mass_samples())
 
     @property
     def propagator(self) -> Any:
-        """A `Corr` whose entry k is G(p) at p = 2 pi k / T along the last axis."""
-        return self._corr(self._spectrum())
+        """G(p) = sum_t exp(i p t) C(t) as a `pyerrors.Corr`.
 
-    @functools.cached_property
-    def _bins(self) -> np.ndarray:
-        """Means of so many fields that they are nearly independent."""
-        slow = (self._samples[:, 0], self._samples[:, -1])
-        tau = max(estimate(x).get("tau_int", 0.5) for x in slow)
-        width = max(1, round(4 * (tau - 0.5)))
-        kept = self._samples[: len(self._samples) // width * width]
-        return kept.reshape(-1, width, kept.shape[1]).mean(1)
+        Its entry k = 0..T/2 belongs to p = 2 pi k / T along the last axis.
+        """
+        return self._as_corr(self._propagator_samples())
 
-    def _window(self, ends: tuple[int, int] | None) -> masses.Window:
-        top = len(self._values) - 1
-        if ends and not 0 <= ends[0] <= ends[1] + 1 - masses.FEWEST_POINTS <= ends[1] <= top:
-            raise UserError(
-                f"window={ends} is no range of {masses.FEWEST_POINTS} or more times; give "
-                f"(first, last) between 0 and {top}"
-            )
-        if len(self._bins) < masses.FEWEST_BINS:
-            raise UserError(f"a fit needs {masses.FEWEST_BINS} independent fields; raise n")
-        data = self._values, self._bins, self._extent
-        if window := masses.fit_window(*data, *ends) if ends else masses.choose_window(*data):
-            return window
-        raise UserError("one state fits no window of times that has a signal; raise n or T")
+    @property
+    def mass(self) -> Obs:
+        """The pole mass of `fit()` as a `pyerrors.Obs`, or NaN if no window has one."""
+        return self._pole_mass.mass
 
     def fit(self, window: tuple[int, int] | None = None) -> Any:
-        """pyerrors' correlated fit of one state to `connected`, from the first to the last time.
+        """Fit one state to `connected`, taking the correlation between times into account.
 
-        Its parameters are the mass and an amplitude, and `times` lists the points that it took.
+        With t0 the first time of the window, the model is
+
+            C(t) = amplitude [exp(-mass (t - t0)) + exp(-mass (T - t - t0))].
+
+        Args:
+            window: the first and the last time to fit, between 0 and T/2. By default the window
+                starts once heavier states have decayed, and ends where the signal does.
+
+        Returns:
+            A `pyerrors.Fit_result`. `fit[0]` is the mass and `fit[1]` the amplitude, each a
+            `pyerrors.Obs`. `times` lists the up to eight times that were fitted, and `chisquare`,
+            `dof` and `p_value` say how well.
+
+        Raises:
+            UserError: if there are too few fields, if one state fits no window, or if chi^2 has no
+                minimum in the given window.
         """
-        import autograd.numpy
-
-        def model(parameters: Any, t: Any) -> Any:
-            mass, first = autograd.numpy.abs(parameters[0]), own.times[0]
-            return parameters[1] * masses.one_state(mass, t, self._extent, first, autograd.numpy)
-
         try:
-            own = self._window(window)
-            points = [self._mean(self._samples[:, t]) for t in own.times]
-            for point in points:
-                point.gamma_method()
-            result = library().least_squares(
-                own.times,
-                points,
-                model,
-                silent=True,
-                correlated_fit=True,
-                inv_chol_cov_matrix=[own.whiten, [""]],
-                initial_guess=[own.mass, own.amplitude],
-            )
+            return self._as_fit_result(self._fit_one_state(window))
         except UserError:
             raise
-        except Exception as error:  # pyerrors raises nothing narrower
+        except Exception as error:  # NumPy's, or pyerrors', which raises nothing narrower
             raise UserError(f"the fit fails ({error}); raise n, or take another window") from error
-        result.fit_parameters[0], result.times = abs(result[0]), own.times.tolist()
-        result.p_value = own.p_value
+
+    def entries(self) -> LevelEntry:
+        """Describe the correlator and its fit in plain numbers.
+
+        Returns:
+            The entries `correlator`, `effective_mass`, `propagator` and `mass_fit` of a level in
+            summary.json.
+        """
+        return {
+            "correlator": _estimate_list(self._full_samples),
+            "effective_mass": _estimate_list(self._effective_mass_samples()),
+            "propagator": _estimate_list(self._propagator_samples()),
+            "mass_fit": self._pole_mass.entry,
+        }
+
+    def recorded_mass(self, level: LevelEntry) -> Obs:
+        """Return the mass that a summary records, with its fluctuations and without fitting again.
+
+        Args:
+            level: the entry of summary.json that was made from the same measurements.
+
+        Returns:
+            The same as `mass`: a `pyerrors.Obs`, or NaN if the level has no mass.
+        """
+        ends = level["mass_fit"]["window"]
+        value = level["observables"]["mass"]["value"]
+        if ends is None or value is None:
+            return np.float64("nan")
+        window = masses.select_window(self._binned, *ends)
+        mass, _ = self._parameters(masses.fit_with_mass(window, value))
+        return mass
+
+    def _effective_mass_samples(self) -> np.ndarray:
+        """Return the effective mass, linearized in each field, of shape (n, T/2)."""
+        effective = masses.effective_masses(self._connected_mean, self._extent)
+        with np.errstate(all="ignore"):
+            relative = self._connected_samples / self._connected_mean
+            change_of_log_ratio = -np.diff(relative, axis=1)
+            return effective.masses + effective.slopes * change_of_log_ratio
+
+    def _propagator_samples(self) -> np.ndarray:
+        """Return G(p) of each field, of shape (n, T/2 + 1)."""
+        transform = np.fft.hfft(self._connected_samples, self._extent)
+        return transform[:, : len(self._connected_mean)]
+
+    def _as_corr(self, samples: np.ndarray, *, whole_period: bool = False) -> Any:
+        """Average each column of `samples` into a `pyerrors.Corr`, with None where it is NaN.
+
+        With `whole_period`, the columns t = 0..T/2 are continued by C(t) = C(T - t).
+        """
+        if len(samples) < FEWEST:
+            raise UserError(f"{len(samples)} fields give no errors; give n={FEWEST} or more")
+        content = [np.array([self._mean(x)]) if np.isfinite(x[0]) else None for x in samples.T]
+        if all(entry is None for entry in content):
+            raise UserError("the correlator never falls, so it has no mass; give a larger n")
+        if whole_period:
+            content = [content[min(t, self._extent - t)] for t in range(self._extent)]
+        corr = library().Corr(content)
+        corr.gamma_method()
+        return corr
+
+    @functools.cached_property
+    def _binned(self) -> masses.BinnedCorrelator:
+        """The connected correlator, in bins of so many fields that they are nearly independent."""
+        samples = self._connected_samples
+        first_and_last_time = (samples[:, 0], samples[:, -1])
+        tau = max(estimate(x).get("tau_int", UNCORRELATED_TAU_INT) for x in first_and_last_time)
+        bin_width = max(1, round(BIN_WIDTH_IN_TAUS * (tau - UNCORRELATED_TAU_INT)))
+        in_full_bins = samples[: len(samples) // bin_width * bin_width]
+        bins = in_full_bins.reshape(-1, bin_width, samples.shape[1]).mean(1)
+        return masses.BinnedCorrelator(self._connected_mean, bins, self._extent)
+
+    def _check_window(self, window: tuple[int, int]) -> None:
+        first, last = window
+        middle = self._extent // 2
+        if not (first >= 0 and last <= middle and last - first + 1 >= masses.MIN_FIT_POINTS):
+            raise UserError(
+                f"window={window} is no range of {masses.MIN_FIT_POINTS} or more times; give "
+                f"(first, last) between 0 and {middle}"
+            )
+
+    def _fit_one_state(self, window: tuple[int, int] | None) -> masses.OneStateFit:
+        if window:
+            self._check_window(window)
+        if len(self._binned.bins) < masses.MIN_BINS:
+            raise UserError(f"a fit needs {masses.MIN_BINS} independent fields; raise n")
+        if window:
+            return masses.fit_one_state(masses.select_window(self._binned, *window))
+        fit = masses.fit_in_automatic_window(self._binned)
+        if fit is None:
+            raise UserError("one state fits no window of times that has a signal; raise n or T")
+        return fit
+
+    def _parameters(self, fit: masses.OneStateFit) -> list[Obs]:
+        """Return the mass and the amplitude as `pyerrors.Obs`, by linear error propagation."""
+        points = [self._mean(self._connected_samples[:, t]) for t in fit.window.times]
+        fluctuations = [point - point.value for point in points]
+        by_mass, by_amplitude = masses.parameter_gradients(fit)
+        return [
+            fit.mass + linear_combination(by_mass, fluctuations),
+            fit.amplitude + linear_combination(by_amplitude, fluctuations),
+        ]
+
+    def _as_fit_result(self, fit: masses.OneStateFit) -> Any:
+        """Present a fit as pyerrors presents its own, so that its plots and error bands work."""
+        import autograd.numpy
+
+        extent = self._extent
+        times = fit.window.times.tolist()
+
+        def fit_function(parameters: Sequence[Any], t: Any) -> Any:
+            mass = autograd.numpy.abs(parameters[0])
+            return parameters[1] * masses.one_state(mass, t, extent, times[0], autograd.numpy)
+
+        result = library().Fit_result()
+        result.fit_parameters = self._parameters(fit)
+        result.fit_function = fit_function
+        result.method = "grid search"
+        result.times = times
+        result.chisquare = fit.chi2
+        result.dof = fit.dof
+        result.chisquare_by_dof = fit.chi2 / fit.dof
+        result.p_value = fit.p_value
+        # pyerrors' own figure counts fields where `p_value` counts bins.
+        result.t2_p_value = masses.hotelling_p_value(fit.chi2, fit.dof, result[0].N)
         result.gamma_method()
         return result
 
     @functools.cached_property
-    def _fitted(self) -> tuple[Any, MassFit]:
-        entry = MassFit(window=None, subtracted=self.subtracted, remark=None)
+    def _pole_mass(self) -> _PoleMass:
         try:
             fit = self.fit()
         except UserError as reason:
-            return np.float64("nan"), entry | {"remark": str(reason)}
-        entry |= {"window": [fit.times[0], fit.times[-1]], "times": fit.times}
-        entry |= {"chi2": float(fit.chisquare), "dof": int(fit.dof), "p_value": fit.p_value}
-        if (box := fit[0].value * min(self.shape)) < _LARGE_BOX:
-            entry["remark"] = (
-                f"mass x {min(self.shape)} is only {box:.2g}, so this is a gap of the box, and may "
-                "be far from the mass of a large lattice"
-            )
-        return fit[0], entry
+            no_fit = MassFit(window=None, subtracted=self.subtracted, remark=str(reason))
+            return _PoleMass(np.float64("nan"), no_fit)
+        mass = fit[0]
+        entry = MassFit(
+            window=[fit.times[0], fit.times[-1]],
+            subtracted=self.subtracted,
+            remark=_small_box_remark(mass.value, self.shape),
+            times=fit.times,
+            chi2=fit.chisquare,
+            dof=fit.dof,
+            p_value=fit.p_value,
+        )
+        return _PoleMass(mass, entry)
 
-    @property
-    def mass(self) -> Any:
-        """The pole mass of `fit()` as an `Obs`, or NaN if no window has one."""
-        return self._fitted[0]
 
-    def entries(self) -> LevelEntry:
-        """What a level's summary says of all this."""
-        return {
-            "correlator": _listed(self._whole),
-            "effective_mass": _listed(self._effective_masses()),
-            "propagator": _listed(self._spectrum()),
-            "mass_fit": self._fitted[1],
-        }
+def _small_box_remark(mass: float, shape: Shape) -> str | None:
+    """Return a warning if the lattice is too small for the mass, and else None."""
+    side = min(shape)
+    if mass * side >= LARGE_BOX_MASS_TIMES_SIDE:
+        return None
+    return (
+        f"mass x {side} is only {mass * side:.2g}, so this is a gap of the box, and may be far "
+        "from the mass of a large lattice"
+    )
 
 
 def two_point(fields: Any, ensemble: str = "ensemble") -> TwoPoint:
-    """That of a batch of fields (n, L, ..., T), in the order of their chain."""
-    if np.ndim(fields := np.asarray(fields)) < 3:
+    """Measure the time-slice correlator of a batch of fields.
+
+    Args:
+        fields: an array of shape (n, L, ..., L, T), in the order of the chain.
+        ensemble: the name of the chain. pyerrors treats results of one name as correlated.
+
+    Returns:
+        A `TwoPoint`, which has the correlator, the effective mass, G(p) and the mass.
+    """
+    fields = np.asarray(fields)
+    if fields.ndim < 3:
         raise UserError(f"an array of shape {fields.shape} is no batch; give (n, L, ..., T)")
-    slices, shape = np.asarray(time_slices(fields), float), fields.shape[1:]
-    columns = correlator_columns(slices, shape) | {"m": slices.sum(1) / math.prod(shape)}
+    shape = fields.shape[1:]
+    slices = np.asarray(time_slices(fields), float)
+    columns = correlator_columns(slices, shape)
+    columns["m"] = slices.sum(1) / math.prod(shape)
     return TwoPoint(columns, shape, functools.partial(mean_of, ensemble=ensemble))
