@@ -5,36 +5,58 @@ from html import escape
 from typing import Any
 
 from phi4rg.analysis import tables
+from phi4rg.analysis.verdict_text import verdict_lines
 from phi4rg.records import Summary
 
-_WARNING = "color: #c62828"
+VERDICT_STYLE = "font-weight: bold; "
+WARNING_STYLE = VERDICT_STYLE + "color: #c62828"  # red
 
 
-def _tag(name: str, text: Any, style: str = "") -> str:
-    return f"<{name}" + f' style="{style}"' * bool(style) + f">{escape(str(text))}</{name}>"
+def _element(tag: str, text: Any, style: str = "") -> str:
+    """Return an HTML element that holds this text."""
+    attributes = f' style="{style}"' if style else ""
+    return f"<{tag}{attributes}>{escape(str(text))}</{tag}>"
 
 
 def _table(rows: Sequence[Sequence[Any]]) -> str:
-    cells = ("".join(_tag("td" if i else "th", x) for x in row) for i, row in enumerate(rows))
-    return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>" if rows else ""
+    """Return an HTML table whose header is the first row, or nothing if there are no rows."""
+    if not rows:
+        return ""
+    html_rows = []
+    for index, row in enumerate(rows):
+        tag = "th" if index == 0 else "td"
+        cells = "".join(_element(tag, cell) for cell in row)
+        html_rows.append(f"<tr>{cells}</tr>")
+    return f"<table>{''.join(html_rows)}</table>"
+
+
+def _verdict(summary: Summary) -> str:
+    """Show the warnings and the verdict, and fold the notes and the other checks away."""
+    style = WARNING_STYLE if summary["warnings"] else VERDICT_STYLE
+    shown = ""
+    folded = ""
+    for line in verdict_lines(summary):
+        if line.startswith(("WARNING", "Verdict")):
+            shown += _element("p", line, style)
+        else:
+            folded += _element("li", line)
+    if not folded:
+        return shown
+    return f"{shown}<details><summary>Notes and checks</summary><ul>{folded}</ul></details>"
 
 
 def page(summary: Summary) -> str:
-    """The tables and the verdict. Notes and the list of checks are folded away."""
+    """Return a summary's tables and verdict as HTML."""
     if summary["stage"] == "export":
-        return _tag("p", tables.report(summary))
-    results = [tables.mass_remark(summary)]
-    results += tables.sweep_lines(summary["sweep"]) if "sweep" in summary else []
-    lines = tables.verdict_lines(summary)
-    shown = [line for line in lines if line.startswith(("WARNING", "Verdict"))]
-    rest = "".join(_tag("li", line) for line in lines if line not in shown)
-    style = f"font-weight: bold; {_WARNING * bool(summary['warnings'])}"
-    return "".join(
-        [
-            _tag("p", tables.heading(summary)),
-            *map(_table, (tables.level_rows(summary), tables.further_rows(summary))),
-            *(_tag("p", line) for line in results if line),
-            *(_tag("p", line, style) for line in shown),
-            f"<details><summary>Notes and checks</summary><ul>{rest}</ul></details>" * bool(rest),
-        ]
-    )
+        return _element("p", tables.report(summary))
+    remarks = [tables.mass_remark(summary)]
+    if "sweep" in summary:
+        remarks.extend(tables.sweep_lines(summary["sweep"]))
+    parts = [
+        _element("p", tables.heading(summary)),
+        _table(tables.level_rows(summary)),
+        _table(tables.further_rows(summary)),
+        *(_element("p", remark) for remark in remarks if remark),
+        _verdict(summary),
+    ]
+    return "".join(parts)
