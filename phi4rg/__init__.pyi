@@ -36,8 +36,8 @@ from .lattice.theory import Action as Action
 from .lattice.theory import Theory as Theory
 from .lattice.theory import action as action
 from .lattice.theory import force as force
+from .results.loading import load as load
 from .results.runs import Run as Run
-from .results.runs import load as load
 from .results.sweeps import Sweep as Sweep
 from .rg.fit import fit_kernel as fit_kernel
 from .rg.kernel import Kernel as Kernel

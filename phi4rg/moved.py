@@ -10,7 +10,7 @@ from typing import Any
 
 # old module -> {old name: "new module:new name"}, all within phi4rg
 MOVED = {
-    "store.runs": {"Run": "results.runs:Run", "load": "results.runs:load"},
+    "store.runs": {"Run": "results.runs:Run", "load": "results.loading:load"},
     "store.sweeps": {"Sweep": "results.sweeps:Sweep"},
 }
 

@@ -4,10 +4,13 @@ import jax
 import numpy as np
 import pytest
 import scipy.signal
+import scipy.special
 
 import phi4rg
-from phi4rg.analysis.reweighting import Curve, Samples, conjugate
-from phi4rg.lattice.couplings import COUPLINGS
+from phi4rg.analysis.curves import Curve, Samples
+from phi4rg.analysis.reweighting import Reweighter
+from phi4rg.lattice.conjugates import conjugate
+from phi4rg.lattice.couplings import COUPLINGS, Coupling
 from tests.helpers import CRITICAL, random_fields, run
 
 pytestmark = pytest.mark.xdist_group("sweeps")
@@ -35,8 +38,27 @@ def test_the_conjugate_is_the_derivative_of_the_action(axis):
     theory = phi4rg.Action(0.3, 0.7, hop2=-0.1, lam6=0.05, h=0.02)
     fields = random_fields(0, 3, 4, 8)
     slopes = [jax.grad(phi4rg.action, 1)(phi, theory).couplings[axis] for phi in fields]
-    samples = Samples(theory.couplings, phi4rg.measure_batch(fields, theory), "x")
-    np.testing.assert_allclose(conjugate(samples, axis, (4, 8)), -np.array(slopes), rtol=1e-4)
+    conjugates = conjugate(phi4rg.measure_batch(fields, theory), theory.couplings, (4, 8), axis)
+    np.testing.assert_allclose(conjugates, -np.array(slopes), rtol=1e-4)
+
+
+def test_one_ensemble_is_reweighted_by_a_softmax():
+    conjugates = np.random.default_rng(0).normal(500, 20, 100)
+    weights = Reweighter([0.3], [conjugates]).weights(0.32)
+    np.testing.assert_allclose(weights, scipy.special.softmax((0.32 - 0.3) * conjugates))
+
+
+def test_a_new_coupling_is_reweighted_with_its_own_column(monkeypatch):
+    lam8 = Coupling(0.0, (0, 1), "coefficient of phi^8", site=lambda phi, square: square**4)
+    monkeypatch.setitem(COUPLINGS, "lam8", lam8)
+    # Under the weight exp(-lam8 phi8) on the positive axis, phi8 has the mean 1 / lam8.
+    rng, jobs = np.random.default_rng(0), []
+    for value in (1.0, 2.0):
+        columns = {"phi8": rng.exponential(1 / value, 4000)}
+        columns["m"] = columns["phi8"]
+        jobs.append(Samples({"kappa": 0.1, "lam": 1.0, "lam8": value}, columns, f"at {value}"))
+    between = phi4rg.estimate(Curve(jobs, "lam8", (1, 1)).observables(1.4)["m"])
+    assert abs(pull(between, 1 / 1.4)) < 3 < abs(pull(between, 1 / 1.5))
 
 
 def gaussian_curve(seed, fields, response=1.0, rho=0.6, n=1500):

@@ -1,132 +1,208 @@
-"""The critical point and its exponents, from the reweighted curves of several sizes."""
+"""The critical point and its exponents, by finite-size scaling of several sizes' curves.
+
+At the critical coupling U4 does not depend on L, up to corrections that fall as L^-omega. There
+its slope grows as L^(1/nu), and chi as L^(gamma/nu).
+"""
 
 import itertools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
-from phi4rg.analysis.means import estimate, pull
-from phi4rg.analysis.reweighting import Curve
-from phi4rg.lattice.ising import CORRECTION_EXPONENT, ISING, scales
+from phi4rg.analysis.curves import Curve
+from phi4rg.analysis.means import Obs, estimate, linear_combination, pull
+from phi4rg.rg.universality import universality_class
 
-_GRID, _NEWTON_STEPS = 129, 5
-_SIGNIFICANT = 3.0
-Quantity = Callable[[Curve, float], Any]
+# Crossings are bracketed on a grid of this many couplings.
+CROSSING_GRID_POINTS = 129
+# U4 is nearly linear in the coupling, so this many steps of Newton's method are ample.
+NEWTON_STEPS = 5
+# A difference of more than this many errors counts as real.
+SIGNIFICANT_PULL = 3.0
+# Each fit needs as many sizes as it has parameters.
+MIN_SIZES_FOR_EXTRAPOLATION = 3
+MIN_SIZES_FOR_POWER_LAW = 2
+
+# An observable of one lattice at a value of the coupling.
+Quantity = Callable[[Curve, float], Obs]
 
 
-class Fit(NamedTuple):
-    """A `pyerrors.Obs`, and the curves that it comes from."""
+class ScalingFit(NamedTuple):
+    """A result of finite-size scaling.
 
-    result: Any
+    Attributes:
+        result: the fitted quantity, as a `pyerrors.Obs`.
+        curves: the curves of the sizes that entered the fit.
+    """
+
+    result: Obs
     curves: Sequence[Curve]
 
 
-def _u4(curve: Curve, value: float, *, errors: bool = True) -> Any:
+class BinderCrossing(NamedTuple):
+    """The coupling at which two sizes have the same U4, and that U4, both as `pyerrors.Obs`."""
+
+    coupling: Obs
+    U4: Obs
+
+
+def _u4(curve: Curve, value: float, *, errors: bool = True) -> Obs:
     return curve.reweighted(value, ("m2", "m4"), errors=errors)["U4"]
 
 
-def _chi(curve: Curve, value: float) -> Any:
+def _chi(curve: Curve, value: float) -> Obs:
     return curve.reweighted(value, ("m2",))["chi"]
 
 
-def _slope(curve: Curve, value: float, quantity: Quantity = _u4) -> Any:
-    above, below = (quantity(curve, value + sign * curve.step) for sign in (1, -1))
+def _derivative(quantity: Quantity, curve: Curve, value: float) -> Obs:
+    """Differentiate a quantity by the coupling, with a central difference."""
+    above = quantity(curve, value + curve.step)
+    below = quantity(curve, value - curve.step)
     return (above - below) / (2 * curve.step)
 
 
-def _at(quantity: Quantity, curve: Curve, coupling: Any) -> Any:
-    """A quantity at a coupling that has an error of its own."""
+def _u4_slope(curve: Curve, value: float) -> Obs:
+    return _derivative(_u4, curve, value)
+
+
+def _at_uncertain_coupling(quantity: Quantity, curve: Curve, coupling: Obs) -> Obs:
+    """Evaluate a quantity at a coupling that is a `pyerrors.Obs`, and include that error."""
     value = float(coupling)
-    return quantity(curve, value) + float(_slope(curve, value, quantity)) * (coupling - value)
+    slope = float(_derivative(quantity, curve, value))
+    return quantity(curve, value) + slope * (coupling - value)
 
 
-def crossing(small: Curve, large: Curve) -> tuple[Any, Any] | None:
-    """The coupling and U4 at which two sizes agree, where both curves reach.
+def _all_reach(curves: Sequence[Curve], coupling: Obs) -> bool:
+    return all(curve.reaches(float(coupling)) for curve in curves)
 
-    Far from the critical point they are flat and cross by chance, so the larger size's must be
-    significantly the steeper. Of several such crossings, that nearest the Ising U4 counts.
-    """
 
-    def gap(value: float) -> float:
+def _couplings_of_equal_u4(small: Curve, large: Curve) -> Iterator[float]:
+    """Yield every coupling within reach of both curves at which their U4 is the same."""
+    import scipy.optimize
+
+    def difference(value: float) -> float:
         return _u4(large, value, errors=False) - _u4(small, value, errors=False)
 
-    low, high = max(small.limits[0], large.limits[0]), min(small.limits[1], large.limits[1])
-    grid = [(x, gap(x)) for x in np.linspace(low, high, _GRID if low < high else 0)]
-    found = []
-    for (left, before), (right, after) in itertools.pairwise(grid):
-        if (before < 0) == (after < 0):
-            continue
-        root = optimize.brentq(gap, left, right)
-        if not (small.reaches(root) and large.reaches(root)):
-            continue
-        gentle, steep = _slope(small, root), _slope(large, root)
-        if np.sign(float(gentle)) * (pull(steep - gentle) or 0) > _SIGNIFICANT:
-            coupling = root - (_u4(large, root) - _u4(small, root)) / float(steep - gentle)
-            found.append((coupling, _at(_u4, small, coupling)))
-    ising = ISING[len(small.shape)].U4
-    return min(found, key=lambda pair: abs(float(pair[1]) - ising), default=None)
+    low = max(small.limits[0], large.limits[0])
+    high = min(small.limits[1], large.limits[1])
+    if not low < high:
+        return
+    grid = np.linspace(low, high, CROSSING_GRID_POINTS)
+    is_negative = [difference(value) < 0 for value in grid]
+    for left, right in itertools.pairwise(range(len(grid))):
+        if is_negative[left] != is_negative[right]:
+            root = scipy.optimize.brentq(difference, grid[left], grid[right])
+            if _all_reach((small, large), root):
+                yield root
 
 
-def _first_parameter(design: np.ndarray, data: Sequence[Any], errors: Sequence[Any]) -> Any:
-    """That of a linear fit, weighted by the errors of the `Obs` in `errors`."""
-    weights = np.array([1 / estimate(x)["error"] for x in errors])  # type: ignore[operator]
-    shares = np.linalg.pinv(design * weights[:, None])[0] * weights
-    return sum(float(share) * x for share, x in zip(shares, data, strict=True))
+def binder_crossing(small: Curve, large: Curve) -> BinderCrossing | None:
+    """Find where the U4 curves of two sizes cross, or return None if they do not.
 
-
-def _stable(fit: Callable[[Sequence[Curve]], Any], curves: Sequence[Curve], fewest: int) -> Fit:
-    """The fit without the smallest sizes, as long as leaving one out changes it significantly."""
-    result = fit(curves)
-    while len(curves) > fewest:
-        fewer = fit(curves[1:])
-        if abs(pull(fewer - result) or 0) <= _SIGNIFICANT:
-            break
-        result, curves = fewer, curves[1:]
-    return Fit(result, curves)
-
-
-def critical_point(curves: Sequence[Curve], start: float) -> Fit | None:
-    """The limit of the crossings: the coupling at which U4 is U* + b L^-omega, with U* and b free.
-
-    It needs three sizes that reach it. `start` is the crossing of the largest.
+    Far from the critical point both curves are flat and cross by chance, so the larger size's must
+    be significantly steeper. Of several such crossings, that nearest the universal U4 is returned.
     """
-    dim, curves = len(curves[0].shape), [curve for curve in curves if curve.reaches(start)]
-    if len(curves) < 3 or not scales(dim):
+    crossings = []
+    for root in _couplings_of_equal_u4(small, large):
+        small_slope = _u4_slope(small, root)
+        excess_slope = _u4_slope(large, root) - small_slope
+        direction = np.sign(float(small_slope))  # U4 rises with some couplings, falls with others
+        if direction * (pull(excess_slope) or 0) > SIGNIFICANT_PULL:
+            # A Newton step leaves the root where it is, and gives it the error of the difference.
+            coupling = root - (_u4(large, root) - _u4(small, root)) / float(excess_slope)
+            crossings.append(BinderCrossing(coupling, _at_uncertain_coupling(_u4, small, coupling)))
+    universal_u4 = universality_class(len(small.shape)).U4
+    return min(crossings, key=lambda x: abs(float(x.U4) - universal_u4), default=None)
+
+
+def _leading_coefficient(design: np.ndarray, data: Sequence[Obs], weigh_by: Sequence[Obs]) -> Obs:
+    """Fit data = design @ coefficients by weighted least squares, and return the first coefficient.
+
+    Args:
+        design: the design matrix, of shape (sizes, coefficients).
+        data: one `pyerrors.Obs` for each size.
+        weigh_by: for each size, the `pyerrors.Obs` whose inverse error is its weight.
+    """
+    weights = 1 / np.array([estimate(x)["error"] for x in weigh_by])
+    solution_matrix = np.linalg.pinv(design * weights[:, None])
+    return linear_combination(solution_matrix[0] * weights, data)
+
+
+def _fit_dropping_small_sizes(
+    fit: Callable[[Sequence[Curve]], Obs], curves: Sequence[Curve], min_sizes: int
+) -> ScalingFit:
+    """Fit all the curves, and drop the smallest size for as long as that changes the result."""
+    result = fit(curves)
+    while len(curves) > min_sizes:
+        without_smallest = fit(curves[1:])
+        if abs(pull(without_smallest - result) or 0) <= SIGNIFICANT_PULL:
+            break
+        result = without_smallest
+        curves = curves[1:]
+    return ScalingFit(result, curves)
+
+
+def critical_point(curves: Sequence[Curve], start: float) -> ScalingFit | None:
+    """Extrapolate the Binder crossings to infinite volume.
+
+    The critical coupling is that at which U4 = U* + b L^-omega for all sizes, with U* and b free.
+
+    Args:
+        curves: the curves in ascending order of size.
+        start: a first guess, such as the crossing of the two largest sizes.
+
+    Returns:
+        The critical coupling. It is None if under three sizes reach it, and in four dimensions,
+        where the corrections are logarithmic.
+    """
+    universality = universality_class(len(curves[0].shape))
+    curves = [curve for curve in curves if curve.reaches(start)]
+    if len(curves) < MIN_SIZES_FOR_EXTRAPOLATION or not universality.below_upper_critical_dimension:
         return None
+    omega = universality.correction_exponent
 
-    def fit(some: Sequence[Curve]) -> Any:
-        point: Any = start
-        for _ in range(_NEWTON_STEPS):
-            value = float(point)
-            u4 = [_u4(curve, value) for curve in some]
-            rows = [(_slope(x, value), 1, x.shape[0] ** -CORRECTION_EXPONENT[dim]) for x in some]
-            point = value - _first_parameter(np.array(rows, float), u4, u4)
-            if not all(curve.reaches(float(point)) for curve in some):
+    def solve(fitted: Sequence[Curve]) -> Obs:
+        coupling: Obs = start
+        for _ in range(NEWTON_STEPS):
+            # To first order, U4(value) = slope (value - critical) + U* + b L^-omega.
+            value = float(coupling)
+            u4 = [_u4(curve, value) for curve in fitted]
+            design = [(float(_u4_slope(curve, value)), 1, curve.size**-omega) for curve in fitted]
+            coupling = value - _leading_coefficient(np.array(design), u4, weigh_by=u4)
+            if not _all_reach(fitted, coupling):
                 break
-        return point
+        return coupling
 
-    found = _stable(fit, curves, 3)
-    return found if all(x.reaches(float(found.result)) for x in found.curves) else None
-
-
-def _power(quantity: Quantity, curves: Sequence[Curve], point: Any) -> Fit:
-    """The power of L with which a quantity grows at the critical point."""
-
-    def fit(some: Sequence[Curve]) -> Any:
-        logs = [np.log(_at(quantity, curve, point) ** 2) / 2 for curve in some]
-        own = [np.log(quantity(curve, float(point)) ** 2) for curve in some]
-        return _first_parameter(np.array([(np.log(x.shape[0]), 1) for x in some]), logs, own)
-
-    return _stable(fit, curves, 2)
+    fit = _fit_dropping_small_sizes(solve, curves, MIN_SIZES_FOR_EXTRAPOLATION)
+    return fit if _all_reach(fit.curves, fit.result) else None
 
 
-def exponents(curves: Sequence[Curve], point: Any) -> dict[str, Fit]:
-    """nu from the slopes of U4, and gamma/nu from chi. Both include the error of `point`."""
-    curves = [curve for curve in curves if curve.reaches(float(point))]
-    thermal = _power(_slope, curves, point)
+def _log_abs(observable: Obs) -> Obs:
+    return np.log(observable**2) / 2
+
+
+def _power_of_size(quantity: Quantity, curves: Sequence[Curve], critical: Obs) -> ScalingFit:
+    """Fit the power of L with which a quantity grows at the critical coupling."""
+
+    def log_log_slope(fitted: Sequence[Curve]) -> Obs:
+        logs = [_log_abs(_at_uncertain_coupling(quantity, curve, critical)) for curve in fitted]
+        # The coupling's error is common to all sizes, so it is left out of their weights.
+        logs_at_fixed_coupling = [_log_abs(quantity(curve, float(critical))) for curve in fitted]
+        design = np.array([(np.log(curve.size), 1) for curve in fitted])
+        return _leading_coefficient(design, logs, weigh_by=logs_at_fixed_coupling)
+
+    return _fit_dropping_small_sizes(log_log_slope, curves, MIN_SIZES_FOR_POWER_LAW)
+
+
+def exponents(curves: Sequence[Curve], critical: Obs) -> dict[str, ScalingFit]:
+    """Fit `nu` to the slopes of U4 and `gamma_over_nu` to chi, at the critical coupling.
+
+    Both errors include that of `critical`.
+    """
+    curves = [curve for curve in curves if curve.reaches(float(critical))]
+    inverse_nu = _power_of_size(_u4_slope, curves, critical)
     return {
-        "nu": thermal._replace(result=1 / thermal.result),
-        "gamma_over_nu": _power(_chi, curves, point),
+        "nu": ScalingFit(1 / inverse_nu.result, inverse_nu.curves),
+        "gamma_over_nu": _power_of_size(_chi, curves, critical),
     }

@@ -2,88 +2,166 @@
 
 import contextlib
 import functools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from phi4rg.analysis.correlators import TwoPoint, condensate, has_correlator
-from phi4rg.analysis.means import FEWEST, Columns, mean_of
-from phi4rg.analysis.means import estimate as estimate
-from phi4rg.lattice.geometry import Shape, shape_of
+from phi4rg.analysis.means import FEWEST, Columns, Obs, mean_of
+from phi4rg.analysis.means import estimate as estimate  # released under this module too
+from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.geometry import shape_of
 from phi4rg.lattice.measure import DERIVED, IDENTITIES, MEASURED, user_observable_names
 from phi4rg.records import Estimate, WeightQuality
 
-_OF_M: dict[str, Any] = {"abs_m": np.abs, "m2": lambda m: m**2, "m4": lambda m: m**4}
-_PLAIN = [name for name in MEASURED if name not in IDENTITIES]
-PRIMARY = (*_PLAIN[: _PLAIN.index("m") + 1], *_OF_M, *_PLAIN[_PLAIN.index("m") + 1 :])
+# These need no column of their own, since they follow from each field's magnetization.
+FUNCTIONS_OF_M: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "abs_m": np.abs,
+    "m2": lambda m: m**2,
+    "m4": lambda m: m**4,
+}
+
+
+def _primary_names() -> list[str]:
+    """Return the package's observables that are plain means, in the order of a summary."""
+    names = []
+    for name in MEASURED:
+        if name not in IDENTITIES:
+            names.append(name)
+        if name == "m":
+            names.extend(FUNCTIONS_OF_M)
+    return names
 
 
 def _is_series(column: Any) -> bool:
+    """Whether a column holds one real number for each field."""
     return np.ndim(column) == 1 and np.asarray(column).dtype.kind in "biuf"
 
 
 def series(columns: Columns) -> dict[str, np.ndarray]:
-    """Each primary observable, then the user's own, field by field. An older run may lack some."""
-    names = (
-        *PRIMARY,
-        *filter(lambda name: _is_series(columns[name]), user_observable_names(columns)),
-    )
-    values = {name: np.asarray(columns[name], np.float64) for name in names if name in columns}
-    values |= {name: function(values["m"]) for name, function in _OF_M.items() if "m" in values}
-    return {name: values[name] for name in names if name in values}
+    """Return each primary observable, and then each of the user's, as doubles of shape (n,).
+
+    Those that were not measured, as in a run of an older release, are left out.
+    """
+    user_names = [name for name in user_observable_names(columns) if _is_series(columns[name])]
+    samples: dict[str, np.ndarray] = {}
+    for name in (*_primary_names(), *user_names):
+        if name in FUNCTIONS_OF_M and "m" in samples:
+            samples[name] = FUNCTIONS_OF_M[name](samples["m"])
+        elif name in columns:
+            samples[name] = np.asarray(columns[name], np.float64)
+    return samples
 
 
-def moments(samples: Mapping[str, np.ndarray], shape: Shape, mean: Any = mean_of) -> dict[str, Any]:
-    """The `mean` of each series, and whatever can be derived from those."""
-    found = {name: mean(x) for name, x in samples.items()}
+def observables_from_series(
+    samples: Mapping[str, np.ndarray], shape: Shape, mean: Callable[..., Obs] = mean_of
+) -> dict[str, Obs]:
+    """Return the mean of each series, and whatever derives from those means, such as chi and U4.
+
+    Args:
+        samples: series by name, each of shape (n,).
+        shape: that of the lattice.
+        mean: the function that averages a series. Pooling and reweighting supply their own.
+    """
+    means = {name: mean(values) for name, values in samples.items()}
     if "action_density" in samples:
-        found["action_density2"] = mean(samples["action_density"] ** 2)
+        means["action_density2"] = mean(samples["action_density"] ** 2)  # for the specific heat
     with np.errstate(all="ignore"):
         for name, derive in DERIVED.items():
-            with contextlib.suppress(KeyError):  # an older run may lack what it derives from
-                found[name] = derive(found, shape)
-    if "g_R" in found and condensate(found):
-        found["g_R"] = np.float64("nan")
-    found.pop("action_density2", None)
-    return found
+            with contextlib.suppress(KeyError):  # a series that it derives from may be absent
+                means[name] = derive(means, shape)
+    means.pop("action_density2", None)
+    # The formula of the renormalized coupling holds in the symmetric phase only.
+    if "g_R" in means and condensate(means):
+        means["g_R"] = np.float64("nan")
+    return means
 
 
-def with_mass(columns: Columns, shape: Shape, mean: Any) -> tuple[dict[str, Any], TwoPoint | None]:
-    """Every observable, and the correlator that the mass is from, if the columns hold one."""
-    found = moments(series(columns), shape, mean)
+class EnsembleAnalysis(NamedTuple):
+    """Everything that is computed from the columns of one ensemble.
+
+    Attributes:
+        observables: every observable by name, with the mass if there is a correlator.
+        two_point: the correlator that the mass was fitted to, or None if none was measured.
+    """
+
+    observables: dict[str, Obs]
+    two_point: TwoPoint | None
+
+
+def analyze_ensemble(
+    columns: Columns, shape: Shape, mean: Callable[..., Obs] = mean_of
+) -> EnsembleAnalysis:
+    """Compute every observable and fit the mass, averaging each series with `mean`."""
+    means = observables_from_series(series(columns), shape, mean)
     if not has_correlator(columns, shape):
-        return found, None
+        return EnsembleAnalysis(means, two_point=None)
     two_point = TwoPoint(columns, shape, mean)
-    return found | {"mass": two_point.mass}, two_point
+    return EnsembleAnalysis(means | {"mass": two_point.mass}, two_point)
 
 
 def observables(
     columns: Columns, size: int | Shape, dim: int, ensemble: str = "ensemble"
-) -> dict[str, Any]:
-    """Every observable as a `pyerrors.Obs`, or NaN if it has no value. `size` is L, or a shape.
+) -> dict[str, Obs]:
+    """Compute every observable of an ensemble, in a form that propagates errors.
 
-    Give the levels of one cascade the same `ensemble`: whatever is then computed from several
-    levels has their correlation in its error.
+    These are the means of the measurements, and what derives from them, such as chi = V <m^2> and
+    U4 = 1 - <m^4> / (3 <m^2>^2). docs/method.md defines them all.
+
+    Args:
+        columns: measurements by name, each of shape (n,) and in the order of the chain, as
+            `measure_batch` and `Run.measurements` give them.
+        size: the side L of the lattice, or its shape (L, ..., L, T).
+        dim: the number of lattice dimensions.
+        ensemble: the name of the chain. Give the levels of one cascade the same name: whatever is
+            then computed from several levels has their correlation in its error.
+
+    Returns:
+        Each observable by name, as a `pyerrors.Obs`. One that has no value is NaN, and with under
+        five fields all are plain numbers.
     """
-    return with_mass(columns, shape_of(size, dim), functools.partial(mean_of, ensemble=ensemble))[0]
+    mean = functools.partial(mean_of, ensemble=ensemble)
+    return analyze_ensemble(columns, shape_of(size, dim), mean).observables
 
 
 def estimates(columns: Columns, size: int | Shape, dim: int) -> dict[str, Estimate]:
-    """`estimate` of every observable, then of every other column of numbers."""
-    found = observables(columns, size, dim)
-    found |= {name: x for name, x in columns.items() if name not in found and _is_series(x)}
-    return {name: estimate(value) for name, value in found.items()}
+    """Estimate every observable of an ensemble, and the mean of every other column of numbers.
+
+    Args:
+        columns: measurements by name, each of shape (n,) and in the order of the chain.
+        size: the side L of the lattice, or its shape (L, ..., L, T).
+        dim: the number of lattice dimensions.
+
+    Returns:
+        For each name, the `value`, `error` and `tau_int` that `estimate` gives.
+    """
+    quantities = observables(columns, size, dim)
+    for name, column in columns.items():
+        if name not in quantities and _is_series(column):
+            quantities[name] = column
+    return {name: estimate(quantity) for name, quantity in quantities.items()}
 
 
 def weight_quality(log_w: np.ndarray, sites: int) -> WeightQuality:
-    """A proposal's merit: std(log w), its variance per site, and the effective sample fraction."""
+    """Judge a proposal by its importance weights w, which are constant if it is exact.
+
+    Args:
+        log_w: log w of each proposed field, of shape (n,). A common constant does not matter.
+        sites: the number of sites V of one field.
+
+    Returns:
+        A dict with `std` = std(log w), `variance_per_site` = std^2 / V, and the effective sample
+        fraction `ess` = <w>^2 / <w^2>. All are None if there are under five weights, or if one is
+        not finite.
+    """
     log_w = np.asarray(log_w, np.float64)
     if len(log_w) < FEWEST or not np.isfinite(log_w).all():
         return {"std": None, "variance_per_site": None, "ess": None}
-    w, std = np.exp(log_w - log_w.max()), float(log_w.std(ddof=1))
+    weights = np.exp(log_w - log_w.max())
+    std = float(log_w.std(ddof=1))
     return {
         "std": std,
         "variance_per_site": std**2 / sites,
-        "ess": float(w.mean() ** 2 / (w**2).mean()),
+        "ess": float(weights.mean() ** 2 / (weights**2).mean()),
     }

@@ -1,13 +1,14 @@
-"""A level's spectra, and the error that its sweeps have left in them.
+"""A level's spectra by octave of momentum, and the error that its sweeps have left in them.
 
 Exact sweeps would not change a right ensemble. So what the later sweeps still change tells how
-wrong the fields are, without any reference.
+wrong the fields are, without any reference. The column `drift_G_j` holds that change of `G_j`,
+over the last three quarters of the sweeps.
 """
 
-from typing import Any
+import numpy as np
 
-from phi4rg.analysis.means import Columns, mean_of
-from phi4rg.lattice.geometry import Shape
+from phi4rg.analysis.means import Columns, Obs, mean_of
+from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.spectra import (
     SPECTRUM_KINDS,
     long_wave_octave_count,
@@ -17,43 +18,68 @@ from phi4rg.lattice.spectra import (
 )
 from phi4rg.samplers.trajectory import split_into_legs
 
-# The error of long waves falls as (sweeps + _DELAY)^-_POWER; docs/accuracy.md has the measurement.
-_DELAY, _POWER = 2.0, 0.9
-# The last octaves hold waves of under 8 sites, which keep far less of theirs.
-_FAST_OCTAVES, _FAST_SHARE = 3, 0.25
+# The error of long waves falls as (sweeps + RELAXATION_DELAY)^-RELAXATION_EXPONENT. The measurement
+# is under "Systematic errors" in docs/accuracy.md.
+RELAXATION_DELAY = 2.0
+RELAXATION_EXPONENT = 0.9
+# The highest octaves hold waves shorter than 8 sites, which relax faster than that law. They keep
+# only this fraction of the error that it predicts.
+FAST_OCTAVE_COUNT = 3
+FAST_OCTAVE_ERROR_FRACTION = 0.25
 
 
-def spectra(columns: Columns, shape: Shape) -> dict[str, Any]:
-    """G and E in each octave, as `pyerrors.Obs`; none for a run that did not measure them."""
-    return {x: mean_of(columns[x]) for x in spectrum_names(shape) if x in columns}
+def spectra(columns: Columns, shape: Shape) -> dict[str, Obs]:
+    """Return G and E in each octave by name, or nothing if the run did not measure them."""
+    return {name: mean_of(columns[name]) for name in spectrum_names(shape) if name in columns}
 
 
-def slow_octaves(shape: Shape) -> int:
-    """How many octaves a few sweeps do not repair."""
-    return max(1, octave_count(shape) - _FAST_OCTAVES)
+def slow_octave_count(shape: Shape) -> int:
+    """Return how many of the lowest octaves a few sweeps do not repair."""
+    return max(1, octave_count(shape) - FAST_OCTAVE_COUNT)
 
 
-def remaining(sweeps: int, before: int) -> float:
-    """The error of long waves after these sweeps, over that after the first `before`."""
-    return ((before + _DELAY) / (sweeps + _DELAY)) ** _POWER
+def surviving_error_fraction(sweeps: int, earlier_sweeps: int) -> float:
+    """Return the error of long waves after `sweeps`, divided by that after `earlier_sweeps`."""
+    ratio = (earlier_sweeps + RELAXATION_DELAY) / (sweeps + RELAXATION_DELAY)
+    return ratio**RELAXATION_EXPONENT
 
 
-def unrelaxed(columns: Columns, shape: Shape, sweeps: int) -> dict[str, Any]:
-    """The relative error that this doubling has left in each octave, as `pyerrors.Obs`.
+def _octave_series(columns: Columns, prefix: str, octave: int, shape: Shape) -> np.ndarray:
+    """Return the column `{prefix}_{octave}`, or for long waves the mean over all their octaves.
 
-    The octaves of long waves share one estimate: each alone has too few modes.
+    The octaves of long waves share one estimate, because each alone has too few modes.
     """
-    if not (sweeps and "drift_G_0" in columns):
+    long_wave_octaves = long_wave_octave_count(shape)
+    if octave < long_wave_octaves:
+        return mean_over_octaves(columns, prefix, shape, long_wave_octaves)
+    return columns[f"{prefix}_{octave}"]
+
+
+def unrelaxed(columns: Columns, shape: Shape, sweeps: int) -> dict[str, Obs]:
+    """Estimate the relative error that one doubling and its sweeps have left in each octave.
+
+    Args:
+        columns: the level's measurements, with the spectra and their drifts.
+        shape: that of the level's lattice.
+        sweeps: the number of sweeps that rethermalized it.
+
+    Returns:
+        A `pyerrors.Obs` for each of `G_0`, ..., `E_0`, ...; nothing if no drift was measured.
+    """
+    if not sweeps or "drift_G_0" not in columns:
         return {}
-    left = 1 / (1 - 1 / remaining(sweeps, split_into_legs(sweeps)[0]))
-    found, longest = {}, long_wave_octave_count(shape)
-    for kind, j in ((kind, j) for kind in SPECTRUM_KINDS for j in range(octave_count(shape))):
-        change, value = (
-            mean_over_octaves(columns, name, shape, longest)
-            if j < longest
-            else columns[f"{name}_{j}"]
-            for name in (f"drift_{kind}", kind)
-        )
-        share = left * (1 if j < slow_octaves(shape) else _FAST_SHARE)
-        found[f"{kind}_{j}"] = mean_of(change, f"L{shape[0]}") * (share / float(value.mean()))
-    return found
+    # The drift is the final error minus the earlier one, and the law gives the ratio of the two.
+    sweeps_before_drift = split_into_legs(sweeps)[0]
+    error_per_drift = 1 / (1 - 1 / surviving_error_fraction(sweeps, sweeps_before_drift))
+
+    errors = {}
+    for kind in SPECTRUM_KINDS:
+        for octave in range(octave_count(shape)):
+            drift = _octave_series(columns, f"drift_{kind}", octave, shape)
+            power = float(_octave_series(columns, kind, octave, shape).mean())
+            factor = error_per_drift
+            if octave >= slow_octave_count(shape):
+                factor *= FAST_OCTAVE_ERROR_FRACTION
+            # Each level's sweeps have their own noise, and so their own ensemble name.
+            errors[f"{kind}_{octave}"] = mean_of(drift, f"L{shape[0]}") * (factor / power)
+    return errors

@@ -1,130 +1,134 @@
-"""Observables between the swept values of a coupling, by the multi-histogram method.
+"""Reweighting in one coupling, by Ferrenberg and Swendsen's multi-histogram method without bins.
 
-It is Ferrenberg and Swendsen's, without bins. Each result is linearized in the configurations, the
-free energies' share included, so that it is a `pyerrors.Obs` with the right autocorrelation.
+The action is linear in a coupling g, so exp(-S) is proportional to exp(g X), where X = -dS/dg is
+the conjugate of g. Let ensemble k have N_k fields, drawn at g_k. All the fields together then
+sample the mixture
+
+    D(X) = sum_k N_k exp(g_k X + f_k),
+
+where f_k = -log Z(g_k) is the free energy of ensemble k. At any value of g, a field has the weight
+
+    w = exp(g X) / D(X), up to normalization.
 """
 
-import math
+import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special
-
-from phi4rg.analysis.estimates import moments, series
-from phi4rg.analysis.means import Columns, mean_of
-from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import POTENTIAL, Couplings
-from phi4rg.lattice.geometry import Shape
-from phi4rg.lattice.theory import Action
-
-FEWEST_EFFECTIVE = 50  # configurations; with fewer, the error itself cannot be trusted
 
 
-class Samples(NamedTuple):
-    """One job's measurements. Jobs that share random numbers have one `ensemble` name."""
-
-    couplings: Couplings
-    columns: Columns
-    ensemble: str
+def _softmax(exponents: np.ndarray) -> np.ndarray:
+    """Return exp(exponents), normalized to sum to 1 along the last axis."""
+    terms = np.exp(exponents - exponents.max(-1, keepdims=True))
+    return terms / terms.sum(-1, keepdims=True)
 
 
-def shared(tables: Sequence[Columns]) -> list[str]:
-    """The names of the columns that all of them have."""
-    return [name for name in tables[0] if all(name in table for table in tables)]
+class Reweighter:
+    """The weights with which the fields of one or more ensembles sample any value of a coupling.
 
+    With one ensemble at g0 the weights are softmax((g - g0) X), and nothing has to be solved.
 
-def conjugate(samples: Samples, axis: str, shape: Shape) -> np.ndarray:
-    """-dS/d`axis` of each field. The action is linear in every coupling."""
-    x: dict[str, Any] = series(samples.columns)
-    x |= {"phi0": 1, "phi1": x["m"]}
-    numbers = {name: c for name, c in samples.couplings.items() if name != POTENTIAL}
+    Args:
+        values: the value of the coupling in each ensemble, preferably in ascending order.
+        conjugates: for each ensemble, X = -dS/dg of its fields, of shape (N_k,).
 
-    def density(value: float) -> Any:
-        theory = Action(**numbers | {axis: value})
-        sites = (c * x[f"phi{k}"] for k, c in theory.polynomial.items())
-        return sum(sites) - 2 * len(shape) * sum(c * x[f"G{r}0"] for r, c in theory.hops.items())
+    Attributes:
+        values: the coupling of each ensemble, of shape (ensembles,).
+        counts: the number of fields N_k in each ensemble.
+        conjugates: X of all the N fields, one ensemble after the other, of shape (N,).
+    """
 
-    return math.prod(shape) * (density(1.0) - density(2.0))
+    def __init__(
+        self, values: Sequence[float] | np.ndarray, conjugates: Sequence[np.ndarray]
+    ) -> None:
+        self.values = np.array(values, float)
+        self.counts = np.array([len(x) for x in conjugates])
+        self.conjugates = np.concatenate(conjugates, dtype=float)
+        # g is counted from the first ensemble's value and X from its mean, which keeps the
+        # exponents small. The free energies and the normalization absorb both shifts.
+        self._centered = self.conjugates - self.conjugates.mean()
+        if len(self.values) == 1:
+            self._free_energies = np.zeros(1)
+            self._log_mixture = np.zeros(len(self.conjugates))
+        else:
+            self._free_energies = self._solve_for_free_energies()
+            self._log_mixture = self._log_mixture_at(self._free_energies)
 
+    def weights(self, value: float) -> np.ndarray:
+        """Return the weight of every field at this value of the coupling.
 
-class Curve:
-    """One lattice's observables as functions of the coupling `axis`, from all of its jobs."""
+        The weights have shape (N,), one ensemble after the other, and sum to 1.
+        """
+        return _softmax(self._centered * (value - self.values[0]) - self._log_mixture)
 
-    def __init__(self, jobs: Sequence[Samples], axis: str, shape: Shape) -> None:
-        self.axis, self.shape = axis, shape
-        self._jobs = sorted(jobs, key=lambda job: job.couplings.get(axis, 0))
-        self.swept = np.array([job.couplings.get(axis, 0) for job in self._jobs], float)
-        own, measured = [], []
-        for job in self._jobs:
-            own.append(conjugate(job, axis, shape))
-            measured.append(series(job.columns))
-        self._counts, self._x = np.array([len(x) for x in own]), np.concatenate(own)
-        self._series = {k: np.concatenate([x[k] for x in measured]) for k in shared(measured)}
-        # One job reaches as far as shifts the weights by their own spread.
-        widths = np.array([1 / (x.std() or math.inf) for x in own])
-        self.limits = float(min(self.swept - widths)), float(max(self.swept + widths))
-        self.step = 0.01 * float(widths.min())
-        self._solve(np.array([x.mean() for x in own]))
+    def split(self, per_field: np.ndarray) -> list[np.ndarray]:
+        """Split an array of shape (N,) into the parts that belong to each ensemble."""
+        return np.split(per_field, np.cumsum(self.counts)[:-1])
 
-    def _exponents(self, values: Any) -> np.ndarray:
-        return np.multiply.outer(self._x - self._x.mean(), values - self.swept[0])
+    def influence(self, samples: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return each field's first-order contribution to the error of `weights @ samples`.
 
-    def _solve(self, means: np.ndarray) -> None:
-        """The free energies minimize a convex function; a penalty fixes the first at 0."""
-        counts, first = self._counts, np.eye(len(means))[0]
-        exponents = self._exponents(self.swept) + np.log(counts)
+        A field acts on the weighted mean directly, and also by shifting the free energies.
 
-        def loss(f: np.ndarray) -> tuple[float, np.ndarray]:
-            total = special.logsumexp(exponents + f, 1).sum() - counts @ f + f[0] ** 2 / 2
-            return total, special.softmax(exponents + f, 1).sum(0) - counts + first * f[0]
+        Args:
+            samples: an observable on every field, of shape (N,).
+            weights: the result of `weights`, of shape (N,).
+        """
+        direct = weights * (samples - float(weights @ samples))
+        shares = self._solved_shares
+        through_free_energies = shares @ (self._inverse_hessian @ (direct @ shares))
+        return direct + through_free_energies
 
-        def curvature(f: np.ndarray) -> np.ndarray:
-            shares = special.softmax(exponents + f, 1)
-            return np.diag(shares.sum(0) + first) - shares.T @ shares
+    def _log_mixture_terms(self, free_energies: np.ndarray) -> np.ndarray:
+        """Return log N_k + g_k X + f_k, of shape (N, ensembles)."""
+        exponents = np.multiply.outer(self._centered, self.values - self.values[0])
+        return exponents + np.log(self.counts) + free_energies
 
-        slopes = (means[1:] + means[:-1]) / 2 - self._x.mean()
-        start = -np.cumsum([0, *slopes * np.diff(self.swept)])
-        f = optimize.minimize(loss, start, jac=True, hess=curvature, method="trust-exact").x
-        self._log_density = special.logsumexp(exponents + f, 1)
-        self._shares = special.softmax(exponents + f, 1)
-        self._inverse = np.linalg.pinv(curvature(f), hermitian=True)
+    def _log_mixture_at(self, free_energies: np.ndarray) -> np.ndarray:
+        """Return log D(X) of every field."""
+        import scipy.special
 
-    def _weights(self, value: float) -> np.ndarray:
-        return special.softmax(self._exponents(value) - self._log_density)
+        return scipy.special.logsumexp(self._log_mixture_terms(free_energies), axis=1)
 
-    def effective_size(self, value: float) -> float:
-        """How many configurations the weights at this value are worth."""
-        return float(1 / np.sum(self._weights(value) ** 2))
+    def _shares(self, free_energies: np.ndarray) -> np.ndarray:
+        """Return each ensemble's share of D(X) for every field, of shape (N, ensembles)."""
+        return _softmax(self._log_mixture_terms(free_energies))
 
-    def reaches(self, value: float) -> bool:
-        """Whether the jobs overlap enough with the ensemble at this value."""
-        inside = self.limits[0] <= value <= self.limits[1]
-        return inside and self.effective_size(value) >= FEWEST_EFFECTIVE
+    def _loss_and_gradient(self, free_energies: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the convex function that the free energies minimize, and its gradient.
 
-    def _mean(self, samples: np.ndarray, weights: np.ndarray) -> Any:
-        mean = float(weights @ samples)
-        direct = weights * (samples - mean)
-        influence = direct + self._shares @ (self._inverse @ (direct @ self._shares))
-        parts = zip(np.split(influence, np.cumsum(self._counts)[:-1]), self._jobs, strict=True)
-        return mean + sum(mean_of(len(x) * (x - x.mean()), job.ensemble) for x, job in parts)
+        It is sum_fields log D(X) - sum_k N_k f_k. At its minimum, the shares of each ensemble add
+        up to its N_k. A common constant in the f_k is arbitrary, so a penalty holds f_0 at 0.
+        """
+        loss = self._log_mixture_at(free_energies).sum() - self.counts @ free_energies
+        gradient = self._shares(free_energies).sum(0) - self.counts
+        loss += free_energies[0] ** 2 / 2
+        gradient[0] += free_energies[0]
+        return loss, gradient
 
-    def reweighted(
-        self, value: float, names: Sequence[str], *, errors: bool = True
-    ) -> dict[str, Any]:
-        """These means and what derives from them, however poor the overlap."""
-        weights, samples = self._weights(value), {k: self._series[k] for k in names}
-        if "action_density" in samples:
-            change = (value - np.repeat(self.swept, self._counts)) * self._x / math.prod(self.shape)
-            samples["action_density"] = samples["action_density"] - change
-        mean = self._mean if errors else np.dot
-        return moments(samples, self.shape, lambda x: mean(x, weights))
+    def _hessian(self, free_energies: np.ndarray) -> np.ndarray:
+        """Return the second derivatives of that loss, of shape (ensembles, ensembles)."""
+        shares = self._shares(free_energies)
+        diagonal = shares.sum(0)
+        diagonal[0] += 1  # from the penalty
+        return np.diag(diagonal) - shares.T @ shares
 
-    def observables(self, value: float) -> dict[str, Any]:
-        """Every observable but the mass at this value of the coupling, as a `pyerrors.Obs`."""
-        if not self.reaches(value):
-            raise UserError(
-                f"the jobs of L={self.shape[0]} overlap too little with {self.axis}={value}; "
-                "add a job there, or give a larger n"
-            )
-        return self.reweighted(value, list(self._series))
+    def _solve_for_free_energies(self) -> np.ndarray:
+        import scipy.optimize
+
+        # df/dg = -<X>, so the trapezoidal rule gives a first guess.
+        means = np.array([x.mean() for x in self.split(self.conjugates)])
+        midpoint_means = (means[1:] + means[:-1]) / 2 - self.conjugates.mean()
+        guess = -np.cumsum([0, *midpoint_means * np.diff(self.values)])
+        solution = scipy.optimize.minimize(
+            self._loss_and_gradient, guess, jac=True, hess=self._hessian, method="trust-exact"
+        )
+        return solution.x
+
+    @functools.cached_property
+    def _solved_shares(self) -> np.ndarray:
+        return self._shares(self._free_energies)
+
+    @functools.cached_property
+    def _inverse_hessian(self) -> np.ndarray:
+        return np.linalg.pinv(self._hessian(self._free_energies), hermitian=True)

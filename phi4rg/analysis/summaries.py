@@ -1,25 +1,45 @@
-"""The entries of summary.json."""
+"""The entries of summary.json, made from a run's measurements. `records.py` has their types."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from phi4rg.analysis.estimates import moments, series, weight_quality, with_mass
-from phi4rg.analysis.means import Columns, estimate, mean_of
+from phi4rg.analysis.estimates import (
+    analyze_ensemble,
+    observables_from_series,
+    series,
+    weight_quality,
+)
+from phi4rg.analysis.means import Columns, Obs, estimate
 from phi4rg.analysis.octaves import spectra
 from phi4rg.lattice.couplings import COUPLINGS
-from phi4rg.lattice.geometry import Shape, shape_of
+from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.geometry import shape_of
 from phi4rg.lattice.measure import MEASURED
-from phi4rg.records import ClusterEntry, LadderEntry, LevelEntry
+from phi4rg.records import ClusterEntry, Estimate, LadderEntry, LevelEntry
 from phi4rg.rg.ladder import Ladder, Rung
 
-_SCALARS = ("job", "L", "T", *COUPLINGS, "n", "sweeps", "dt", "acceptance")
+# The entries of a level that lead its row in observables.csv.
+LEADING_CSV_COLUMNS = ("job", "L", "T", *COUPLINGS, "n", "sweeps", "dt", "acceptance")
+
+
+def _with_systematic(observables: Mapping[str, Obs], value: float | None) -> dict[str, Estimate]:
+    """Estimate each observable, and give them all the same systematic error."""
+    return {name: estimate(x) | {"systematic": value} for name, x in observables.items()}
 
 
 def level_entry(
     columns: Columns, size: int | Shape, dim: int, kappa: float, **settings: Any
 ) -> LevelEntry:
-    """One entry of `levels`, from its measurements and whatever `settings` made it."""
+    """Make one entry of a summary's `levels`.
+
+    Args:
+        columns: the level's measurements by name, each of shape (n,).
+        size: the side L of the lattice, or its shape (L, ..., L, T).
+        dim: the number of lattice dimensions.
+        kappa: the level's hopping parameter.
+        **settings: further entries that say how the fields were made, such as `sweeps` or `chain`.
+    """
     shape = shape_of(size, dim)
     entry: Any = {
         "L": shape[0],
@@ -27,60 +47,80 @@ def level_entry(
         "kappa": kappa,
         "n": len(columns["m"]),
         "sweeps": 0,
+        "dt": None,
+        "acceptance": None,
+        "seconds": 0.0,
+        **settings,
     }
-    entry |= {"dt": None, "acceptance": None, "seconds": 0.0} | settings
-    if "acceptance" in columns and (entry["sweeps"] or "chain" in entry):
-        entry |= {
-            name: float(columns[name].mean(dtype=float)) for name in ("acceptance", "exp_minus_dH")
-        }
+    sampled_directly = "chain" in entry
+    if "acceptance" in columns and (entry["sweeps"] or sampled_directly):
+        entry["acceptance"] = float(columns["acceptance"].mean(dtype=float))
+        entry["exp_minus_dH"] = float(columns["exp_minus_dH"].mean(dtype=float))
         entry["divergences"] = int(columns["divergences"].sum(dtype=float))
     if "log_w" in columns:
         entry["log_w"] = weight_quality(columns["log_w"], math.prod(shape))
     if "clipped" in columns:
         entry["clipped"] = int(columns["clipped"].sum(dtype=float))
-    exact = {"systematic": 0.0 if "chain" in entry else None}
-    if found := spectra(columns, shape):
-        entry["spectra"] = {name: estimate(x) | exact for name, x in found.items()}
-    means, two_point = with_mass(columns, shape, mean_of)
-    entry["observables"] = {name: estimate(x) | exact for name, x in means.items()}
-    return entry | (two_point.entries() if two_point else {})
+
+    # Direct sampling is exact. For an upscaled level, `quote_systematics` fills in the error.
+    systematic = 0.0 if sampled_directly else None
+    if octaves := spectra(columns, shape):
+        entry["spectra"] = _with_systematic(octaves, systematic)
+    observables, two_point = analyze_ensemble(columns, shape)
+    entry["observables"] = _with_systematic(observables, systematic)
+    if two_point is not None:
+        entry |= two_point.entries()
+    return entry
 
 
 def cluster_entry(columns: Columns, size: Shape, dim: int, sweeps: int, most: int) -> ClusterEntry:
-    """The first `most` configurations after cluster updates, and the change in each pair."""
-    before = {name: values[:most] for name, values in columns.items()}
-    after = {name: before[f"cluster_{name}"] for name in MEASURED if f"cluster_{name}" in before}
-    old, new = (moments(series(x), shape_of(size, dim)) for x in (before, after))
+    """Describe a level's fields after cluster updates, and how much each observable changed.
+
+    Args:
+        columns: the level's measurements. Those after the updates are named `cluster_m` and so on.
+        size: the shape of the lattice.
+        dim: the number of lattice dimensions.
+        sweeps: the number of cluster sweeps.
+        most: only this many fields, the first ones, were updated.
+    """
+    shape = shape_of(size, dim)
+    columns_before = {name: column[:most] for name, column in columns.items()}
+    updated_names = [name for name in MEASURED if f"cluster_{name}" in columns]
+    columns_after = {name: columns_before[f"cluster_{name}"] for name in updated_names}
+    before = observables_from_series(series(columns_before), shape)
+    after = observables_from_series(series(columns_after), shape)
     return {
         "sweeps": sweeps,
-        "n": len(after["m"]),
-        "observables": {name: estimate(value) for name, value in new.items()},
-        "change": {name: estimate(new[name] - old[name]) for name in new},
+        "n": len(columns_after["m"]),
+        "observables": {name: estimate(after[name]) for name in after},
+        "change": {name: estimate(after[name] - before[name]) for name in after},
     }
 
 
 def ladder_entry(ladder: Ladder, sizes: Sequence[int], rungs: Sequence[Rung]) -> LadderEntry:
-    """The critical point, and each level's coupling."""
+    """Describe the critical point, and the kappa of the level of each size."""
     entry: LadderEntry = {
         "kappa_critical": {"value": ladder.critical.kappa, "error": ladder.critical.error},
         "kappa_critical_measured": {"value": ladder.measured.kappa, "error": ladder.measured.error},
         "rungs": [
-            {"L": size, "kappa": x.kappa, "error": x.error}
-            for size, x in zip(sizes, rungs, strict=True)
+            {"L": size, "kappa": rung.kappa, "error": rung.error}
+            for size, rung in zip(sizes, rungs, strict=True)
         ],
     }
     if binder := ladder.binder:
-        entry["L"], entry["U4"] = binder.size, {"value": binder.value, "error": binder.error}
+        entry["L"] = binder.size
+        entry["U4"] = {"value": binder.value, "error": binder.error}
     return entry
 
 
 def flat_rows(entries: Sequence[LevelEntry]) -> list[dict[str, Any]]:
-    """Levels as the rows of a table: each observable, then its errors."""
+    """Turn levels into the rows of a table, with each observable followed by its two errors."""
     rows = []
     for entry in entries:
-        row = {name: entry.get(name) for name in _SCALARS if name in entry}
+        row = {name: entry.get(name) for name in LEADING_CSV_COLUMNS if name in entry}
         for name, result in entry["observables"].items():
-            row |= {name: result["value"], f"{name}_error": result["error"]}
+            row[name] = result["value"]
+            row[f"{name}_error"] = result["error"]
             row[f"{name}_systematic"] = result.get("systematic")
         rows.append(row)
     return rows

@@ -1,4 +1,4 @@
-"""What a sweep's jobs say together: pooled points, curves, and the critical point."""
+"""What the jobs of a parameter sweep say together: pooled points, curves and the critical point."""
 
 import functools
 import itertools
@@ -7,27 +7,40 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phi4rg.analysis.critical import Fit, critical_point, crossing, exponents
-from phi4rg.analysis.estimates import with_mass
-from phi4rg.analysis.means import estimate, mean_of
-from phi4rg.analysis.plots import SWEPT
-from phi4rg.analysis.reweighting import Curve, Samples, shared
-from phi4rg.lattice.couplings import POTENTIAL
-from phi4rg.lattice.geometry import Shape
-from phi4rg.lattice.ising import CORRECTION_EXPONENT, scales
-from phi4rg.records import CurveEntry, LevelEntry, SweepEntry
+from phi4rg.analysis.critical import ScalingFit, binder_crossing, critical_point, exponents
+from phi4rg.analysis.curves import CURVE_OBSERVABLES, Curve, Samples, concatenate_columns
+from phi4rg.analysis.estimates import analyze_ensemble
+from phi4rg.analysis.means import Obs, estimate, mean_of
+from phi4rg.lattice.couplings import POTENTIAL, Couplings
+from phi4rg.lattice.fields import Shape
+from phi4rg.records import Crossing, CurveEntry, Estimate, LevelEntry, SweepEntry
+from phi4rg.rg.universality import universality_class
 
-_NEEDED = ("m2", "m4", "abs_m", "G_pmin", "phi2", "action_density")
-_OF_ONE_JOB = ("spectra", "correlator", "effective_mass", "propagator", "mass_fit")
-_BAND_POINTS, _GAP_POINTS = 25, 201
-_ASSUMED = (
+# The primary observables from which `CURVE_OBSERVABLES` derive.
+CURVE_SERIES = ("m2", "m4", "abs_m", "G_pmin", "phi2", "action_density")
+# The entries of one job's level that no longer hold once other jobs are pooled with it.
+SINGLE_JOB_ENTRIES = ("spectra", "correlator", "effective_mass", "propagator", "mass_fit")
+# A curve is recorded at this many couplings, and searched for gaps on the finer grid.
+CURVE_POINTS = 25
+GAP_SEARCH_POINTS = 201
+
+CASCADE_NOTE = (
     "A cascade assumes the critical point and the exponents, so none is measured from one. For "
     "those, sweep L and a coupling with stage=sample."
 )
+ODD_ACTION_NOTE = "An action that is not even in phi has no Binder crossing; none is sought."
+ONE_SIZE_NOTE = "One size has no Binder crossing; sweep L too, as in L=16,32,64."
 
 
 class Point(NamedTuple):
-    """The independent jobs of one size and action. `entry` is that of the largest."""
+    """One point of a sweep: the independent jobs that have one size and one action.
+
+    Attributes:
+        entry: the level's summary in the job with the most fields.
+        shape: that of the lattice.
+        jobs: the measurements of each job.
+        upscaled: whether the jobs are cascades, as opposed to exact samples.
+    """
 
     entry: LevelEntry
     shape: Shape
@@ -36,108 +49,193 @@ class Point(NamedTuple):
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
-        """What all its jobs measured, one job after the other."""
-        tables = [job.columns for job in self.jobs]
-        return {name: np.concatenate([x[name] for x in tables]) for name in shared(tables)}
+        """The measurements that all its jobs have, one job after the other."""
+        return concatenate_columns([job.columns for job in self.jobs])
 
-    def mean(self, samples: np.ndarray, name: str = "") -> Any:
-        """That of a series of `columns`, as an `Obs` whose ensembles' names start with `name`."""
-        ends = np.cumsum([len(job.columns["m"]) for job in self.jobs])
+    def mean(self, samples: np.ndarray, name: str = "") -> Obs:
+        """Average a series over all the jobs, treating each as a chain of its own.
+
+        Args:
+            samples: one value for each field, in the order of `columns`.
+            name: a prefix for the jobs' ensemble names.
+        """
+        prefix = f"{name}-" if name else ""
+        counts = [len(job.columns["m"]) for job in self.jobs]
+        parts = np.split(samples, np.cumsum(counts)[:-1])
         return sum(
-            len(x) / len(samples) * mean_of(x, f"{name}-" * bool(name) + job.ensemble)
-            for x, job in zip(np.split(samples, ends[:-1]), self.jobs, strict=True)
+            len(part) / len(samples) * mean_of(part, prefix + job.ensemble)
+            for job, part in zip(self.jobs, parts, strict=True)
         )
 
-    def observables(self, name: str = "") -> dict[str, Any]:
-        """Each as such an `Obs`."""
-        return with_mass(self.columns, self.shape, functools.partial(self.mean, name=name))[0]
+    def observables(self, name: str = "") -> dict[str, Obs]:
+        """Return every observable over all the jobs. `name` is a prefix as in `mean`."""
+        mean = functools.partial(self.mean, name=name)
+        return analyze_ensemble(self.columns, self.shape, mean).observables
 
     def pooled_entry(self) -> LevelEntry:
-        """`entry`, with the observables of all the jobs."""
+        """Return `entry`, with its observables and its correlator taken over all the jobs."""
         if len(self.jobs) == 1:
             return self.entry
-        entry: Any = {key: x for key, x in self.entry.items() if key not in _OF_ONE_JOB}
-        own, entry["n"] = entry["observables"], sum(len(job.columns["m"]) for job in self.jobs)
-        values, two_point = with_mass(self.columns, self.shape, self.mean)
-        entry["observables"] = {k: x | estimate(values[k]) for k, x in own.items() if k in values}
-        return entry | (two_point.entries() if two_point else {})
+        observables, two_point = analyze_ensemble(self.columns, self.shape, self.mean)
+        pooled: Any = {key: x for key, x in self.entry.items() if key not in SINGLE_JOB_ENTRIES}
+        pooled["n"] = sum(len(job.columns["m"]) for job in self.jobs)
+        # The systematic error is the same for all the jobs, and is kept.
+        pooled["observables"] = {
+            name: single_job | estimate(observables[name])
+            for name, single_job in self.entry["observables"].items()
+            if name in observables
+        }
+        if two_point is not None:
+            pooled |= two_point.entries()
+        return pooled
 
 
-def curves_of(points: Sequence[Point], axis: str) -> dict[int, Curve]:
-    """One for each size that was sampled directly, in ascending order."""
-    jobs: dict[Shape, list[Samples]] = {}
+class SweepAnalysis(NamedTuple):
+    """The results of a sweep.
+
+    Attributes:
+        entry: what summary.json holds under `sweep`.
+        fits: `critical`, `nu` and `gamma_over_nu` as `pyerrors.Obs`, if they were measured.
+        notes: remarks for the reader of the report.
+    """
+
+    entry: SweepEntry
+    fits: dict[str, Obs]
+    notes: list[str]
+
+
+class _FiniteSizeScaling(NamedTuple):
+    """The crossings of neighbouring sizes, the fits by name, and a note on what those rest on."""
+
+    crossings: list[Crossing]
+    fits: dict[str, ScalingFit]
+    note: str
+
+
+def curves_of(points: Sequence[Point], axis: str) -> list[Curve]:
+    """Return a curve for each size that was sampled directly, in ascending order of size."""
+    jobs_by_shape: dict[Shape, list[Samples]] = {}
     for point in points:
         if not point.upscaled:
-            jobs.setdefault(point.shape, []).extend(point.jobs)
-    return {shape[0]: Curve(jobs[shape], axis, shape) for shape in sorted(jobs)}
+            jobs_by_shape.setdefault(point.shape, []).extend(point.jobs)
+    return [Curve(jobs_by_shape[shape], axis, shape) for shape in sorted(jobs_by_shape)]
 
 
 def _gaps(curve: Curve) -> list[list[float]]:
-    """The stretches of the swept range that reweighting does not reach."""
-    grid = np.unique(np.linspace(curve.swept[0], curve.swept[-1], _GAP_POINTS)).tolist()
-    stretches = [(ok, list(values)) for ok, values in itertools.groupby(grid, curve.reaches)]
-    return [[values[0], values[-1]] for ok, values in stretches if not ok]
+    """Return [from, to] of each stretch of the swept range that reweighting does not reach."""
+    grid = np.unique(np.linspace(curve.swept[0], curve.swept[-1], GAP_SEARCH_POINTS)).tolist()
+    gaps = []
+    for is_reached, stretch in itertools.groupby(grid, curve.reaches):
+        if not is_reached:
+            values = list(stretch)
+            gaps.append([values[0], values[-1]])
+    return gaps
+
+
+def _estimates_on_curve(curve: Curve, value: float) -> dict[str, Estimate]:
+    """Estimate `CURVE_OBSERVABLES` at one coupling. Out of reach, they have no value."""
+    if not curve.reaches(value):
+        return {name: Estimate(value=None, error=None) for name in CURVE_OBSERVABLES}
+    observables = curve.reweighted(value, CURVE_SERIES)
+    return {name: estimate(observables[name]) for name in CURVE_OBSERVABLES}
 
 
 def _curve_entry(curve: Curve) -> CurveEntry:
-    ends = curve.swept[[0, -1]] if np.ptp(curve.swept) else curve.limits
-    grid, unknown = np.linspace(ends[0], ends[1], _BAND_POINTS).tolist(), estimate(np.nan)
-    means = [curve.reweighted(x, _NEEDED) if curve.reaches(x) else None for x in grid]
-    return {
-        "L": curve.shape[0],
-        "at": grid,
-        "observables": {k: [estimate(x[k]) if x else unknown for x in means] for k in SWEPT},
-        "gaps": _gaps(curve),
-    }
+    """Tabulate a curve over the swept range or, if that is one value, as far as it reaches."""
+    low, high = curve.swept[0], curve.swept[-1]
+    if low == high:
+        low, high = curve.limits
+    grid = np.linspace(low, high, CURVE_POINTS).tolist()
+    rows = [_estimates_on_curve(curve, value) for value in grid]
+    observables = {}
+    for name in CURVE_OBSERVABLES:
+        observables[name] = [row[name] for row in rows]
+    return {"L": curve.size, "at": grid, "observables": observables, "gaps": _gaps(curve)}
 
 
 def _gap_note(entry: CurveEntry, axis: str) -> str:
-    where = " and ".join(f"{low:.6g} to {high:.6g}" for low, high in entry["gaps"])
+    ranges = " and ".join(f"{low:.6g} to {high:.6g}" for low, high in entry["gaps"])
     return (
-        f"At L={entry['L']} the overlap is too poor to reweight from {axis} = {where}; add jobs "
+        f"At L={entry['L']} the overlap is too poor to reweight from {axis} = {ranges}; add jobs "
         "there, or give a larger n."
     )
 
 
-def _fit_entry(fit: Fit) -> Any:
-    return {**estimate(fit.result), "L": [curve.shape[0] for curve in fit.curves]}
-
-
-def _scaling(curves: Sequence[Curve], axis: str) -> tuple[Any, dict[str, Fit], str]:
-    """The entries of the crossings, the fits, and a note on what those rest on."""
-    entries, last, dim = [], None, len(curves[0].shape)
-    for pair in itertools.pairwise(curves):
-        if found := crossing(*pair):
-            sizes, last = [curve.shape[0] for curve in pair], Fit(found[0], pair)
-            entries.append({"L": sizes, axis: estimate(found[0]), "U4": estimate(found[1])})
-    if last is None:
-        return entries, {}, f"No two sizes cross in U4 within this range of {axis}."
-    if limit := critical_point(curves, float(last.result)):
-        note = (
-            f"The critical {axis} is extrapolated with the Ising class's corrections to U4, "
-            f"L^-{CORRECTION_EXPONENT[dim]}. The exponents are plain powers of L there."
+def _critical_point_note(axis: str, dim: int, *, extrapolated: bool) -> str:
+    universality = universality_class(dim)
+    if extrapolated:
+        return (
+            f"The critical {axis} is extrapolated with the {universality.name} class's corrections "
+            f"to U4, L^-{universality.correction_exponent}. The exponents are plain powers of L "
+            "there."
         )
+    if universality.below_upper_critical_dimension:
+        reason = "that needs three sizes that reach it"
     else:
-        why = "that needs three sizes that reach it" if scales(dim) else "it moves as log L"
-        note = f"The critical {axis} is only the last crossing, and is not extrapolated: {why}."
-    point = limit or last
-    return entries, {"critical": point} | exponents(curves, point.result), note
+        reason = "it moves as log L"
+    return f"The critical {axis} is only the last crossing, and is not extrapolated: {reason}."
 
 
-def analyse(points: Sequence[Point], axis: str) -> tuple[SweepEntry, dict[str, Any], list[str]]:
-    """The summary's `sweep`; the critical point and exponents as `pyerrors.Obs`; and notes."""
-    curves = list(curves_of(points, axis).values())
-    entry: Any = {"axis": axis, "points": [x.pooled_entry() for x in points], "crossings": []}
-    entry["curves"], fits = list(map(_curve_entry, curves)), dict[str, Fit]()
-    notes = [_ASSUMED] * any(point.upscaled for point in points)
+def _finite_size_scaling(curves: Sequence[Curve], axis: str) -> _FiniteSizeScaling:
+    """Cross each size's U4 with the next one's, and fit the critical point and the exponents."""
+    crossings: list[Any] = []
+    last_crossing = None
+    for small, large in itertools.pairwise(curves):
+        crossing = binder_crossing(small, large)
+        if crossing is None:
+            continue
+        sizes = [small.size, large.size]
+        crossings.append(
+            {"L": sizes, axis: estimate(crossing.coupling), "U4": estimate(crossing.U4)}
+        )
+        last_crossing = ScalingFit(crossing.coupling, (small, large))
+    if last_crossing is None:
+        return _FiniteSizeScaling([], {}, f"No two sizes cross in U4 within this range of {axis}.")
+
+    extrapolation = critical_point(curves, start=float(last_crossing.result))
+    critical = extrapolation or last_crossing
+    fits = {"critical": critical, **exponents(curves, critical.result)}
+    note = _critical_point_note(axis, len(curves[0].shape), extrapolated=extrapolation is not None)
+    return _FiniteSizeScaling(crossings, fits, note)
+
+
+def _is_even(couplings: Couplings) -> bool:
+    """Whether phi -> -phi is a symmetry of the action that a summary records."""
+    has_even_potential = POTENTIAL not in couplings or couplings[POTENTIAL]["even"]
+    return has_even_potential and not couplings.get("h")
+
+
+def tabulate_points(points: Sequence[Point], axis: str) -> SweepEntry:
+    """Return the entry of a sweep that lists its points, and has no curves or crossings yet."""
+    return {"axis": axis, "points": [point.pooled_entry() for point in points], "crossings": []}
+
+
+def analyze_sweep(points: Sequence[Point], axis: str) -> SweepAnalysis:
+    """Reweight a sweep in one coupling, and locate its critical point if it has several sizes.
+
+    Args:
+        points: the pooled jobs, which differ only in their size and in the coupling `axis`.
+        axis: the name of the swept coupling.
+    """
+    curves = curves_of(points, axis)
+    entry: Any = tabulate_points(points, axis)
+    entry["curves"] = [_curve_entry(curve) for curve in curves]
+
+    notes = []
+    if any(point.upscaled for point in points):
+        notes.append(CASCADE_NOTE)
     notes += [_gap_note(curve, axis) for curve in entry["curves"] if curve["gaps"]]
-    actions = [job.couplings for point in points for job in point.jobs]
-    if any(x.get("h") or not x.get(POTENTIAL, {"even": True})["even"] for x in actions):
-        notes.append("An action that is not even in phi has no Binder crossing; none is sought.")
+
+    fits = {}
+    if not all(_is_even(job.couplings) for point in points for job in point.jobs):
+        notes.append(ODD_ACTION_NOTE)
+    elif len(curves) == 1:
+        notes.append(ONE_SIZE_NOTE)
     elif len(curves) > 1:
-        entry["crossings"], fits, note = _scaling(curves, axis)
-        notes.append(note)
-    elif curves:
-        notes.append("One size has no Binder crossing; sweep L too, as in L=16,32,64.")
-    entry |= {name: _fit_entry(fit) for name, fit in fits.items()}
-    return entry, {name: fit.result for name, fit in fits.items()}, notes
+        scaling = _finite_size_scaling(curves, axis)
+        notes.append(scaling.note)
+        entry["crossings"] = scaling.crossings
+        for name, fit in scaling.fits.items():
+            entry[name] = {**estimate(fit.result), "L": [curve.size for curve in fit.curves]}
+            fits[name] = fit.result
+    return SweepAnalysis(entry, fits, notes)

@@ -1,13 +1,19 @@
-"""Opening a finished run."""
+"""A finished run as an object, and finding the runs of a multirun."""
 
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from phi4rg.analysis.correlators import TwoPoint
+from phi4rg.analysis.estimates import observables
+from phi4rg.analysis.means import Obs, mean_of
+from phi4rg.analysis.pages import page
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import COUPLINGS, couplings_in, differing_couplings, family_of
+from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.records import LevelEntry, Named, Summary
 from phi4rg.rg.kernel import Kernel
@@ -18,127 +24,212 @@ from phi4rg.store.kernels import load_kernel
 from phi4rg.store.levels import FIELDS, level_folder, read_columns
 
 if TYPE_CHECKING:
-    from phi4rg.analysis.correlators import TwoPoint
     from phi4rg.flow.upscaler import Model
+
+# The stages whose result is a measured ensemble.
+ENSEMBLE_STAGES = ("sample", "cascade", "analyze")
 
 
 class Run:
-    """A finished run. Methods that take a `size` default to the largest."""
+    """A finished run, as `phi4rg.load` and `phi4rg.run_stage` return it.
+
+    A run has a level for each lattice size. Jupyter shows it as a table with its verdict.
+
+    Args:
+        path: the run's folder.
+
+    Attributes:
+        path: that folder.
+        summary: the contents of its summary.json; docs/formats.md describes them.
+        levels: the summary's entry for each size L.
+        dim: the number of lattice dimensions.
+        lam: the quartic coupling.
+        family: the couplings that all levels share, by name: all but kappa and h.
+    """
 
     def __init__(self, path: Path | str) -> None:
         self.path = local_path(path)
-        self._take(read_summary(self.path))
+        self._set_summary(read_summary(self.path))
 
-    def _take(self, summary: Summary) -> None:
+    def _set_summary(self, summary: Summary) -> None:
         self.summary = summary
         with entries_of(self.path / SUMMARY, "a run's summary"):
-            self.dim: int = self.summary["dim"]
-            self.lam: float = self.summary["lam"]
-            self.family = family_of(self.summary)
-            self.levels: dict[int, LevelEntry] = {x["L"]: x for x in self.summary["levels"]}
+            self.dim: int = summary["dim"]
+            self.lam: float = summary["lam"]
+            self.family = family_of(summary)
+            self.levels: dict[int, LevelEntry] = {level["L"]: level for level in summary["levels"]}
 
     def __repr__(self) -> str:
         return f"<{self.summary['stage']} run in {self.path}: L = {list(self.levels)}>"
 
     def _repr_html_(self) -> str:
-        from phi4rg.analysis.pages import page
-
         return page(self.summary)
 
-    def _size(self, size: int | None) -> int:
-        chosen = size or max(self.levels, default=0)
-        if chosen not in self.levels:
+    def _resolve_size(self, size: int | None) -> int:
+        """Return `size` if the run has such a level, and the largest size if none is given."""
+        resolved = size or max(self.levels, default=0)
+        if resolved not in self.levels:
             raise UserError(f"{self.path} has no level L={size}; it has {list(self.levels)}")
-        return chosen
+        return resolved
 
-    def shape(self, size: int | None = None) -> tuple[int, ...]:
-        """That of one field of this level."""
-        return level_shape(self.levels[self._size(size)], self.dim)
+    def _level_folder(self, size: int | None) -> Path:
+        return level_folder(self.path, self._resolve_size(size))
+
+    def shape(self, size: int | None = None) -> Shape:
+        """Return the shape of a level's lattice.
+
+        Args:
+            size: the level's L; by default the largest.
+
+        Returns:
+            (L, ..., L, T), which is the shape of one field.
+        """
+        return level_shape(self.levels[self._resolve_size(size)], self.dim)
 
     def couplings(self, size: int | None = None) -> dict[str, Any]:
-        """The action of this level, by name."""
-        return couplings_in(self.family | self.levels[self._size(size)])
+        """Return the couplings of a level's action.
+
+        Args:
+            size: the level's L; by default the largest.
+
+        Returns:
+            kappa, lam and every other coupling that is not 0, by name.
+        """
+        return couplings_in(self.family | self.levels[self._resolve_size(size)])
 
     def has_fields(self, size: int | None = None) -> bool:
-        """Whether the fields of this level were stored."""
-        return (level_folder(self.path, self._size(size)) / FIELDS).exists()
+        """Tell whether a level's fields were stored, which the setting `store` decides.
+
+        Args:
+            size: the level's L; by default the largest.
+
+        Returns:
+            True if `fields` can open them.
+        """
+        return (self._level_folder(size) / FIELDS).exists()
 
     def fields(self, size: int | None = None) -> Ensemble:
-        """The stored fields, which are read when sliced."""
+        """Open a level's stored fields.
+
+        Args:
+            size: the level's L; by default the largest.
+
+        Returns:
+            An ensemble that reads from disk when it is sliced: `run.fields()[:8]` is an array of
+            shape (8, L, ..., L, T).
+        """
         if not self.has_fields(size):
-            raise UserError(f"{self.path} has no fields at L={self._size(size)}; use store=all")
-        return open_ensemble(level_folder(self.path, self._size(size)))
+            raise UserError(
+                f"{self.path} has no fields at L={self._resolve_size(size)}; use store=all"
+            )
+        return open_ensemble(self._level_folder(size))
 
     def measurements(self, size: int | None = None) -> dict[str, np.ndarray]:
-        """One array of length n for each measurement."""
-        return read_columns(level_folder(self.path, self._size(size)))
+        """Read what was measured on each field of a level.
 
-    def observables(self, size: int | None = None, ensemble: str = "run") -> dict[str, Any]:
-        """Each observable as a `pyerrors.Obs`. Those of different levels keep their correlation.
+        Args:
+            size: the level's L; by default the largest.
 
-        Before combining two independent runs, give each an `ensemble` name of its own.
+        Returns:
+            An array of shape (n,) for each measurement, by name.
         """
-        from phi4rg.analysis.estimates import observables
+        return read_columns(self._level_folder(size))
 
+    def observables(self, size: int | None = None, ensemble: str = "run") -> dict[str, Obs]:
+        """Compute a level's observables, in a form that propagates errors.
+
+        Args:
+            size: the level's L; by default the largest.
+            ensemble: the name of the chain. pyerrors treats results of one name as correlated,
+                which the levels of one run are. Before combining two independent runs, give each
+                a different name.
+
+        Returns:
+            Each observable by name as a `pyerrors.Obs`, or as NaN if it has no value.
+        """
         return observables(self.measurements(size), self.shape(size), self.dim, ensemble)
 
-    def two_point(self, size: int | None = None, ensemble: str = "run") -> "TwoPoint":
-        """The time-slice correlator, the effective mass, G(p) and fits, as pyerrors objects."""
-        from phi4rg.analysis.correlators import TwoPoint
-        from phi4rg.analysis.means import mean_of
+    def two_point(self, size: int | None = None, ensemble: str = "run") -> TwoPoint:
+        """Compute a level's time-slice correlator. This needs no stored fields.
 
-        return TwoPoint(self.measurements(size), self.shape(size), lambda x: mean_of(x, ensemble))
+        Args:
+            size: the level's L; by default the largest.
+            ensemble: the name of the chain, as in `observables`.
+
+        Returns:
+            A `TwoPoint`, which has the correlator, the effective mass, G(p) and the mass.
+        """
+        mean = functools.partial(mean_of, ensemble=ensemble)
+        return TwoPoint(self.measurements(size), self.shape(size), mean)
 
     @property
     def measured_by(self) -> Named | None:
-        """The user's function that its own observables come from."""
+        """The `name` and `checksum` of the user's function `measure`, or None if there was none."""
         return self.summary.get("code", {}).get("measure")
 
     def kernel(self) -> Kernel:
-        """The kernel that `tune` or `train` wrote."""
+        """Read the blocking kernel of a run of the stage `tune` or `train`.
+
+        Returns:
+            The `Kernel` that it fitted.
+        """
         return load_kernel(self.path)
 
     def model(self) -> "Model":
-        """The model that `train` wrote."""
-        from phi4rg.store.models import load_model
+        """Read the model of a run of the stage `train`.
+
+        Returns:
+            The `Model` that it trained: a kernel and a flow.
+        """
+        from phi4rg.store.models import load_model  # slow, because it imports Flax and Orbax
 
         return load_model(self.path)
 
 
-def load(path: Path | str) -> Run:
-    """Open the run in this folder. A multirun, or its analysis, is a `Sweep`."""
-    if not runs_beneath(local_path(path)) and "sweep" not in (run := Run(path)).summary:
-        return run
-    from phi4rg.results.sweeps import Sweep
-
-    return Sweep(path)
+def _is_sweep_analysis(folder: Path) -> bool:
+    return (folder / SUMMARY).exists() and "sweep" in read_summary(folder)
 
 
-def _is_sweep_analysis(path: Path) -> bool:
-    return (path / SUMMARY).exists() and "sweep" in read_summary(path)
+def _run_folders(path: Path, pattern: str) -> set[Path]:
+    """Return the folders that match a glob pattern and hold a run, whether finished or not."""
+    return {file.parent for name in (SUMMARY, STATE) for file in path.glob(f"{pattern}/{name}")}
 
 
 def runs_beneath(path: Path) -> list[Path]:
-    """The jobs of a multirun's folder and of the multiruns within it; none if it is a run."""
+    """Find the jobs in a multirun's folder, and those of any multirun placed inside it.
+
+    The result is empty if the path is itself a run. An analysis of the sweep is not a job.
+    """
     if not path.is_dir() or is_run(path):
         return []
-    files = (file for name in (SUMMARY, STATE) for file in path.glob(f"*/{name}"))
-    further = (file for name in (SUMMARY, STATE) for file in path.glob(f"*/*/{name}"))
-    jobs = {x.parent for x in files} | {x.parent for x in further if not is_run(x.parents[1])}
+    jobs = _run_folders(path, "*")
+    # A run may hold runs that it needed, such as a training. Those are not jobs of the multirun.
+    jobs |= {folder for folder in _run_folders(path, "*/*") if not is_run(folder.parent)}
     return sorted(job for job in jobs if not _is_sweep_analysis(job))
 
 
+def _ensemble_parameters(run: Run, source: str) -> dict[str, Any]:
+    """Return all that defines a run's ensemble apart from its size."""
+    if run.summary["stage"] not in ENSEMBLE_STAGES or "sweep" in run.summary:
+        raise UserError(f"{source} holds no measured ensemble; give a sample or a cascade")
+    shape = run.shape()
+    return run.couplings() | {"dim": run.dim, "T/L": shape[-1] / shape[0]}
+
+
 def varying(runs: Sequence[Run], source: str) -> list[str]:
-    """The couplings that differ between these runs, which must be ensembles of one kind."""
+    """Return the names of the couplings that differ between runs.
 
-    def kind(run: Run) -> dict[str, Any]:
-        if run.summary["stage"] not in ("sample", "cascade", "analyze") or "sweep" in run.summary:
-            raise UserError(f"{source} holds no measured ensemble; give a sample or a cascade")
-        return run.couplings() | {"dim": run.dim, "T/L": run.shape()[-1] / run.shape()[0]}
-
-    names = {name for run in runs for name in differing_couplings(kind(run), kind(runs[0]))}
-    if others := sorted(names - COUPLINGS.keys()):
+    Args:
+        runs: measured ensembles. They must share their dimension, T / L and potential.
+        source: what an error message calls them.
+    """
+    parameters = [_ensemble_parameters(run, source) for run in runs]
+    differing: set[str] = set()
+    for other in parameters:
+        differing.update(differing_couplings(other, parameters[0]))
+    not_sweepable = sorted(differing - COUPLINGS.keys())
+    if not_sweepable:
         raise UserError(
-            f"{source} mixes several {' and '.join(others)}; give a sweep of one theory"
+            f"{source} mixes several {' and '.join(not_sweepable)}; give a sweep of one theory"
         )
-    return [name for name in COUPLINGS if name in names]
+    return [name for name in COUPLINGS if name in differing]

@@ -1,8 +1,7 @@
-"""Opening a multirun, or its analysis, as one object."""
+"""A multirun, or the analysis of one, as a single object."""
 
 import functools
-import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,152 +10,68 @@ import numpy as np
 from phi4rg.analysis.checks import conclude
 from phi4rg.analysis.checks.others import inherited
 from phi4rg.analysis.correlators import TwoPoint
-from phi4rg.analysis.reweighting import Curve, Samples
-from phi4rg.analysis.sweeps import Point, analyse, curves_of
+from phi4rg.analysis.curves import Curve
+from phi4rg.analysis.means import Obs
+from phi4rg.analysis.sweeps import Point, SweepAnalysis, analyze_sweep, curves_of, tabulate_points
+from phi4rg.analysis.tables import sweep_axis
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import (
     COUPLINGS,
+    Couplings,
     couplings_in,
-    differing_couplings,
     format_couplings,
     same_value,
 )
 from phi4rg.lattice.measure import user_observable_names
 from phi4rg.records import LevelEntry, Summary
+from phi4rg.results.pooling import (
+    PooledJobs,
+    differ_in_measure_code,
+    job_name,
+    pool_jobs,
+    without_user_observables,
+)
 from phi4rg.results.runs import Run, runs_beneath, varying
 from phi4rg.store.files import local_path
 from phi4rg.store.folder import SUMMARY, is_run, read_summary
 
-Notes = dict[Run, str]
-
-_MIXED_CODE = (
+FOREIGN_FIELDS_NOTE = "Fields that were read from files are taken to be exact samples."
+MIXED_CODE_NOTE = (
     "The jobs differ in the code of measure=, so its observables are neither pooled nor "
     "reweighted; give measure= to stage=analyze."
 )
 
 
-def _name(run: Run, folder: Path) -> str:
-    return Path(os.path.relpath(run.path, folder)).as_posix()
-
-
-def _ensemble(run: Run) -> str:
-    """Jobs of one seed and root size share random numbers. Other codes' fields have no seed."""
-    if run.summary["stage"] == "analyze":
-        return f"fields-{run.measurements(min(run.levels))['action_density'][0]!s}"
-    return f"seed{run.summary['seed']}-L{min(run.levels)}"
-
-
-def _repeats(run: Run, other: Run) -> bool:
-    """Whether two jobs of one point have the same random numbers, or the same roots."""
-    if _ensemble(run) == _ensemble(other):
-        return True
-    first, second = (x.measurements(min(x.levels)) for x in (run, other))
-    return all(first[name][0] == second[name][0] for name in ("m", "action_density"))
-
-
-def measured_again(analysis: Path, folder: Path, run: Run) -> Path:
-    """Where the analysis of a multirun's `folder` keeps the user's observables of one job."""
-    return analysis / "jobs" / _name(run, folder)
-
-
-class _WithOwn(Run):
-    """A job, with the user's observables of a `later` analysis in place of its own."""
-
-    def __init__(self, run: Run, later: Run) -> None:
-        super().__init__(run.path)
-        self._later, self.summary["code"] = later, later.summary["code"]
-        for size, level in self.levels.items():
-            level["observables"] = _own_of(later.levels[size]["observables"], level["observables"])
-
-    def measurements(self, size: int | None = None) -> dict[str, np.ndarray]:
-        return _own_of(self._later.measurements(size), super().measurements(size))
-
-
-def _own_of(source: dict[str, Any], rest: dict[str, Any]) -> dict[str, Any]:
-    """The user's entries of `source`, after this package's of `rest`."""
-    dropped, added = (
-        user_observable_names(rest),
-        {name: source[name] for name in user_observable_names(source)},
-    )
-    return {name: x for name, x in rest.items() if name not in dropped} | added
-
-
-def with_own(runs: Sequence[Run], analysis: Path, folder: Path) -> list[Run]:
-    """The same jobs, with whatever this analysis has measured on them."""
-    paths = [measured_again(analysis, folder, run) for run in runs]
-    return [_WithOwn(x, Run(p)) if is_run(p) else x for x, p in zip(runs, paths, strict=True)]
-
-
-def _of_one_point(run: Run, other: Run, size: int) -> bool:
-    alike = (len(run.levels) > 1) == (len(other.levels) > 1)
-    return alike and not differing_couplings(run.couplings(size), other.couplings(size))
-
-
-def _groups(jobs: Sequence[Run], folder: Path) -> tuple[list[tuple[int, list[Run]]], Notes]:
-    """The independent jobs of each size and action, and a note on each job that adds nothing."""
-    # With one L, the smaller levels of the cascades give further curves.
-    one_size = len({max(run.levels) for run in jobs}) == 1
-    levels = [(x, run) for run in jobs for x in (run.levels if one_size else [max(run.levels)])]
-    groups: list[tuple[int, list[Run]]] = []
-    notes = {}
-    for size, run in sorted(levels, key=lambda x: -x[1].levels[x[0]]["n"]):
-        runs = next((x for at, x in groups if at == size and _of_one_point(run, x[0], size)), None)
-        if runs is None:
-            groups.append((size, [run]))
-        elif twin := next((other for other in runs if _repeats(run, other)), None):
-            notes[run] = (
-                f"Job {_name(run, folder)} repeats the random numbers of job "
-                f"{_name(twin, folder)}, and is left out; give it another seed to pool it."
-            )
-        else:
-            runs.append(run)
-    return groups, notes
-
-
-def _mixes_code(jobs: Sequence[Run]) -> bool:
-    return len({code["checksum"] for run in jobs if (code := run.measured_by)}) > 1
-
-
-def _pooled(jobs: Sequence[Run], folder: Path, swept: list[str]) -> tuple[list[Point], Notes]:
-    """The points in order of size and couplings, and the notes of `_groups`."""
-    (groups, notes), mixed = _groups(jobs, folder), _mixes_code(jobs)
-
-    def samples(size: int, run: Run) -> Samples:
-        columns = _own_of({}, run.measurements(size)) if mixed else run.measurements(size)
-        return Samples(run.couplings(size), columns, _ensemble(run))
-
-    def point(size: int, runs: list[Run]) -> Point:
-        own: Any = {name: runs[0].couplings(size).get(name, 0.0) for name in swept}
-        own["job"] = "+".join(_name(run, folder) for run in runs)
-        entry, upscaled = runs[0].levels[size] | own, len(runs[0].levels) > 1
-        return Point(entry, runs[0].shape(size), [samples(size, x) for x in runs], upscaled)
-
-    def order(x: Point) -> list[float]:
-        return [x.shape[0], *(x.jobs[0].couplings.get(name, 0) for name in swept)]
-
-    return sorted((point(*group) for group in groups), key=order), notes
-
-
 class Sweep(Run):
-    """The jobs of a multirun, with independent ones of one size and action pooled.
+    """The jobs of a multirun, with the independent ones of each size and action pooled.
 
-    `points` has an entry for every size and action, and `axis` names the swept coupling. Methods
-    pick a point by its size and couplings, as in `observables(32, kappa=0.34)`.
+    A *point* is one size and one action. Methods pick a point by its size and its couplings, as in
+    `sweep.observables(32, kappa=0.34)`. docs/sweeps.md describes the analysis.
+
+    Args:
+        path: the folder of a multirun, or that of its analysis by `stage=analyze`.
+        jobs: the runs to use, in place of all those in the folder.
+
+    Attributes:
+        points: for each point an entry like a level's, in order of size and coupling.
+        axis: the name of the swept coupling.
+        summary: what `stage=analyze` writes, with the curves and the fits under `sweep`.
     """
 
     def __init__(self, path: Path | str, jobs: Sequence[Run] | None = None) -> None:
-        self.path = self._folder = local_path(path)
+        self.path = local_path(path)
         if jobs is not None:
             self.jobs = list(jobs)
-        self._stored = jobs is None and (self.path / SUMMARY).exists()
-        if self._stored:
+        self._is_stored_analysis = jobs is None and (self.path / SUMMARY).exists()
+        if self._is_stored_analysis:
             summary = read_summary(self.path)
-            self._folder = self.path / summary["sweep"].get("input", ".")
+            self._jobs_folder = self.path / summary["sweep"].get("input", ".")
         else:
+            self._jobs_folder = self.path
             summary = self._summarize()
-        self._take(summary)
+        self._set_summary(summary)
         self.points: list[LevelEntry] = summary["sweep"]["points"]
-        self.axis: str = summary["sweep"].get("axis", "kappa")
+        self.axis: str = sweep_axis(summary["sweep"])
 
     def __repr__(self) -> str:
         sizes = sorted({point["L"] for point in self.points})
@@ -165,123 +80,256 @@ class Sweep(Run):
     @functools.cached_property
     def jobs(self) -> list[Run]:
         """Every run of the multirun."""
-        if not (paths := runs_beneath(self._folder)):
+        paths = runs_beneath(self._jobs_folder)
+        if not paths:
             raise UserError(
                 f"the jobs that {self.path} analysed are not where they were; its `points` and "
                 "`summary` are whole, and for more, load the multirun's own folder"
             )
-        return with_own([Run(path) for path in paths], self.path, self._folder)
-
-    @functools.cached_property
-    def _swept(self) -> list[str]:
-        return varying(self.jobs, str(self._folder)) or ["kappa"]
-
-    @functools.cached_property
-    def _grouped(self) -> tuple[list[Point], Notes]:
-        points, notes = _pooled(self.jobs, self._folder, self._swept)
-        if self._stored and _marks(self.points) != _marks([x.pooled_entry() for x in points]):
-            raise UserError(
-                f"the jobs in {self._folder} have changed since {self.path} analysed them; load "
-                "that folder itself, or analyze it again with a new out"
-            )
-        return points, notes
-
-    @functools.cached_property
-    def _analysed(self) -> tuple[Any, dict[str, Any], list[str]]:
-        (points, repeated), (axis, *further) = self._grouped, self._swept
-        notes = list(repeated.values())
-        if not further:
-            entry, fits, more = analyse(points, axis)
-            return entry, fits, notes + more
-        entry = {"axis": axis, "points": [x.pooled_entry() for x in points], "crossings": []}
-        note = f"Several couplings vary; for curves and crossings, use .where({further[0]}=...)."
-        return entry, {}, [*notes, note]
-
-    def _summarize(self) -> Summary:
-        (entry, _, notes), first = self._analysed, self.jobs[0]
-        used = [run for run in self.jobs if run not in self._grouped[1]]
-        checks = [x for r in used for x in inherited(r.summary, f"job {_name(r, self._folder)}: ")]
-        if any(run.summary["stage"] == "analyze" for run in self.jobs):
-            notes = [*notes, "Fields that were read from files are taken to be exact samples."]
-        if _mixes_code(self.jobs):
-            notes = [*notes, _MIXED_CODE]
-        tops = {max(run.levels) for run in self.jobs}
-        levels = [point for point in entry["points"] if point["L"] in tops]
-        summary: Any = {"stage": "analyze", "dim": first.dim, **first.family, "levels": levels}
-        return summary | {"sweep": entry} | conclude(checks, notes)
+        return with_own([Run(path) for path in paths], self.path, self._jobs_folder)
 
     @property
-    def fits(self) -> dict[str, Any]:
+    def fits(self) -> dict[str, Obs]:
         """`critical`, `nu` and `gamma_over_nu` as `pyerrors.Obs`, if the sweep measures them."""
-        return dict(self._analysed[1])
+        return dict(self._analysis.fits)
 
     @property
     def pooled(self) -> list[Point]:
-        """The measurements behind each of `points`."""
-        return self._grouped[0]
+        """The jobs and the measurements behind each of `points`."""
+        return self._pooled_jobs.points
 
     def where(self, **couplings: float) -> "Sweep":
-        """The sweep of the jobs with these couplings."""
-        jobs = [run for run in self.jobs if _has(run.couplings(), couplings)]
+        """Take a slice of a sweep in several couplings.
+
+        Args:
+            **couplings: the values to hold fixed, such as `lam=1.0`.
+
+        Returns:
+            The sweep of the jobs that have these couplings.
+        """
+        jobs = [run for run in self.jobs if _has_couplings(run.couplings(), couplings)]
         if not jobs:
             raise UserError(
                 f"{self.path} has no job with {format_couplings(couplings)}; see its `points`"
             )
-        return Sweep(self._folder, jobs)
+        return Sweep(self._jobs_folder, jobs)
 
     def curve(self, size: int | None = None) -> Curve:
-        """The reweighted observables of one size: `curve(32).observables(0.3401)`."""
-        if len(self._swept) > 1:
-            raise UserError(f"several couplings vary; fix one with .where({self._swept[1]}=...)")
-        own = [x for x in self.pooled if x.shape[0] == (size or max(self.levels))]
-        for curve in curves_of(own, self.axis).values():
-            return curve
-        raise UserError(f"{self.path} has no exact job of L={size}; sweep it with stage=sample")
+        """Combine the exact jobs of one size, to reweight them to any coupling within reach.
 
-    def _index(
-        self, entries: Sequence[LevelEntry], size: int | None, couplings: dict[str, float]
-    ) -> int:
-        size = size or max(self.levels)
-        own = {i: couplings_in(self.family | x) for i, x in enumerate(entries) if x["L"] == size}
-        found = [index for index, action in own.items() if _has(action, couplings)]
-        if len(found) != 1:
-            known = "; ".join(map(format_couplings, own.values())) or "nothing"
-            raise UserError(
-                f"{self.path} has {len(found)} points of {format_couplings({'L': size} | couplings)}; give a "
-                f"size and the couplings of one. That size has {known}"
-            )
-        return found[0]
+        Args:
+            size: the lattice's L; by default the largest.
+
+        Returns:
+            A `Curve`. `sweep.curve(32).observables(0.3401)` gives each observable at that value of
+            the swept coupling, as a `pyerrors.Obs`.
+        """
+        if len(self._swept_couplings) > 1:
+            second = self._swept_couplings[1]
+            raise UserError(f"several couplings vary; fix one with .where({second}=...)")
+        wanted_size = size or max(self.levels)
+        points = [point for point in self.pooled if point.shape[0] == wanted_size]
+        curves = curves_of(points, self.axis)
+        if not curves:
+            raise UserError(f"{self.path} has no exact job of L={size}; sweep it with stage=sample")
+        return curves[0]
 
     def point(self, size: int | None = None, **couplings: float) -> LevelEntry:
-        """One of `points`."""
-        return self.points[self._index(self.points, size, couplings)]
+        """Look up the summary of one point.
 
-    def _point(self, size: int | None, couplings: dict[str, float]) -> Point:
-        return self.pooled[self._index([x.entry for x in self.pooled], size, couplings)]
+        Args:
+            size: the point's L; by default the largest.
+            **couplings: enough of its couplings to single it out, such as `kappa=0.34`.
+
+        Returns:
+            Its entry in `points`.
+        """
+        return self.points[self._index_of_point(self.points, size, couplings)]
 
     def measurements(self, size: int | None = None, **couplings: float) -> dict[str, np.ndarray]:
-        """The measurements of a point's jobs, one after the other."""
-        return self._point(size, couplings).columns
+        """Read what was measured on each field of one point.
+
+        Args:
+            size: the point's L; by default the largest.
+            **couplings: enough of its couplings to single it out.
+
+        Returns:
+            An array of shape (n,) for each measurement, with the point's jobs one after the other.
+        """
+        return self._pooled_point(size, couplings).columns
 
     def observables(
         self, size: int | None = None, ensemble: str = "run", **couplings: float
-    ) -> dict[str, Any]:
-        """A point's `pyerrors.Obs`. Their ensembles are named after `ensemble` and the seeds."""
-        return self._point(size, couplings).observables("" if ensemble == "run" else ensemble)
+    ) -> dict[str, Obs]:
+        """Compute the observables of one point, over all its jobs.
+
+        Args:
+            size: the point's L; by default the largest.
+            ensemble: a prefix for the names of the chains, which are named after their seeds.
+                Before combining two independent sweeps, give each a different one.
+            **couplings: enough of the point's couplings to single it out.
+
+        Returns:
+            Each observable by name as a `pyerrors.Obs`, or as NaN if it has no value.
+        """
+        return self._pooled_point(size, couplings).observables(_ensemble_prefix(ensemble))
 
     def two_point(
         self, size: int | None = None, ensemble: str = "run", **couplings: float
     ) -> TwoPoint:
-        """A point's correlator, over all its jobs."""
-        point, name = self._point(size, couplings), "" if ensemble == "run" else ensemble
-        return TwoPoint(point.columns, point.shape, functools.partial(point.mean, name=name))
+        """Compute the time-slice correlator of one point, over all its jobs.
+
+        Args:
+            size: the point's L; by default the largest.
+            ensemble: a prefix for the names of the chains, as in `observables`.
+            **couplings: enough of the point's couplings to single it out.
+
+        Returns:
+            A `TwoPoint`, which has the correlator, the effective mass, G(p) and the mass.
+        """
+        point = self._pooled_point(size, couplings)
+        mean = functools.partial(point.mean, name=_ensemble_prefix(ensemble))
+        return TwoPoint(point.columns, point.shape, mean)
+
+    def _index_of_point(
+        self, entries: Sequence[LevelEntry], size: int | None, wanted: Mapping[str, float]
+    ) -> int:
+        """Return the index of the one entry that has this size and these couplings."""
+        size = size or max(self.levels)
+        candidates = {
+            index: couplings_in(self.family | entry)
+            for index, entry in enumerate(entries)
+            if entry["L"] == size
+        }
+        matches = [index for index in candidates if _has_couplings(candidates[index], wanted)]
+        if len(matches) != 1:
+            request = format_couplings({"L": size, **wanted})
+            available = "; ".join(map(format_couplings, candidates.values())) or "nothing"
+            raise UserError(
+                f"{self.path} has {len(matches)} points of {request}; give a size and the "
+                f"couplings of one. That size has {available}"
+            )
+        return matches[0]
+
+    def _pooled_point(self, size: int | None, wanted: Mapping[str, float]) -> Point:
+        entries = [point.entry for point in self.pooled]
+        return self.pooled[self._index_of_point(entries, size, wanted)]
+
+    @functools.cached_property
+    def _swept_couplings(self) -> list[str]:
+        """The couplings that differ between the jobs. If none does, the axis is kappa."""
+        return varying(self.jobs, str(self._jobs_folder)) or ["kappa"]
+
+    @functools.cached_property
+    def _pooled_jobs(self) -> PooledJobs:
+        pooled = pool_jobs(self.jobs, self._jobs_folder, self._swept_couplings)
+        if self._is_stored_analysis:
+            stored = [_fingerprint(entry) for entry in self.points]
+            current = [_fingerprint(point.pooled_entry()) for point in pooled.points]
+            if stored != current:
+                raise UserError(
+                    f"the jobs in {self._jobs_folder} have changed since {self.path} analysed "
+                    "them; load that folder itself, or analyze it again with a new out"
+                )
+        return pooled
+
+    @functools.cached_property
+    def _analysis(self) -> SweepAnalysis:
+        points = self.pooled
+        axis, *other_axes = self._swept_couplings
+        if not other_axes:
+            return analyze_sweep(points, axis)
+        note = f"Several couplings vary; for curves and crossings, use .where({other_axes[0]}=...)."
+        return SweepAnalysis(tabulate_points(points, axis), fits={}, notes=[note])
+
+    def _summarize(self) -> Summary:
+        """Analyze the jobs, and return the summary that `stage=analyze` writes for them."""
+        left_out = self._pooled_jobs.left_out
+        notes = [*left_out.values(), *self._analysis.notes]
+        if any(run.summary["stage"] == "analyze" for run in self.jobs):
+            notes.append(FOREIGN_FIELDS_NOTE)
+        if differ_in_measure_code(self.jobs):
+            notes.append(MIXED_CODE_NOTE)
+
+        checks = []
+        for run in self.jobs:
+            if run not in left_out:
+                checks += inherited(run.summary, f"job {job_name(run, self._jobs_folder)}: ")
+
+        entry = self._analysis.entry
+        top_sizes = {max(run.levels) for run in self.jobs}
+        summary: Any = {
+            "stage": "analyze",
+            "dim": self.jobs[0].dim,
+            **self.jobs[0].family,
+            "levels": [point for point in entry["points"] if point["L"] in top_sizes],
+            "sweep": entry,
+        }
+        return summary | conclude(checks, notes)
 
 
-def _marks(entries: Sequence[LevelEntry]) -> list[tuple[Any, ...]]:
-    return [(x["job"], x["n"], x["dt"], x["acceptance"]) for x in entries]
+def _ensemble_prefix(ensemble: str) -> str:
+    """Return the prefix of the jobs' ensemble names. The default, "run", adds none."""
+    return "" if ensemble == "run" else ensemble
 
 
-def _has(action: dict[str, Any], couplings: dict[str, float]) -> bool:
-    if unknown := couplings.keys() - COUPLINGS:
+def _fingerprint(point: LevelEntry) -> dict[str, Any]:
+    """Return those entries of a point that change if a job is added, removed or made again."""
+    return {name: point.get(name) for name in ("job", "n", "dt", "acceptance")}
+
+
+def _has_couplings(couplings: Couplings, wanted: Mapping[str, float]) -> bool:
+    """Whether an action has all the wanted values. A coupling that it does not name is 0."""
+    if unknown := wanted.keys() - COUPLINGS:
         raise UserError(f"there is no coupling {min(unknown)}; use {', '.join(COUPLINGS)}")
-    return all(same_value(float(action.get(name, 0)), float(x)) for name, x in couplings.items())
+    return all(same_value(float(couplings.get(name, 0)), float(wanted[name])) for name in wanted)
+
+
+class _RemeasuredRun(Run):
+    """A job whose user's observables are replaced by those that a later analysis measured on it."""
+
+    def __init__(self, path: Path, analysis: Run) -> None:
+        super().__init__(path)
+        self._remeasured = analysis
+        self.summary["code"] = analysis.summary["code"]
+        for size, level in self.levels.items():
+            remeasured = analysis.levels[size]["observables"]
+            level["observables"] = _replace_user_observables(level["observables"], remeasured)
+
+    def measurements(self, size: int | None = None) -> dict[str, np.ndarray]:
+        remeasured = self._remeasured.measurements(size)
+        return _replace_user_observables(super().measurements(size), remeasured)
+
+
+def _replace_user_observables(
+    original: Mapping[str, Any], remeasured: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the package's entries of `original`, followed by the user's of `remeasured`."""
+    user_entries = {name: remeasured[name] for name in user_observable_names(remeasured)}
+    return without_user_observables(original) | user_entries
+
+
+def measured_again(analysis: Path, folder: Path, run: Run) -> Path:
+    """Return the folder in which a sweep's analysis keeps the user's observables of one job.
+
+    Args:
+        analysis: the folder of the analysis.
+        folder: that of the multirun.
+        run: the job.
+    """
+    return analysis / "jobs" / job_name(run, folder)
+
+
+def with_own(runs: Sequence[Run], analysis: Path, folder: Path) -> list[Run]:
+    """Return the jobs, each with the user's observables that an analysis measured on it, if any.
+
+    Args:
+        runs: the jobs of a multirun.
+        analysis: the folder of the analysis.
+        folder: that of the multirun.
+    """
+    jobs: list[Run] = []
+    for run in runs:
+        remeasured = measured_again(analysis, folder, run)
+        jobs.append(_RemeasuredRun(run.path, Run(remeasured)) if is_run(remeasured) else run)
+    return jobs

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from phi4rg.results.runs import Run, load
+from phi4rg.results.loading import load
+from phi4rg.results.runs import Run
 from phi4rg.runtime.hosts import Team
 from phi4rg.runtime.resuming import close, opened, take_devices
 from phi4rg.settings.defaults import flatten, plain, preset

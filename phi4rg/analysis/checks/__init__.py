@@ -1,8 +1,14 @@
-"""A run's checks of itself, none of which needs a reference ensemble."""
+"""A run's checks of itself, none of which needs a reference ensemble.
+
+`base.py` says what a check is, and each other module holds one family of them. docs/accuracy.md
+lists what each check catches.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from phi4rg.analysis.checks import (  # noqa: F401 (they register)
+# Importing a family registers its checks. A verdict lists them in this order.
+from phi4rg.analysis.checks import (  # noqa: F401
     comparison,
     equilibrium,
     infrared,
@@ -10,33 +16,104 @@ from phi4rg.analysis.checks import (  # noqa: F401 (they register)
     spectra,
     universality,
 )
-from phi4rg.analysis.checks.base import CHECKS, Level
+from phi4rg.analysis.checks.base import CHECKS, Level, Outcome
 from phi4rg.analysis.means import FEWEST, Columns
 from phi4rg.lattice.couplings import family_of, running_couplings
 from phi4rg.lattice.geometry import level_shape
-from phi4rg.lattice.ising import scales
 from phi4rg.lattice.theory import Action
 from phi4rg.records import CheckEntry, LadderEntry, LevelEntry, Summary
 
-FALSE_ALARMS = 0.01  # the chance that any statistical test of a good run fails
+# The chance that any statistical test fails in a run that is right.
+FALSE_ALARM_PROBABILITY = 0.01
 
-BLIND_SPOT = (
+BLIND_SPOT_NOTE = (
     "The identities, the drift and the spectra test what sweeps can move. A wrong distribution of "
     "the longest waves, inherited from the roots or from their coupling, can pass them; "
     "cascade.cluster_sweeps=50 tests for it."
 )
 
 
-def _warning(entry: CheckEntry) -> str:
-    return f"L={entry['L']}: " * (entry["L"] is not None) + str(entry["reason"])
+class _CheckResult(NamedTuple):
+    """The outcome of the check with this name, at the level of this size."""
+
+    name: str
+    size: int
+    outcome: Outcome
+
+
+def _warning_text(entry: CheckEntry) -> str:
+    if entry["L"] is None:
+        return str(entry["reason"])
+    return f"L={entry['L']}: {entry['reason']}"
 
 
 def conclude(checks: Sequence[CheckEntry], notes: Sequence[str] = ()) -> Summary:
-    """The verdict of a summary. Its warnings are the checks that failed, each told once."""
-    failed = {_warning(x): x for x in reversed(checks) if x["status"] == "failed"}
-    kept = [x for x in checks if x["status"] != "failed" or failed[_warning(x)] is x]
-    warnings = [_warning(x) for x in kept if x["status"] == "failed"]
-    return {"warnings": warnings, "notes": list(notes), "checks": kept}
+    """Return the entries `warnings`, `notes` and `checks` of a summary.
+
+    The warnings are the checks that failed. A failure that repeats an earlier one is dropped.
+    """
+    warnings: list[str] = []
+    distinct_checks = []
+    for entry in checks:
+        if entry["status"] == "failed":
+            warning = _warning_text(entry)
+            if warning in warnings:
+                continue
+            warnings.append(warning)
+        distinct_checks.append(entry)
+    return {"warnings": warnings, "notes": list(notes), "checks": distinct_checks}
+
+
+def _levels_to_check(
+    measured: Sequence[tuple[LevelEntry, Columns]],
+    dim: int,
+    theory: Action | float,
+    ladder: LadderEntry | None,
+) -> list[Level]:
+    """Bundle each level's entry and measurements with its action and with the other levels."""
+    has_doublings = len(measured) > 1
+    levels: list[Level] = []
+    for entry, columns in measured:
+        level = Level(
+            entry=entry,
+            columns=columns,
+            theory=Action(**family_of(theory) | running_couplings(entry)),
+            shape=level_shape(entry, dim),
+            levels=levels,
+            ladder=ladder if has_doublings else None,
+            in_cascade=ladder is not None,
+        )
+        levels.append(level)
+    return levels
+
+
+def _run_checks(levels: Sequence[Level]) -> list[CheckEntry]:
+    """Run every registered check at each level that it concerns."""
+    results = []
+    for level in levels:
+        for check in CHECKS:
+            if check.applies(level):
+                results.append(_CheckResult(check.name_at(level), level.size, check.run(level)))
+    # Bonferroni's correction: each pull gets an equal share of the false alarms.
+    pull_count = sum(len(result.outcome.pulls) for result in results)
+    threshold = FALSE_ALARM_PROBABILITY / max(1, pull_count)
+    return [result.outcome.entry(result.name, result.size, threshold) for result in results]
+
+
+def _notes_on_limits(levels: Sequence[Level]) -> list[str]:
+    """Say what the run assumes, and what its checks cannot see."""
+    top = levels[-1]
+    notes = universality.assumption_notes(top)
+    if top.inherits_long_waves and "cluster" not in top.entry:
+        notes.append(BLIND_SPOT_NOTE)
+    notes += infrared.dominant_systematic_notes(top)
+    too_small = [f"L={level.size}" for level in levels if level.n < FEWEST]
+    if too_small:
+        notes.append(
+            f"With under {FEWEST} configurations, {', '.join(too_small)} get no errors and few "
+            "checks."
+        )
+    return notes
 
 
 def verdict(
@@ -48,29 +125,16 @@ def verdict(
     further: Sequence[CheckEntry] = (),
     notes: Sequence[str] = (),
 ) -> Summary:
-    """Run every check at each level that it concerns. A cascade's levels come with its `ladder`.
+    """Check a run, and return the entries `warnings`, `notes` and `checks` of its summary.
 
-    `lam` is that of the standard action, or any action, whose kappa and h each level replaces.
+    Args:
+        levels: the entry and the measurements of each level, in ascending order of size.
+        dim: the number of lattice dimensions.
+        lam: the action, or lam of the standard action. Each level has its own kappa and h.
+        ladder: the summary's `ladder`, if the levels are those of a cascade.
+        further: checks that the stage has made itself.
+        notes: the stage's notes, which precede those of the checks.
     """
-    tower: list[Level] = []
-    for entry, columns in levels:
-        theory, own = (
-            Action(**family_of(lam) | running_couplings(entry)),
-            ladder if levels[1:] else None,
-        )
-        shape = level_shape(entry, dim)
-        tower.append(Level(entry, columns, theory, shape, tower, own, ladder is not None))
-    outcomes = [(c.name, x.entry["L"], c.run(x)) for x in tower for c in CHECKS if c.applies(x)]
-    # Bonferroni: each pull gets an equal part of the false alarms.
-    threshold = FALSE_ALARMS / max(1, sum(len(outcome.pulls) for *_, outcome in outcomes))
-    checks = [outcome.entry(name, size, threshold) for name, size, outcome in outcomes]
-
-    remarks = universality.assumptions(tower[-1])
-    if tower[-1].is_top and "cluster" not in tower[-1].entry and scales(dim):
-        remarks.append(BLIND_SPOT)
-    remarks += infrared.dominant_systematic(tower[-1])
-    if few := [f"L={entry['L']}" for entry, _ in levels if entry["n"] < FEWEST]:
-        remarks.append(
-            f"With under {FEWEST} configurations, {', '.join(few)} get no errors and few checks."
-        )
-    return conclude([*checks, *further], [*notes, *remarks])
+    checked_levels = _levels_to_check(levels, dim, lam, ladder)
+    checks = [*_run_checks(checked_levels), *further]
+    return conclude(checks, [*notes, *_notes_on_limits(checked_levels)])

@@ -1,26 +1,72 @@
-"""What a check is: a small function of one level, which passes, fails or is skipped."""
+"""What a check is: a small function of one level, which passes, fails or is skipped.
+
+    @check("rethermalization", at=lambda level: level.upscaled)
+    def was_rethermalized(level: Level) -> Outcome:
+        return fails_if(level.entry["sweeps"] == 0, "these are raw proposals; raise cascade.sweeps")
+
+A check returns `fails_if` for a plain condition, `vanish` for a statistical test, or `skipped`.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
-from phi4rg.analysis.means import FEWEST, Columns
-from phi4rg.lattice.ising import scales
+import numpy as np
+
+from phi4rg.analysis.means import FEWEST, UNCORRELATED_TAU_INT, Columns
+from phi4rg.lattice.conjugates import conjugate
+from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.theory import Action
 from phi4rg.records import CheckEntry, Estimate, LadderEntry, LevelEntry
+from phi4rg.rg.universality import UniversalityClass, universality_class
+
+# An error from the Gamma method sums a window of the autocorrelation function, and is itself noisy.
+# It is given one degree of freedom for each stretch of this many tau_int, and at least two.
+TAUS_PER_DEGREE_OF_FREEDOM = 8
+MIN_DEGREES_OF_FREEDOM = 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Level:
-    """What a check may look at. A cascade's levels know their `ladder`, and all its `levels`."""
+    """Everything that a check may look at.
+
+    Attributes:
+        entry: the level's summary.
+        columns: its measurements by name, each of shape (n,).
+        theory: its action.
+        shape: that of its lattice.
+        levels: all the levels of the run, this one included, in ascending order of size.
+        ladder: the summary's `ladder` if the run is a cascade with a doubling, and else None.
+        in_cascade: whether the run is a cascade, even one that consists of its roots alone.
+    """
 
     entry: LevelEntry
     columns: Columns
     theory: Action
-    shape: tuple[int, ...]
+    shape: Shape
     levels: Sequence["Level"] = dataclasses.field(repr=False)
     ladder: LadderEntry | None
     in_cascade: bool = False
+
+    @property
+    def size(self) -> int:
+        """The side L of the lattice."""
+        return self.entry["L"]
+
+    @property
+    def n(self) -> int:
+        """The number of fields."""
+        return self.entry["n"]
+
+    @property
+    def universality(self) -> UniversalityClass:
+        """The universality class that a cascade assumes for this theory."""
+        return universality_class(len(self.shape))
+
+    @property
+    def kappa_conjugate(self) -> np.ndarray:
+        """-dS/dkappa of each field, of shape (n,)."""
+        return conjugate(self.columns, self.theory.couplings, self.shape)
 
     @property
     def upscaled(self) -> bool:
@@ -28,55 +74,79 @@ class Level:
         return "log_w" in self.columns
 
     @property
-    def inherits(self) -> bool:
-        """Whether it is part of a cascade that takes its longest waves from the roots."""
-        return self.ladder is not None and scales(len(self.shape))
+    def inherits_long_waves(self) -> bool:
+        """Whether the level belongs to a cascade that takes its longest waves from the roots."""
+        return self.ladder is not None and self.universality.below_upper_critical_dimension
 
     @property
     def is_root(self) -> bool:
-        """Whether it is the first level of a cascade."""
+        """Whether this is the first level of a cascade."""
         return self.ladder is not None and self is self.levels[0]
 
     @property
     def is_top(self) -> bool:
-        """Whether it is the last level of a cascade."""
+        """Whether this is the last level of a cascade."""
         return self.ladder is not None and self is self.levels[-1]
 
 
 class Pull(NamedTuple):
-    """A quantity that should vanish, in units of its error; `freedom` is that error's."""
+    """A quantity that should vanish, in units of its error.
+
+    Attributes:
+        name: what a warning calls the quantity.
+        pull: its value divided by its error.
+        dof: the degrees of freedom with which that error was estimated.
+    """
 
     name: str
     pull: float
-    freedom: float
+    dof: float
 
     @property
     def p_value(self) -> float:
-        """Two-sided, from Student's t."""
+        """The chance of a larger pull of either sign, from Student's t distribution."""
         import scipy.special
 
-        return float(2 * scipy.special.stdtr(self.freedom, -abs(self.pull)))
+        return float(2 * scipy.special.stdtr(self.dof, -abs(self.pull)))
 
 
 class Outcome(NamedTuple):
-    """How a check ended. With `pulls` it still fails, for `reason`, if one is too unlikely."""
+    """How a check ended.
+
+    Attributes:
+        status: whether it passed, failed or was skipped.
+        reason: why it failed or was skipped.
+        pulls: those of a statistical test. Its status is provisional: `entry` makes it fail, for
+            `reason`, if a pull is too unlikely among all the pulls of the run.
+    """
 
     status: Literal["passed", "failed", "skipped"]
     reason: str | None = None
     pulls: Sequence[Pull] = ()
 
     def entry(self, name: str, size: int | None = None, threshold: float = 0) -> CheckEntry:
-        """The outcome for a summary; a pull fails with a p-value under `threshold`."""
+        """Return the outcome as summary.json records it.
+
+        Args:
+            name: the name of the check.
+            size: the L of the level that was checked, if there is one.
+            threshold: the p-value below which a pull fails.
+        """
         entry = CheckEntry(
             name=name, L=size, status=self.status, reason=self.reason, pull=None, p_value=None
         )
-        if self.pulls:
-            worst = min(self.pulls, key=lambda x: (x.p_value, -abs(x.pull)))
-            entry["pulls"] = {x.name: x.pull for x in self.pulls}
-            entry["pull"], entry["p_value"], entry["reason"] = worst.pull, worst.p_value, None
-            if worst.p_value < threshold:
-                found = f"{worst.name} is {worst.pull:+.1f} sigma from 0"
-                entry["status"], entry["reason"] = "failed", f"{found}, so {self.reason}"
+        if not self.pulls:
+            return entry
+        # Very large pulls all have a p-value of 0, and their size then decides.
+        worst = min(self.pulls, key=lambda pull: (pull.p_value, -abs(pull.pull)))
+        entry["pulls"] = {pull.name: pull.pull for pull in self.pulls}
+        entry["pull"] = worst.pull
+        entry["p_value"] = worst.p_value
+        if worst.p_value < threshold:
+            entry["status"] = "failed"
+            entry["reason"] = f"{worst.name} is {worst.pull:+.1f} sigma from 0, so {self.reason}"
+        else:
+            entry["reason"] = None
         return entry
 
 
@@ -84,53 +154,75 @@ PASSED = Outcome("passed")
 
 
 def skipped(reason: str) -> Outcome:
-    """Nothing could be tested, and why."""
+    """Return the outcome of a check that could test nothing, for this reason."""
     return Outcome("skipped", reason)
 
 
 def failed(reason: str) -> Outcome:
-    """`reason` names the cause and the fix."""
+    """Return the outcome of a check that failed. The reason names the cause and the fix."""
     return Outcome("failed", reason)
 
 
-def fails_if(wrong: object, reason: str) -> Outcome:
-    """`failed` or `PASSED`."""
-    return failed(reason) if wrong else PASSED
+def fails_if(condition: object, reason: str) -> Outcome:
+    """Return a failure for this reason if the condition is true, and else a pass."""
+    return failed(reason) if condition else PASSED
 
 
-def pulls(results: Mapping[str, Estimate], n: int) -> list[Pull]:
-    """Each of these estimates from `n` samples, if it has an error, as a pull."""
-    # An error from the Gamma method sums a window of the autocorrelation, and is itself noisy.
-    return [
-        Pull(name, x["value"] / x["error"], max(2, n / (8 * max(x.get("tau_int") or 0.5, 0.5))))
-        for name, x in results.items()
-        if x["value"] is not None and x["error"]
-    ]
+def pulls_of(estimates: Mapping[str, Estimate], n: int) -> list[Pull]:
+    """Turn named estimates from `n` samples into pulls, leaving out those without an error."""
+    pulls = []
+    for name, result in estimates.items():
+        if result["value"] is None or not result["error"]:
+            continue
+        tau = max(result.get("tau_int") or 0, UNCORRELATED_TAU_INT)
+        dof = max(MIN_DEGREES_OF_FREEDOM, n / (TAUS_PER_DEGREE_OF_FREEDOM * tau))
+        pulls.append(Pull(name, result["value"] / result["error"], dof))
+    return pulls
 
 
-def vanish(found: Sequence[Pull], fix: str) -> Outcome:
-    """A statistical test, which shares the run's chance of a false alarm with all the others."""
-    few = skipped(f"there are no errors, which need {FEWEST} configurations that differ")
-    return Outcome("passed", fix, found) if found else few
+def vanish(pulls: Sequence[Pull], fix: str) -> Outcome:
+    """Return a statistical test of quantities that should be zero.
+
+    It shares the run's chance of a false alarm with all the other such tests.
+
+    Args:
+        pulls: the quantities, in units of their errors.
+        fix: the end of the warning "... is +5.0 sigma from 0, so": the cause, and what to do.
+    """
+    if not pulls:
+        return skipped(f"there are no errors, which need {FEWEST} configurations that differ")
+    return Outcome("passed", fix, pulls)
+
+
+CheckFunction = Callable[[Level], Outcome]
 
 
 class Check(NamedTuple):
-    """A registered check, and the levels that it concerns."""
+    """A registered check. `check` describes its parts."""
 
-    name: str
+    name: str | Callable[[Level], str]
     applies: Callable[[Level], object]
-    run: Callable[[Level], Outcome]
+    run: CheckFunction
+
+    def name_at(self, level: Level) -> str:
+        """Return the name under which the verdict lists the check at this level."""
+        return self.name if isinstance(self.name, str) else self.name(level)
 
 
 CHECKS: list[Check] = []
 
 
 def check(
-    name: str, at: Callable[[Level], object] = lambda level: True
-) -> Callable[[Callable[[Level], Outcome]], Callable[[Level], Outcome]]:
-    """Make a function part of every verdict."""
+    name: str | Callable[[Level], str], at: Callable[[Level], object] = lambda level: True
+) -> Callable[[CheckFunction], CheckFunction]:
+    """Return a decorator that makes a function part of every verdict.
 
-    def register(function: Callable[[Level], Outcome]) -> Callable[[Level], Outcome]:
+    Args:
+        name: what the verdict calls the check, or a function that names it for a level.
+        at: says whether the check concerns a level. By default it concerns all.
+    """
+
+    def register(function: CheckFunction) -> CheckFunction:
         CHECKS.append(Check(name, at, function))
         return function
 

@@ -4,25 +4,22 @@ import math
 
 import numpy as np
 
-from phi4rg.analysis.checks.base import Level, Outcome, check, fails_if, pulls, skipped, vanish
+from phi4rg.analysis.checks.base import Level, Outcome, check, fails_if, pulls_of, skipped, vanish
 from phi4rg.analysis.means import estimate, mean_of
 from phi4rg.lattice.measure import MEASURED, sd_phi_variance
 from phi4rg.records import Estimate
 
-_TOLERATED_OUTLIERS = 1e-3
-_ENOUGH_FOR_A_VARIANCE = 200  # with fewer fields, the noise of an estimated one costs power
-
-
-def _inflation(x: np.ndarray) -> float:
-    """2 tau_int, from as much correlation between neighbours as noise cannot explain."""
-    x = x - x.mean()
-    excess = max(0.0, float(x[1:] @ x[:-1]) / (float(x @ x) or 1) - 2 / math.sqrt(len(x)))
-    return (1 + excess) / (1 - excess)
+# The largest fraction of a proposal's values that may be replaced as outliers.
+MAX_OUTLIER_FRACTION = 1e-3
+# With fewer fields, a noisy estimate of the variance weakens a test, so the exact one is used too.
+MIN_FIELDS_FOR_ESTIMATED_VARIANCE = 200
+# An exact variance counts as estimated from this many samples, so its pull is nearly Gaussian.
+EXACT_VARIANCE_SAMPLES = 1000
 
 
 @check("rethermalization", at=lambda level: level.upscaled)
-def rethermalized(level: Level) -> Outcome:
-    """A raw proposal is not a sample."""
+def was_rethermalized(level: Level) -> Outcome:
+    """The proposals were swept at least once. Without that they are not samples."""
     return fails_if(
         level.entry["sweeps"] == 0,
         "with no rethermalization these are raw proposals, not samples; raise cascade.sweeps",
@@ -31,7 +28,7 @@ def rethermalized(level: Level) -> Outcome:
 
 @check("relaxation of the pilot", at=lambda level: "settled" in level.entry)
 def pilot_relaxed(level: Level) -> Outcome:
-    """The sweeps that the pilot asked for were allowed."""
+    """The pilot batch relaxed within the number of sweeps that it was allowed."""
     if level.entry.get("relaxation_time") is None:
         return skipped("cascade.sweeps was given, so no pilot measured it")
     return fails_if(
@@ -41,28 +38,50 @@ def pilot_relaxed(level: Level) -> Outcome:
 
 
 @check("outliers of the proposal", at=lambda level: "clipped" in level.entry)
-def outliers(level: Level) -> Outcome:
-    """Hardly any proposed value has to be replaced."""
-    share = level.entry["clipped"] / (level.entry["n"] * math.prod(level.shape))
+def outliers_are_rare(level: Level) -> Outcome:
+    """Hardly any proposed value had to be replaced."""
+    fraction = level.entry["clipped"] / (level.n * math.prod(level.shape))
     return fails_if(
-        share > _TOLERATED_OUTLIERS,
-        f"{share:.1e} of the proposed values were too large for the sampler to move, and were "
+        fraction > MAX_OUTLIER_FRACTION,
+        f"{fraction:.1e} of the proposed values were too large for the sampler to move, and were "
         "replaced; check the model and the roots",
     )
 
 
+def _variance_inflation(samples: np.ndarray) -> float:
+    """Return 2 tau_int = (1 + rho) / (1 - rho) of a short series.
+
+    Here rho is the correlation between successive samples, reduced by two of its standard errors
+    so that noise alone does not inflate the variance.
+    """
+    fluctuations = samples - samples.mean()
+    sum_of_squares = float(fluctuations @ fluctuations) or 1
+    correlation = float(fluctuations[1:] @ fluctuations[:-1]) / sum_of_squares
+    rho = max(0.0, correlation - 2 / math.sqrt(len(samples)))
+    return (1 + rho) / (1 - rho)
+
+
+def _sd_phi_with_exact_variance(level: Level) -> Estimate:
+    """Estimate <phi dS/dphi - 1> with the error that the action predicts, even for one field."""
+    means = {name: float(np.mean(column)) for name, column in level.columns.items()}
+    variance = sd_phi_variance(means, level.theory) / (level.n * math.prod(level.shape))
+    variance *= _variance_inflation(np.asarray(level.columns["sd_phi"], float))
+    return Estimate(value=means["sd_phi"], error=math.sqrt(max(variance, 0)))
+
+
 @check("Schwinger-Dyson identities")
-def identities(level: Level) -> Outcome:
-    """Each averages to exactly zero in equilibrium."""
-    n, columns, what = level.entry["n"], level.columns, "the Schwinger-Dyson identity"
-    names = [name for name in columns if name.startswith("sd_")]
-    found = pulls({f"{what} {x}": estimate(mean_of(columns[x])) for x in names}, n)
-    if n < _ENOUGH_FOR_A_VARIANCE:
-        means = {name: float(np.mean(values)) for name, values in columns.items()}
-        variance = sd_phi_variance(means, level.theory) / (n * math.prod(level.shape))
-        variance *= _inflation(np.asarray(columns["sd_phi"], float))
-        exact = Estimate(value=means["sd_phi"], error=math.sqrt(max(variance, 0)))
-        found += pulls({f"{what} sd_phi, with its exact variance,": exact}, 1000)
+def identities_hold(level: Level) -> Outcome:
+    """Each column `sd_...` holds f dS/dphi - df/dphi, which averages to zero in equilibrium."""
+    identities = {
+        f"the Schwinger-Dyson identity {name}": estimate(mean_of(column))
+        for name, column in level.columns.items()
+        if name.startswith("sd_")
+    }
+    pulls = pulls_of(identities, level.n)
+    if level.n < MIN_FIELDS_FOR_ESTIMATED_VARIANCE:
+        label = "the Schwinger-Dyson identity sd_phi, with its exact variance,"
+        pulls += pulls_of({label: _sd_phi_with_exact_variance(level)}, EXACT_VARIANCE_SAMPLES)
+
     if level.upscaled:
         fix = "the fields are not in equilibrium: raise cascade.sweeps, and check the roots"
     else:
@@ -70,18 +89,18 @@ def identities(level: Level) -> Outcome:
             f"these fields do not follow this action at kappa={level.entry['kappa']}: check their "
             "couplings, convention, normalization and thermalization"
         )
-    return vanish(found, fix)
+    return vanish(pulls, fix)
 
 
 @check("drift over the last sweeps", at=lambda level: level.upscaled)
-def drift(level: Level) -> Outcome:
-    """Nothing still changes in the last quarter of the sweeps."""
+def drift_has_ended(level: Level) -> Outcome:
+    """No local mean still changes in the last quarter of the sweeps."""
     if level.entry["sweeps"] == 0:
         return skipped("there were no sweeps")
-    results = {
-        f"the drift of {name.removeprefix('drift_')} over the last sweeps": estimate(mean_of(x))
-        for name, x in level.columns.items()
-        if name.startswith("drift_") and name.removeprefix("drift_") in MEASURED
-    }
+    drifts = {}
+    for column_name, column in level.columns.items():
+        name = column_name.removeprefix("drift_")
+        if column_name.startswith("drift_") and name in MEASURED:
+            drifts[f"the drift of {name} over the last sweeps"] = estimate(mean_of(column))
     fix = "it is still relaxing: raise cascade.sweeps, or lower cascade.tolerance"
-    return vanish(pulls(results, level.entry["n"]), fix)
+    return vanish(pulls_of(drifts, level.n), fix)

@@ -1,6 +1,7 @@
-"""Whether the sampler moves, and its chains can be trusted."""
+"""Whether the sampler moves, and whether its chains can be trusted."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,97 +10,140 @@ from phi4rg.analysis.estimates import series
 from phi4rg.analysis.means import FEWEST
 from phi4rg.lattice.measure import user_observable_names
 
-LOWEST_ACCEPTANCE = 0.25
-_TOLERATED_CORRELATION = 0.15  # between neighbours; automatic thinning leaves about 0.05
-# Rejecting them is exact, and a steep potential always has some.
-_DIVERGENCES_PER_FIELD, _DIVERGENCES_PER_DOMAIN = 1e-3, 1e-4
-_SHORTEST_IN_TAUS = 100
-_NO_UPDATES = skipped("this run did not update these fields")
-_NO_TAU = skipped(f"no pilot measured tau_int, and there are under {FEWEST} configurations")
+# Below this acceptance rate the fields barely move. A tuned step size gives about 0.8.
+MIN_ACCEPTANCE = 0.25
+# Rejecting a divergent trajectory is exact, and a steep potential always has some. This many are
+# tolerated for each stored field or, where a lattice has many domains, for each update of one.
+MAX_DIVERGENCES_PER_FIELD = 1e-3
+MAX_DIVERGENCES_PER_DOMAIN_UPDATE = 1e-4
+# The tolerated correlation between successive fields. Automatic thinning leaves about 0.05.
+MAX_SUCCESSIVE_CORRELATION = 0.15
+# A measured correlation has an error of 1 / sqrt(n), and must exceed that by this many errors.
+SIGNIFICANT_CORRELATION_PULL = 3.3
+# The shortest chain whose errors can be trusted, and the shortest burn-in, in units of tau_int.
+MIN_CHAIN_LENGTH_IN_TAUS = 100
+MIN_BURN_IN_IN_TAUS = 5
+
+_SKIPPED_WITHOUT_UPDATES = skipped("this run did not update these fields")
+_SKIPPED_WITHOUT_TAU = skipped(
+    f"no pilot measured tau_int, and there are under {FEWEST} configurations"
+)
 
 
-def _advice(level: Level, usual: str) -> str:
-    """A cascade's roots ignore the `hmc` keys."""
+def _sampler_advice(level: Level, hmc_advice: str) -> str:
+    """Return `hmc_advice`, or other advice for a cascade's roots, which ignore the `hmc` keys."""
     if level.in_cascade and not level.upscaled:
         return "give another cascade.root_sampler, or roots from stage=sample as input"
-    return usual
+    return hmc_advice
 
 
 @check("acceptance")
-def acceptance(level: Level) -> Outcome:
-    """The fields move."""
-    if (rate := level.entry["acceptance"]) is None:
-        return _NO_UPDATES
-    reason = (
-        f"acceptance is {rate:.2f}, so fields barely move; {_advice(level, 'give hmc.dt=auto')}"
+def fields_move(level: Level) -> Outcome:
+    """Enough updates are accepted."""
+    acceptance = level.entry["acceptance"]
+    if acceptance is None:
+        return _SKIPPED_WITHOUT_UPDATES
+    advice = _sampler_advice(level, "give hmc.dt=auto")
+    return fails_if(
+        acceptance < MIN_ACCEPTANCE,
+        f"acceptance is {acceptance:.2f}, so fields barely move; {advice}",
     )
-    return fails_if(rate < LOWEST_ACCEPTANCE, reason)
+
+
+def _tolerated_divergences_per_field(level: Level) -> float:
+    entry = level.entry
+    domain_count = math.prod(level.shape) / entry.get("moving_sites", math.inf)
+    if domain_count <= 1:
+        return MAX_DIVERGENCES_PER_FIELD
+    updates = entry["chain"]["thin"] if "chain" in entry else entry["sweeps"]
+    for_all_domains = MAX_DIVERGENCES_PER_DOMAIN_UPDATE * domain_count * updates
+    return max(MAX_DIVERGENCES_PER_FIELD, for_all_domains)
 
 
 @check("divergences")
-def divergences(level: Level) -> Outcome:
+def divergences_are_rare(level: Level) -> Outcome:
     """Hardly any trajectory blows up."""
-    if (count := level.entry.get("divergences")) is None:
-        return _NO_UPDATES
-    entry, tolerated = level.entry, _DIVERGENCES_PER_FIELD
-    if (domains := math.prod(level.shape) / entry.get("moving_sites", math.inf)) > 1:
-        updates = entry["chain"]["thin"] if "chain" in entry else entry["sweeps"]
-        tolerated = max(tolerated, _DIVERGENCES_PER_DOMAIN * domains * updates)
-    reason = f"{count} trajectories diverged and were rejected; {_advice(level, 'lower hmc.dt')}"
-    return fails_if(count > tolerated * entry["n"], reason)
+    count = level.entry.get("divergences")
+    if count is None:
+        return _SKIPPED_WITHOUT_UPDATES
+    advice = _sampler_advice(level, "lower hmc.dt")
+    return fails_if(
+        count > _tolerated_divergences_per_field(level) * level.n,
+        f"{count} trajectories diverged and were rejected; {advice}",
+    )
 
 
-def _correlation(level: Level) -> tuple[bool, float] | None:
-    """Whether neighbours are correlated, and tau_int in configurations; None if nothing tells."""
-    n, chain, values = level.entry["n"], level.entry.get("chain"), series(level.columns)
+class _Autocorrelation(NamedTuple):
+    """Whether successive stored fields are correlated, and tau_int in units of stored fields."""
+
+    is_significant: bool
+    tau_int: float
+
+
+def _successive_samples_correlate(samples: np.ndarray) -> bool:
+    fluctuations = samples - samples.mean()
+    limit = MAX_SUCCESSIVE_CORRELATION + SIGNIFICANT_CORRELATION_PULL / math.sqrt(len(samples))
+    return bool(fluctuations[1:] @ fluctuations[:-1] >= limit * (fluctuations @ fluctuations))
+
+
+def _autocorrelation(level: Level) -> _Autocorrelation | None:
+    """Combine the pilot's tau_int with what the stored fields show; None if neither tells."""
+    chain = level.entry.get("chain")
     tau = (chain["tau_int"] or 0) / chain["thin"] if chain else 0
-    if n < FEWEST:
-        return (tau > 1, tau) if tau else None
-    correlated = tau > 1
+    is_significant = tau > 1
+    if level.n < FEWEST:
+        return _Autocorrelation(is_significant, tau) if tau else None
+
+    samples = series(level.columns)
     for name in ("m2", "action_density"):
-        x = values[name] - values[name].mean()
-        if x[1:] @ x[:-1] >= (_TOLERATED_CORRELATION + 3.3 / math.sqrt(n)) * (x @ x):
-            correlated, tau = True, max(tau, level.entry["observables"][name].get("tau_int") or 0)
-    return correlated, tau
+        if _successive_samples_correlate(samples[name]):
+            is_significant = True
+            tau = max(tau, level.entry["observables"][name].get("tau_int") or 0)
+    return _Autocorrelation(is_significant, tau)
 
 
 @check("independence of the roots", at=lambda level: level.is_root)
-def independent_roots(level: Level) -> Outcome:
-    """Cascades are only as independent as their roots."""
-    if not (found := _correlation(level)):
-        return _NO_TAU
+def roots_are_independent(level: Level) -> Outcome:
+    """The roots are uncorrelated, since cascades are only as independent as their roots."""
+    autocorrelation = _autocorrelation(level)
+    if autocorrelation is None:
+        return _SKIPPED_WITHOUT_TAU
     return fails_if(
-        found[0],
-        f"the roots are correlated (tau_int is about {found[1]:.1f} configurations), and so are "
-        "their cascades; raise sample.thin",
+        autocorrelation.is_significant,
+        f"the roots are correlated (tau_int is about {autocorrelation.tau_int:.1f} "
+        "configurations), and so are their cascades; raise sample.thin",
     )
 
 
 @check("chain length", at=lambda level: not level.upscaled)
-def long_enough(level: Level) -> Outcome:
-    """Errors need a chain of many tau_int."""
-    if not (found := _correlation(level)):
-        return _NO_TAU
-    (correlated, tau), n = found, level.entry["n"]
+def chain_is_long_enough(level: Level) -> Outcome:
+    """A correlated chain is many tau_int long, as its errors require."""
+    autocorrelation = _autocorrelation(level)
+    if autocorrelation is None:
+        return _SKIPPED_WITHOUT_TAU
+    tau = autocorrelation.tau_int
     return fails_if(
-        correlated and n < _SHORTEST_IN_TAUS * tau,
-        f"n={n} is too short a chain (tau_int is about {tau:.1f} configurations) for its errors; "
-        "raise n or sample.thin",
+        autocorrelation.is_significant and level.n < MIN_CHAIN_LENGTH_IN_TAUS * tau,
+        f"n={level.n} is too short a chain (tau_int is about {tau:.1f} configurations) for its "
+        "errors; raise n or sample.thin",
     )
 
 
 @check("values of measure", at=lambda level: user_observable_names(level.columns))
-def own_values(level: Level) -> Outcome:
-    """The user's observables are numbers on every field."""
-    counts = {
-        k: int(np.sum(~np.isfinite(level.columns[k]))) for k in user_observable_names(level.columns)
-    }
-    wrong = ", ".join(f"{name} on {count} fields" for name, count in counts.items() if count)
-    return fails_if(wrong, f"measure gave NaN or infinity for {wrong}; mend that function")
+def user_observables_are_finite(level: Level) -> Outcome:
+    """The user's observables are finite on every field."""
+    faults = []
+    for name in user_observable_names(level.columns):
+        count = int(np.sum(~np.isfinite(level.columns[name])))
+        if count:
+            faults.append(f"{name} on {count} fields")
+    return fails_if(
+        faults, f"measure gave NaN or infinity for {', '.join(faults)}; mend that function"
+    )
 
 
 @check("burn-in", at=lambda level: "chain" in level.entry)
-def burnt_in(level: Level) -> Outcome:
+def burn_in_is_long_enough(level: Level) -> Outcome:
     """Each chain has forgotten its start."""
     chain = level.entry["chain"]
     if chain["tau_int"] is None:
@@ -107,6 +151,7 @@ def burnt_in(level: Level) -> Outcome:
     if not chain["settled"]:
         return failed("tau_int is too long for the pilot to measure; use wolff, or a smaller L")
     return fails_if(
-        chain["burn_in"] < 5 * chain["tau_int"],
-        f"sample.burn_in={chain['burn_in']} is under 5 tau_int; give sample.burn_in=auto",
+        chain["burn_in"] < MIN_BURN_IN_IN_TAUS * chain["tau_int"],
+        f"sample.burn_in={chain['burn_in']} is under {MIN_BURN_IN_IN_TAUS} tau_int; give "
+        "sample.burn_in=auto",
     )

@@ -2,28 +2,42 @@
 
 import math
 
-from phi4rg.analysis.checks.base import Level, Outcome, check, pulls, skipped, vanish
-from phi4rg.analysis.means import estimate
-from phi4rg.analysis.octaves import slow_octaves, unrelaxed
+from phi4rg.analysis.checks.base import Level, Outcome, check, pulls_of, skipped, vanish
+from phi4rg.analysis.means import Obs, estimate
+from phi4rg.analysis.octaves import slow_octave_count, unrelaxed
 from phi4rg.lattice.spectra import SPECTRUM_KINDS, long_wave_octave_count
+from phi4rg.records import Estimate
 
-_TOLERATED = 0.002  # of each doubling; the `systematic` quotes less than that too
-_FEWEST = 16  # powers are skewed, and so are the pulls of fewer
+# The relative error that one doubling may leave in an octave without a warning. The `systematic`
+# quotes a smaller error too.
+TOLERATED_OCTAVE_ERROR = 0.002
+# The power in an octave is skewed, and so are the pulls of fewer cascades than this.
+MIN_CASCADES_FOR_SPECTRA = 16
 
 
-@check("stationary spectra", at=lambda level: level.upscaled and level.inherits)
-def stationary(level: Level) -> Outcome:
-    """The later sweeps change neither G nor E in any octave."""
-    left, n = unrelaxed(level.columns, level.shape, level.entry["sweeps"]), level.entry["n"]
-    if not left or n < _FEWEST:
-        return skipped(f"it needs the spectra of {_FEWEST} rethermalized cascades")
-    first, excess = long_wave_octave_count(level.shape) - 1, {}
-    for kind, j in (
-        (k, j) for k in SPECTRUM_KINDS for j in range(first, slow_octaves(level.shape))
-    ):
-        found, where = estimate(left[f"{kind}_{j}"]), f"up to {j}" if j == first > 0 else j
-        value = found["value"] or 0
-        found["value"] = math.copysign(max(0, abs(value) - _TOLERATED), value)
-        excess[f"the error beyond {_TOLERATED:.1%} of {kind} in octave {where}"] = found
+def _excess_over_tolerance(error: Obs) -> Estimate:
+    """Estimate an octave's error, and move its value towards zero by what is tolerated."""
+    result = estimate(error)
+    value = result["value"] or 0
+    result["value"] = math.copysign(max(0, abs(value) - TOLERATED_OCTAVE_ERROR), value)
+    return result
+
+
+@check("stationary spectra", at=lambda level: level.upscaled and level.inherits_long_waves)
+def spectra_are_stationary(level: Level) -> Outcome:
+    """The later sweeps change neither G nor E in any of the slow octaves."""
+    errors = unrelaxed(level.columns, level.shape, level.entry["sweeps"])
+    if not errors or level.n < MIN_CASCADES_FOR_SPECTRA:
+        return skipped(f"it needs the spectra of {MIN_CASCADES_FOR_SPECTRA} rethermalized cascades")
+
+    # The octaves of long waves share one estimate, so the last of them stands for all.
+    last_long_octave = long_wave_octave_count(level.shape) - 1
+    excesses = {}
+    for kind in SPECTRUM_KINDS:
+        for octave in range(last_long_octave, slow_octave_count(level.shape)):
+            stands_for_several = octave == last_long_octave and octave > 0
+            place = f"octave up to {octave}" if stands_for_several else f"octave {octave}"
+            label = f"the error beyond {TOLERATED_OCTAVE_ERROR:.1%} of {kind} in {place}"
+            excesses[label] = _excess_over_tolerance(errors[f"{kind}_{octave}"])
     fix = "these waves are still relaxing: raise cascade.sweeps, or use a calibrated model"
-    return vanish(pulls(excess, n), fix)
+    return vanish(pulls_of(excesses, level.n), fix)

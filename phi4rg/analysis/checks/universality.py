@@ -1,64 +1,79 @@
-"""Whether the theory is what a cascade takes it for: near a critical point of the Ising class."""
+"""Whether the theory is near a critical point of the universality class that a cascade assumes."""
 
 from phi4rg.analysis.checks.base import Level, Outcome, check, fails_if, skipped
 from phi4rg.analysis.tables import with_error
-from phi4rg.lattice.ising import ISING, distance_from_ising, scales
 from phi4rg.lattice.theory import Theory
 
-_FEWEST_TAUS = 3
-_LARGEST_HYSTERESIS = 6.0
+# Without scaling, a level is swept for this many tau_int of m^2, which leaves e^-3 of its start.
+MIN_SWEEPS_IN_TAUS = 3
+# Chains from different starts may end this many errors apart.
+MAX_HYSTERESIS_PULL = 6.0
 
 
-@check("Ising class", at=lambda x: x.inherits and x.is_top and "U4" in (x.ladder or {}))
-def ising_class(top: Level) -> Outcome:
-    """Where xi / L has its Ising value, so has U4. A tricritical point has a lower one."""
-    if not (top.ladder and (found := top.ladder["U4"])["value"] is not None):
+def _has_critical_u4(level: Level) -> bool:
+    """Whether this is the top of a cascade whose ladder measured U4 at the critical point."""
+    return level.inherits_long_waves and level.is_top and "U4" in (level.ladder or {})
+
+
+@check(lambda level: f"{level.universality.name} class", at=_has_critical_u4)
+def critical_u4_is_universal(top: Level) -> Outcome:
+    """Where xi / L has its universal value, so has U4. A tricritical point has a lower one."""
+    assert top.ladder is not None
+    u4 = top.ladder["U4"]
+    if u4["value"] is None:
         return skipped("the ladder has no U4")
-    dim = len(top.shape)
+    universality = top.universality
     return fails_if(
-        distance_from_ising(found["value"], found["error"] or 0, dim) > 1,
-        f"the critical U4 at L={top.ladder['L']} is {with_error(found)}, not the Ising "
-        f"{ISING[dim].U4:.3f}: the theory is near a Gaussian, tricritical or first-order point, "
+        universality.binder_mismatch(u4["value"], u4["error"] or 0) > 1,
+        f"the critical U4 at L={top.ladder['L']} is {with_error(u4)}, not the {universality.name} "
+        f"{universality.U4:.3f}: the theory is near a Gaussian, tricritical or first-order point, "
         "and doublings do not scale as assumed; use stage=sample, or far larger cascade.root_L",
     )
 
 
-@check("relaxation of the longest waves", at=lambda x: x.upscaled and not scales(len(x.shape)))
-def zero_mode(level: Level) -> Outcome:
-    """Without scaling, the sweeps have to forget the level below."""
-    if (time := level.entry.get("zero_mode_time")) is None:
+def _is_upscaled_without_scaling(level: Level) -> bool:
+    return level.upscaled and not level.universality.below_upper_critical_dimension
+
+
+@check("relaxation of the longest waves", at=_is_upscaled_without_scaling)
+def zero_mode_relaxed(level: Level) -> Outcome:
+    """Without scaling, a level has enough sweeps to forget the level below."""
+    tau = level.entry.get("zero_mode_time")
+    if tau is None:
         return skipped("no pilot measured it")
     return fails_if(
-        level.entry["sweeps"] < _FEWEST_TAUS * time,
-        f"tau_int of m2 is {time:.0f} sweeps, and in four dimensions a level needs "
-        f"{_FEWEST_TAUS} times that; raise cascade.sweeps, or use stage=sample",
+        level.entry["sweeps"] < MIN_SWEEPS_IN_TAUS * tau,
+        f"tau_int of m2 is {tau:.0f} sweeps, and in four dimensions a level needs "
+        f"{MIN_SWEEPS_IN_TAUS} times that; raise cascade.sweeps, or use stage=sample",
     )
 
 
 @check("independence of the start", at=lambda level: "hysteresis" in level.entry.get("chain", {}))
-def metastability(level: Level) -> Outcome:
+def is_not_metastable(level: Level) -> Outcome:
     """Chains that start in different phases end in the same one."""
-    gap = level.entry["chain"]["hysteresis"]
+    hysteresis = level.entry["chain"]["hysteresis"]
     return fails_if(
-        gap > _LARGEST_HYSTERESIS,
-        f"chains from different starts stay {gap:.0f} sigma apart, as at a first-order transition, "
-        "so these fields may be metastable; raise sample.burn_in and sample.thin, or lower L",
+        hysteresis > MAX_HYSTERESIS_PULL,
+        f"chains from different starts stay {hysteresis:.0f} sigma apart, as at a first-order "
+        "transition, so these fields may be metastable; raise sample.burn_in and sample.thin, or "
+        "lower L",
     )
 
 
-def assumptions(top: Level) -> list[str]:
-    """What a cascade rests on, where that is not known to hold."""
+def assumption_notes(top: Level) -> list[str]:
+    """Return a note on what a cascade rests on, where that is not known to hold."""
     if not top.ladder:
         return []
-    if not top.inherits:
+    if not top.inherits_long_waves:
         return [
             "In four dimensions scaling has logarithmic corrections, so each level is swept until "
             "its longest waves have relaxed. stage=sample is exact, and usually faster there."
         ]
-    if isinstance(top.theory, Theory) or "U4" not in top.ladder:
+    is_standard_action = isinstance(top.theory, Theory)  # its class is well established
+    if is_standard_action or "U4" not in top.ladder:
         return []
     return [
-        "The doublings assume the exponents of the Ising class. The evidence is the critical U4 at "
-        f"L={top.ladder['L']}: {with_error(top.ladder['U4'])}, against "
-        f"{ISING[len(top.shape)].U4:.4f}. A crossover on larger lattices would go unseen."
+        f"The doublings assume the exponents of the {top.universality.name} class. The evidence is "
+        f"the critical U4 at L={top.ladder['L']}: {with_error(top.ladder['U4'])}, against "
+        f"{top.universality.U4:.4f}. A crossover on larger lattices would go unseen."
     ]

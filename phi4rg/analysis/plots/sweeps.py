@@ -1,0 +1,145 @@
+"""Figures of a parameter sweep: observables against the coupling, and their scaling collapse."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from phi4rg.analysis.curves import CURVE_OBSERVABLES
+from phi4rg.analysis.plots.drawing import (
+    Entry,
+    draw_band,
+    draw_estimates,
+    panels,
+    use_plain_log_ticks,
+)
+from phi4rg.analysis.plots.labels import LABELS, coupling_symbol, title
+from phi4rg.analysis.tables import sweep_axis, with_error
+from phi4rg.errors import UserError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# These grow by orders of magnitude across the transition.
+LOGARITHMIC_OBSERVABLES = ("xi_over_L", "chi")
+COLLAPSED_OBSERVABLES = ("U4", "xi_over_L", "chi")
+
+
+def _sweep_title(summary: Entry) -> str:
+    """Typeset the couplings that all points share, and the critical point if there is one."""
+    entry = summary["sweep"]
+    axis = sweep_axis(entry)
+    fixed_couplings = {**summary, **summary["levels"][-1], axis: None}
+    parts = [title(fixed_couplings, summary["dim"])]
+    if "critical" in entry:
+        parts.append(rf"${{{coupling_symbol(axis)}}}_c={with_error(entry['critical'])}$")
+        parts.append(rf"$\nu={with_error(entry['nu'])}$")
+    return ", ".join(parts)
+
+
+def _draw_each_size(
+    panel: Any, name: str, points: Sequence[Entry], bands: Sequence[Entry], axis: str
+) -> None:
+    """Draw one observable against the coupling, in a different colour for each size."""
+    band_of_size = {band["L"]: band for band in bands}
+    for index, size in enumerate(sorted({point["L"] for point in points})):
+        color = f"C{index}"
+        band = band_of_size.get(size)
+        points_of_size = [point for point in points if point["L"] == size]
+        points_of_size.sort(key=lambda point: point[axis])
+        draw_estimates(
+            panel,
+            [point[axis] for point in points_of_size],
+            [point["observables"][name] for point in points_of_size],
+            fmt="o" if band else "o-",
+            label=f"$L={size}$",
+            color=color,
+        )
+        if band:
+            draw_band(panel, band["at"], band["observables"][name], color)
+
+
+def sweep(
+    points: Sequence[Entry],
+    crossings: Sequence[Entry] = (),
+    bands: Sequence[Entry] = (),
+    axis: str = "kappa",
+) -> Figure:
+    """Plot six observables against a coupling, with a curve for each size.
+
+    `curves` makes the same figure from a sweep's summary.
+
+    Args:
+        points: levels of summaries, one for each size and coupling, such as `Sweep.points`.
+        crossings: the Binder crossings of a sweep's summary. A dotted line marks the last one.
+        bands: the reweighted `curves` of a sweep's summary. The points of a size that has none are
+            joined by straight lines.
+        axis: the name of the swept coupling.
+
+    Returns:
+        A figure of U4, xi / L, chi, |m|, phi^2 and the action density.
+    """
+    figure, axes = panels(2, 3)
+    for panel, name in zip(axes, CURVE_OBSERVABLES, strict=True):
+        _draw_each_size(panel, name, points, bands, axis)
+        if crossings:
+            last_crossing = crossings[-1][axis]["value"]
+            panel.axvline(last_crossing, color="grey", linestyle=":", label="crossing")
+        panel.set(xlabel=f"${coupling_symbol(axis)}$", ylabel=LABELS[name])
+        panel.locator_params(axis="x", nbins=5)
+        if name in LOGARITHMIC_OBSERVABLES:
+            panel.set_yscale("log")
+            use_plain_log_ticks(panel.yaxis)
+    axes[0].legend(fontsize="small")
+    return figure
+
+
+def curves(summary: Entry) -> Figure:
+    """Plot a sweep's observables against its coupling, with the reweighted error bands.
+
+    Args:
+        summary: that of a sweep, as in `phi4rg.load(folder).summary`.
+
+    Returns:
+        The figure of `sweep`, under a title with the fixed couplings and the critical point.
+    """
+    entry = summary["sweep"]
+    figure = sweep(entry["points"], entry["crossings"], entry.get("curves", ()), sweep_axis(entry))
+    figure.suptitle(_sweep_title(summary))
+    return figure
+
+
+def collapse(summary: Entry) -> Figure:
+    """Plot a sweep's curves against the scaling variable (g - g_c) L^(1/nu) of its coupling g.
+
+    The critical point and the exponents are those that the sweep measured. If they are right, the
+    curves of all sizes coincide.
+
+    Args:
+        summary: that of a sweep which found a critical point.
+
+    Returns:
+        A figure of U4, xi / L and chi L^(-gamma/nu).
+    """
+    entry = summary["sweep"]
+    if "critical" not in entry:
+        raise UserError("this sweep has no critical point to collapse around; see its notes")
+    critical = entry["critical"]["value"]
+    nu = entry["nu"]["value"]
+    gamma_over_nu = entry["gamma_over_nu"]["value"]
+    symbol = coupling_symbol(entry["axis"])
+
+    figure, axes = panels(1, 3, (4.0, 3.5))
+    for panel, name in zip(axes, COLLAPSED_OBSERVABLES, strict=True):
+        for index, band in enumerate(entry["curves"]):
+            size = band["L"]
+            x = (np.array(band["at"]) - critical) * size ** (1 / nu)
+            scale = size**-gamma_over_nu if name == "chi" else 1
+            draw_band(panel, x, band["observables"][name], f"C{index}", scale, label=f"$L={size}$")
+        panel.set_xlabel(rf"$({symbol} - {{{symbol}}}_c)\,L^{{1/\nu}}$")
+        panel.set_ylabel(r"$\chi\,L^{-\gamma/\nu}$" if name == "chi" else LABELS[name])
+    axes[0].legend(fontsize="small")
+    figure.suptitle(rf"{_sweep_title(summary)}, $\gamma/\nu={with_error(entry['gamma_over_nu'])}$")
+    return figure
