@@ -1,9 +1,10 @@
-"""Fields and observables in the formats that other codes read."""
+"""Writing fields and observables in the formats that other codes read."""
 
 import csv
 import gzip
 import io
 import json
+import math
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -12,71 +13,116 @@ from typing import Any
 import numpy as np
 
 from phi4rg.lattice.couplings import POTENTIAL, Couplings, action_formula
+from phi4rg.lattice.fields import Shape
 from phi4rg.store.files import FORMAT, replacing, write_text
 
+_EXPORTED_DTYPE = "<f4"  # little-endian float32, on any machine
+# An HDF5 chunk holds as many small fields as make 1 MB, which is the library's default cache.
+_HDF5_CHUNK_SITES = 2**18
+# A large field is cut into chunks with sides of at most this length.
+_HDF5_MAX_CHUNK_SIDE = 512
+# pyerrors records these, but they are private, and two equal runs would differ in them.
+_PYERRORS_PRIVATE_KEYS = ("who", "date", "host")
 
-def _scalars(shape: tuple[int, ...], couplings: Couplings) -> dict[str, Any]:
-    scalars = {"lambda" if name == "lam" else name: value for name, value in couplings.items()}
-    if POTENTIAL in scalars:
-        scalars[POTENTIAL] = json.dumps(scalars[POTENTIAL])
-    scalars |= {"L": shape[1], "T": shape[-1], "dim": len(shape) - 1}
-    return scalars | {"action": action_formula(couplings), "format": FORMAT}
+
+def _export_metadata(shape: Shape, couplings: Couplings) -> dict[str, Any]:
+    """Return what an export states beside fields of shape (n, L, ..., L, T)."""
+    metadata = {}
+    for name, value in couplings.items():
+        if name == "lam":
+            metadata["lambda"] = value  # as the paper's authors call it
+        elif name == POTENTIAL:
+            metadata[name] = json.dumps(value)
+        else:
+            metadata[name] = value
+    return metadata | {
+        "L": shape[1],
+        "T": shape[-1],
+        "dim": len(shape) - 1,
+        "action": action_formula(couplings),
+        "format": FORMAT,
+    }
 
 
-def write_npz(
-    path: Path, pieces: Iterable[np.ndarray], shape: tuple[int, ...], couplings: Couplings
-) -> None:
-    """The layout of the paper's authors: `phi`, `kappa`, `lambda` and `L`. Written piecewise."""
+def write_npz(path: Path, pieces: Iterable[np.ndarray], shape: Shape, couplings: Couplings) -> None:
+    """Write fields as the paper's authors do: an .npz file with `phi`, `kappa`, `lambda` and `L`.
+
+    Args:
+        path: the file to write.
+        pieces: consecutive batches of the fields, each of shape (count, L, ..., L, T).
+        shape: the shape of all the pieces together, (n, L, ..., L, T).
+        couplings: the couplings to record, by name.
+    """
+    # `np.savez` would need all the fields in memory, so the archive is put together here.
     with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         with archive.open(zipfile.ZipInfo("phi.npy"), "w", force_zip64=True) as member:
-            header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+            header = {"descr": _EXPORTED_DTYPE, "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(member, header)
             for piece in pieces:
-                member.write(piece.astype("<f4").tobytes())
-        for name, value in _scalars(shape, couplings).items():
+                member.write(piece.astype(_EXPORTED_DTYPE).tobytes())
+        for name, value in _export_metadata(shape, couplings).items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
                 np.lib.format.write_array(member, np.array(value))
 
 
 def write_hdf5(
-    path: Path, pieces: Iterable[np.ndarray], shape: tuple[int, ...], couplings: Couplings
+    path: Path, pieces: Iterable[np.ndarray], shape: Shape, couplings: Couplings
 ) -> None:
-    """A dataset `phi` with checksums, and the couplings as attributes of the file."""
-    import h5py
+    """Write fields as an HDF5 dataset `phi` with checksums, and the couplings as attributes.
 
-    chunk = (
-        max(1, min(shape[0], 2**18 // int(np.prod(shape[1:])))),
-        *(min(s, 512) for s in shape[1:]),
-    )
-    # Through a Python file, a full disk is an ordinary OSError.
+    The arguments are those of `write_npz`.
+    """
+    import h5py  # only now, since most runs never need it
+
+    # Written through a Python file, a full disk raises an ordinary OSError.
     with replacing(path) as scratch, scratch.open("w+b") as stream, h5py.File(stream, "w") as file:
-        file.attrs.update(_scalars(shape, couplings))
-        fields = file.create_dataset(
-            "phi", shape, "<f4", chunks=chunk, fletcher32=True, fillvalue=np.nan, track_times=False
+        file.attrs.update(_export_metadata(shape, couplings))
+        dataset = file.create_dataset(
+            "phi",
+            shape,
+            _EXPORTED_DTYPE,
+            chunks=_hdf5_chunk_shape(shape),
+            fletcher32=True,
+            fillvalue=np.nan,
+            track_times=False,
         )
         start = 0
         for piece in pieces:
-            fields[start : start + len(piece)] = piece
+            dataset[start : start + len(piece)] = piece
             start += len(piece)
 
 
+def _hdf5_chunk_shape(shape: Shape) -> Shape:
+    """Return the shape of a chunk of a dataset of shape (n, L, ..., L, T)."""
+    n, *sides = shape
+    fields_per_chunk = max(1, min(n, _HDF5_CHUNK_SITES // math.prod(sides)))
+    chunk_sides = [min(side, _HDF5_MAX_CHUNK_SIDE) for side in sides]
+    return (fields_per_chunk, *chunk_sides)
+
+
 def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
-    """A table with a header; None is an empty cell."""
+    """Write a table with a column for every key of any row. None becomes an empty cell."""
+    column_names = dict.fromkeys(name for row in rows for name in row)
     text = io.StringIO()
-    writer = csv.DictWriter(text, list({k: None for row in rows for k in row}), lineterminator="\n")
+    writer = csv.DictWriter(text, list(column_names), lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     write_text(path, text.getvalue())
 
 
 def write_pyerrors(path: Path, observables: dict[str, Any]) -> None:
-    """A json.gz for `pyerrors.input.json.load_json`: a list of `Obs`, each tagged with its name."""
-    from pyerrors.input.json import create_json_string
+    """Write a json.gz file for `pyerrors.input.json.load_json`.
+
+    Args:
+        path: the file to write.
+        observables: pyerrors `Obs` by name. They are stored as a list, each tagged with its name.
+    """
+    from pyerrors.input.json import create_json_string  # only now, since it is slow to import
 
     for name, observable in observables.items():
         observable.tag = name
     document = json.loads(create_json_string(list(observables.values()), {"format": FORMAT}))
-    for private in ("who", "date", "host"):
-        document.pop(private, None)
+    for key in _PYERRORS_PRIVATE_KEYS:
+        document.pop(key, None)
     with replacing(path) as scratch:
         scratch.write_bytes(gzip.compress(json.dumps(document).encode(), mtime=0))

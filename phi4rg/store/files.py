@@ -1,4 +1,11 @@
-"""Atomic writes, and JSON documents that carry a format version."""
+"""The file operations on which the rest of `store` builds.
+
+A job can be killed at any moment, so every write is atomic. A file can be damaged or come from a
+newer release, so every JSON document carries a format version and is checked when it is read.
+
+Several functions take `what`, a phrase such as "a kernel file" with which a message names the
+kind of file that was expected.
+"""
 
 import codecs
 import contextlib
@@ -14,34 +21,56 @@ from typing import Any, TypeVar
 from phi4rg import __version__
 from phi4rg.errors import UserError
 
+# The version of everything that this release writes. docs/formats.md says what each version holds.
 FORMAT = 2
-Result = TypeVar("Result")
-_LONGEST_DELAY, _PAUSE = 120.0, 0.2  # seconds
-_LARGEST_DOCUMENT = 2**26
-_CLUTTER = (
+
+# Our documents are far smaller than this. A larger file was given by mistake, and is not loaded.
+_MAX_JSON_BYTES = 2**26
+
+# NFS remembers for up to a minute that a file was missing, so we keep trying for twice as long.
+_VISIBILITY_TIMEOUT_SECONDS = 120.0
+_RETRY_PAUSE_SECONDS = 0.2
+
+# The names of what file browsers, editors and file servers leave in a folder.
+_CLUTTER_PATTERNS = (
     ".DS_Store", "._*", "__MACOSX", "Thumbs.db", "desktop.ini", ".directory", ".nfs*", "*~",
     "*.swp", ".ipynb_checkpoints", "*:Zone.Identifier", ".git*",
 )  # fmt: skip
 
+Result = TypeVar("Result")
+
+
+# Paths and encodings
+
 
 def local_path(path: Path | str) -> Path:
-    """A path as the user means it, with `~` for the home folder."""
+    """Turn a path that a user typed into a `Path`, with `~` replaced by the home folder."""
     return Path(os.path.expanduser(path))
 
 
 def is_clutter(path: Path) -> bool:
-    """Whether a file browser, an editor or a file server left this file or folder."""
-    return any(fnmatch.fnmatch(part, pattern) for part in path.parts for pattern in _CLUTTER)
+    """Tell whether a file browser, an editor or a file server left this file or folder."""
+    return any(
+        fnmatch.fnmatch(part, pattern) for part in path.parts for pattern in _CLUTTER_PATTERNS
+    )
 
 
 def encoding_of(head: bytes) -> str:
-    """That of a text with these first bytes: UTF-8, 16 or 32, or failing those Windows' Latin."""
+    """Return the encoding of a text that begins with the bytes `head`.
+
+    It is UTF-8, UTF-16 or UTF-32 if the bytes are valid as such, and otherwise Windows' Latin.
+    """
     encoding = json.detect_encoding(head)
+    # An incremental decoder does not mind if `head` ends in the middle of a character.
+    decoder = codecs.getincrementaldecoder(encoding)()
     try:
-        codecs.getincrementaldecoder(encoding)().decode(head)
+        decoder.decode(head)
     except UnicodeError:
         return "cp1252"
     return encoding
+
+
+# Atomic writes
 
 
 def sync(path: Path) -> None:
@@ -55,7 +84,10 @@ def sync(path: Path) -> None:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A scratch path that becomes `path` on success, so that a kill leaves the old or the new."""
+    """Yield a scratch path to write to, and rename it to `path` if the block succeeds.
+
+    A process that is killed leaves either the old file or the new one, and never a part of it.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".partial-{path.name}")
     try:
@@ -72,6 +104,9 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
+# JSON documents
+
+
 def write_json(path: Path, document: dict[str, Any]) -> None:
     """Write strict JSON, which has no NaN, atomically."""
     write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
@@ -82,33 +117,40 @@ def write_document(path: Path, document: dict[str, Any]) -> None:
     write_json(path, {"format": FORMAT} | document)
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(dict(pairs)) < len(pairs):
-        raise ValueError("a key appears twice")
-    return dict(pairs)
-
-
 def read_json(path: Path, what: str) -> dict[str, Any]:
-    """A JSON object in any `encoding_of`, with or without a byte-order mark."""
+    """Read a JSON object in any encoding of `encoding_of`, with or without a byte-order mark."""
     if not path.is_file():
         raise UserError(f"{path} is not a file; give the path of {what}")
     try:
-        if path.stat().st_size > _LARGEST_DOCUMENT:
-            raise ValueError("it is far too large")
-        content = path.read_bytes()
-        text = content.decode(encoding_of(content))
-        document = json.loads(text, object_pairs_hook=_without_repeats)
-        if not isinstance(document, dict):
-            raise ValueError("it holds no JSON object")
+        return _parse_json_object(path)
     except (ValueError, RecursionError, OSError) as error:
         raise UserError(
             f"{path} cannot be read as {what} ({error}); restore it, or make it again"
         ) from error
+
+
+def _parse_json_object(path: Path) -> dict[str, Any]:
+    """Return the JSON object in a file, or raise a `ValueError` that says what is wrong."""
+    if path.stat().st_size > _MAX_JSON_BYTES:
+        raise ValueError("it is far too large")
+    content = path.read_bytes()
+    text = content.decode(encoding_of(content))
+    document = json.loads(text, object_pairs_hook=_dict_with_unique_keys)
+    if not isinstance(document, dict):
+        raise ValueError("it holds no JSON object")
     return document
 
 
+def _dict_with_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Refuse a repeated key, of which `json` would silently keep the last value."""
+    entries = dict(pairs)
+    if len(entries) < len(pairs):
+        raise ValueError("a key appears twice")
+    return entries
+
+
 def check_format(version: Any, path: Path, what: str) -> None:
-    """Refuse what this release cannot be sure to read whole."""
+    """Refuse a file whose format version is missing, or newer than this release's."""
     if type(version) is not int or version < 1:
         raise UserError(f"{path} has no valid `format` entry, so it is not {what}; give another")
     if version > FORMAT:
@@ -119,7 +161,7 @@ def check_format(version: Any, path: Path, what: str) -> None:
 
 
 def read_document(path: Path, what: str) -> dict[str, Any]:
-    """The inverse of `write_document`."""
+    """Read what `write_document` wrote, and check its format version."""
     document = read_json(path, what)
     check_format(document.get("format"), path, what)
     return document
@@ -127,7 +169,7 @@ def read_document(path: Path, what: str) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def entries_of(path: Path, what: str) -> Iterator[None]:
-    """Report a missing or ill-typed entry of a document as a damaged file."""
+    """Report a missing or ill-typed entry, met inside the block, as damage to the file `path`."""
     try:
         yield
     except UserError:
@@ -139,24 +181,41 @@ def entries_of(path: Path, what: str) -> Iterator[None]:
         ) from error
 
 
-def once_visible(folder: Path, attempt: Callable[[], Result]) -> Result:
-    """`attempt()` at what another host has written, repeated while it raises a `UserError`.
+def versions() -> dict[str, str]:
+    """Return the versions of the packages that decide which fields a seed produces."""
+    return {
+        "phi4rg": __version__,
+        "jax": importlib.metadata.version("jax"),
+        "jaxlib": importlib.metadata.version("jaxlib"),
+    }
 
-    NFS remembers for a minute that a file was missing. Listing its folder makes it ask again.
+
+# File systems that several hosts share
+
+
+def once_visible(folder: Path, attempt: Callable[[], Result]) -> Result:
+    """Read what another host has just written, waiting for it to appear on this host.
+
+    Args:
+        folder: where the other host wrote.
+        attempt: reads the files. It is called again for as long as it raises a `UserError`.
+
+    Returns:
+        The result of the first attempt that succeeds.
     """
-    deadline = time.monotonic() + _LONGEST_DELAY
+    deadline = time.monotonic() + _VISIBILITY_TIMEOUT_SECONDS
     while True:
         try:
             return attempt()
         except UserError:
             if time.monotonic() > deadline:
                 raise
-        time.sleep(_PAUSE)
-        for each in (*reversed(folder.parents), folder, *folder.glob("*/")):
-            with contextlib.suppress(OSError):
-                os.listdir(each)
+        time.sleep(_RETRY_PAUSE_SECONDS)
+        _refresh_listings(folder)
 
 
-def versions() -> dict[str, str]:
-    """The releases that decide what a seed produces."""
-    return {"phi4rg": __version__} | {k: importlib.metadata.version(k) for k in ("jax", "jaxlib")}
+def _refresh_listings(folder: Path) -> None:
+    """List the folders from the root down, which makes NFS ask its server for missing files."""
+    for directory in (*reversed(folder.parents), folder, *folder.glob("*/")):
+        with contextlib.suppress(OSError):
+            os.listdir(directory)

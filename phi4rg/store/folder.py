@@ -1,4 +1,13 @@
-"""A run's folder: what it is for, who may write to it, and what has been decided so far."""
+"""A run's folder: what the run is for, what it has decided so far, and whether it is finished.
+
+The file `run.json` lets the same command resume or extend a run, and keeps any other command from
+mixing its results in. It has four entries:
+
+    identity   the settings that determine the results; they can never change
+    counts     the settings that may grow, such as the number of configurations
+    decided    what the pilots found, so that a restart goes on with the same values
+    finished   whether everything that `counts` asks for is there
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -9,40 +18,69 @@ from phi4rg.lattice.couplings import same_value
 from phi4rg.records import Summary
 from phi4rg.store.files import entries_of, read_document, write_document
 
-STATE, SUMMARY = "run.json", "summary.json"
-_WHAT = "the state of a run"
-_OUTPUTS = (SUMMARY, "config.yaml", "kernel.json", "model", "L[0-9]*", "fields.*", "observables.*")
+# The names of the two documents in a run's folder.
+STATE = "run.json"
+SUMMARY = "summary.json"
+
+_STATE_KIND = "the state of a run"
+_STATE_ENTRIES = ("identity", "counts", "finished", "decided")
+# What a run may write. A folder that has any of these but no state must not be written over.
+_OUTPUT_PATTERNS = (
+    SUMMARY, "config.yaml", "kernel.json", "model", "L[0-9]*", "fields.*", "observables.*",
+)  # fmt: skip
 
 
 def differences(
     there: dict[str, Any], here: dict[str, Any], places: tuple[str, str] = ("there", "here")
 ) -> str:
-    """The keys in which two runs differ, with both values; empty if there are none."""
-    keys = ["stage"] if there.get("stage") != here["stage"] else sorted(there.keys() | here)
-    pairs = {key: (there.get(key, "unset"), here.get(key, "unset")) for key in keys}
-    unlike = ((key, a, b) for key, (a, b) in pairs.items() if not same_value(a, b))
-    return ", ".join(f"{key} ({a} {places[0]}, {b} {places[1]})" for key, a, b in unlike)
+    """Describe how the identities of two runs differ.
+
+    Args:
+        there: the identity of one run.
+        here: the identity of the other.
+        places: the words with which the text refers to the two.
+
+    Returns:
+        A text such as "seed (1 there, 2 here)", which is empty if they are the same.
+    """
+    same_stage = there.get("stage") == here["stage"]
+    # Two stages differ in most of their keys, and listing those would hide the cause.
+    keys = sorted(there.keys() | here.keys()) if same_stage else ["stage"]
+    place_there, place_here = places
+    descriptions = []
+    for key in keys:
+        value_there = there.get(key, "unset")
+        value_here = here.get(key, "unset")
+        if not same_value(value_there, value_here):
+            descriptions.append(f"{key} ({value_there} {place_there}, {value_here} {place_here})")
+    return ", ".join(descriptions)
 
 
 class RunFolder:
-    """The state in `run.json`. Only the holder of the lock may call the methods that write.
-
-    A process that only follows another is told the state, and does not `read` it.
-    """
+    """The state in `run.json`. Only the holder of the lock may call the methods that write."""
 
     def __init__(self, path: Path, *, read: bool = True) -> None:
+        """Open a folder, which need not exist yet.
+
+        Args:
+            path: the run's folder.
+            read: false for a process that only follows another, which tells it the state.
+        """
         self.path = path
         self._state: dict[str, Any] = {}
         if read:
             self.reload()
 
     def reload(self) -> None:
-        """Read what another process decided."""
-        if (self.path / STATE).exists():
-            state = read_document(self.path / STATE, _WHAT)
-            with entries_of(self.path / STATE, _WHAT):
-                self._state = {k: state[k] for k in ("identity", "counts", "finished", "decided")}
-                self._state["identity"].pop("block_sites", None)  # older runs list it
+        """Read the state again, since another process may have changed it."""
+        state_path = self.path / STATE
+        if not state_path.exists():
+            return
+        document = read_document(state_path, _STATE_KIND)
+        with entries_of(state_path, _STATE_KIND):
+            self._state = {name: document[name] for name in _STATE_ENTRIES}
+            # A stored identity may list this key, which must not keep the run from resuming.
+            self._state["identity"].pop("block_sites", None)
 
     @property
     def finished(self) -> bool:
@@ -51,33 +89,44 @@ class RunFolder:
 
     @property
     def identity(self) -> dict[str, Any]:
-        """What the run is for; nothing, if none was begun."""
+        """The settings that determine the run's results. It is empty if no run was begun."""
         return dict(self._state.get("identity", {}))
 
     def has_finished(self, counts: dict[str, int]) -> bool:
-        """Whether a request for these counts has nothing left to do."""
+        """Tell whether a request for these counts has nothing left to do."""
         return self.finished and counts == self._state["counts"]
 
     def admit(self, identity: dict[str, Any], counts: dict[str, int]) -> None:
-        """Refuse a request that would mix with, overwrite or shorten what is here."""
+        """Refuse a request that would overwrite, mix with or shorten what is here."""
         if not self._state:
-            found = [p.name for pattern in _OUTPUTS for p in self.path.glob(pattern)]
-            if found:
-                raise UserError(
-                    f"out={self.path} already holds {found[0]}, which is not from a run that can "
-                    "be resumed; give another out"
-                )
+            self._refuse_to_overwrite()
             return
-        if differing := differences(self._state["identity"], identity):
+        self._refuse_to_mix(identity)
+        self._refuse_to_shorten(counts)
+
+    def _refuse_to_overwrite(self) -> None:
+        for pattern in _OUTPUT_PATTERNS:
+            output = next(self.path.glob(pattern), None)
+            if output is not None:
+                raise UserError(
+                    f"out={self.path} already holds {output.name}, which is not from a run that "
+                    "can be resumed; give another out"
+                )
+
+    def _refuse_to_mix(self, identity: dict[str, Any]) -> None:
+        differing = differences(self._state["identity"], identity)
+        if differing:
             raise UserError(
                 f"out={self.path} holds a run that differs in {differing}; "
                 "give another out, or the same settings"
             )
-        for key, count in self._state["counts"].items():
-            if counts.get(key, count) < count:
+
+    def _refuse_to_shorten(self, counts: dict[str, int]) -> None:
+        for key, stored_count in self._state["counts"].items():
+            if key in counts and counts[key] < stored_count:
                 raise UserError(
-                    f"out={self.path} is a run of {key}={count}, which {key}={counts[key]} would "
-                    f"shorten; ask for at least {count}, or give another out"
+                    f"out={self.path} is a run of {key}={stored_count}, which {key}={counts[key]} "
+                    f"would shorten; ask for at least {stored_count}, or give another out"
                 )
 
     def begin(self, identity: dict[str, Any], counts: dict[str, int]) -> None:
@@ -85,22 +134,26 @@ class RunFolder:
         self.reload()
         self.admit(identity, counts)
         if counts != self._state.get("counts"):
-            decided = self._state.get("decided", {})
-            self._save(identity=identity, counts=counts, finished=False, decided=decided)
+            decisions = self._state.get("decided", {})
+            self._save(identity=identity, counts=counts, finished=False, decided=decisions)
 
     def decided(self, name: str) -> Any:
-        """What `decide` recorded under this name, or None."""
+        """Return what `decide` recorded under this name, or None."""
         return self._state.get("decided", {}).get(name)
 
     def decide(self, name: str, compute: Callable[[], Any]) -> Any:
-        """`compute()` the first time and its recorded result ever after, as plain JSON values."""
+        """Call `compute` once in the life of the run, and return its recorded result ever after.
+
+        The result is read back from the file even the first time, as plain JSON values. A
+        restarted run therefore sees exactly what the first one saw.
+        """
         if self.decided(name) is None:
-            value = compute()
-            self._save(decided=self._state["decided"] | {name: value})
+            decision = compute()
+            self._save(decided=self._state["decided"] | {name: decision})
         return self.decided(name)
 
     def finish(self, summary: Summary) -> None:
-        """Write the summary and close the run."""
+        """Write the summary and mark the run finished."""
         write_document(self.path / SUMMARY, dict(summary))
         self._save(finished=True)
 
@@ -110,12 +163,12 @@ class RunFolder:
 
 
 def is_run(path: Path) -> bool:
-    """Whether this is the folder of a run, finished or not."""
+    """Tell whether this is the folder of a run, finished or not."""
     return (path / SUMMARY).exists() or (path / STATE).exists()
 
 
 def read_summary(path: Path) -> Summary:
-    """The summary of a finished run."""
+    """Read the summary in the folder of a finished run."""
     if (path / STATE).exists() and not RunFolder(path).finished:
         raise UserError(f"the run in {path} is unfinished; run its command again to complete it")
     if not (path / SUMMARY).exists():

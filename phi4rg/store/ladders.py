@@ -1,4 +1,7 @@
-"""Ladder files, and the ladders that ship with the package."""
+"""Reading and writing ladders, and finding those that ship with the package.
+
+A ladder gives the couplings of each coarser level of a cascade; see `rg/ladder.py`.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -11,8 +14,37 @@ from phi4rg.rg import SHIPPED_STATISTICS as SHIPPED_STATISTICS
 from phi4rg.rg.ladder import Binder, Ladder, Rung, Slowing
 from phi4rg.store.files import entries_of, read_document, write_document
 
+# The folder of the ladders, models and pilots that ship with the package.
 PRETRAINED = Path(__file__).parent.parent / "pretrained"
-_WHAT = "a ladder file"
+
+_FILE_KIND = "a ladder file"
+
+
+def ladder_to_json(ladder: Ladder) -> dict[str, Any]:
+    """Return the entries of a ladder file, which has each coupling under its own name."""
+    entries = dict(vars(ladder))
+    del entries["further"]  # `family` names these couplings one by one
+    return entries | ladder.family
+
+
+def ladder_from_json(entries: dict[str, Any], path: Path) -> Ladder:
+    """Build the ladder that the entries of the file `path` describe."""
+    with entries_of(path, _FILE_KIND):
+        covariance = np.array(entries["covariance"], float).reshape(2, 2)
+        further_couplings = family_of(entries)
+        further_couplings.pop("lam", None)
+        return Ladder(
+            dim=int(entries["dim"]),
+            lam=float(entries["lam"]),
+            kappa_critical=float(entries["kappa_critical"]),
+            bend=float(entries["bend"]),
+            covariance=tuple(tuple(row) for row in covariance.tolist()),
+            reach=float(entries["reach"]),
+            measured=Rung(*map(float, entries["measured"])),
+            further=tuple(further_couplings.items()),
+            binder=Binder(*entries["binder"]) if entries.get("binder") else None,
+            slowing=tuple(Slowing(*values) for values in entries.get("slowing", ())),
+        )
 
 
 def save_ladder(path: Path | str, ladder: Ladder) -> None:
@@ -21,37 +53,25 @@ def save_ladder(path: Path | str, ladder: Ladder) -> None:
 
 
 def load_ladder(path: Path | str) -> Ladder:
-    """The inverse of `save_ladder`."""
-    return ladder_from_json(read_document(Path(path), _WHAT), Path(path))
-
-
-def ladder_to_json(ladder: Ladder) -> dict[str, Any]:
-    """The entries of a ladder file, which has each coupling under its own name."""
-    return {k: x for k, x in vars(ladder).items() if k != "further"} | ladder.family
-
-
-def ladder_from_json(entries: dict[str, Any], path: Path) -> Ladder:
-    """The inverse of `ladder_to_json`."""
-    with entries_of(path, _WHAT):
-        covariance = np.array(entries["covariance"], float).reshape(2, 2)
-        return Ladder(
-            dim=int(entries["dim"]),
-            lam=float(entries["lam"]),
-            kappa_critical=float(entries["kappa_critical"]),
-            bend=float(entries["bend"]),
-            covariance=tuple(map(tuple, covariance.tolist())),
-            reach=float(entries["reach"]),
-            measured=Rung(*map(float, entries["measured"])),
-            further=tuple(x for x in family_of(entries).items() if x[0] != "lam"),
-            binder=Binder(*entries["binder"]) if entries.get("binder") else None,
-            slowing=tuple(Slowing(*x) for x in entries.get("slowing", ())),
-        )
+    """Read a file that `save_ladder` wrote."""
+    path = Path(path)
+    return ladder_from_json(read_document(path, _FILE_KIND), path)
 
 
 def shipped_ladder(lam: Action | Couplings | float = 1.0, dim: int = 2) -> Ladder | None:
-    """The ladder of this theory, given as its lam or its action, if the package has one."""
-    ladders = map(load_ladder, sorted(PRETRAINED.glob("ladder-*.json")))
-    fitting = (
-        x for x in ladders if x.dim == dim and not differing_couplings(x.family, family_of(lam))
-    )
-    return next(fitting, None)
+    """Look up a theory among the ladders that ship with the package.
+
+    Args:
+        lam: the quartic coupling of the standard action, or for any other theory its `Action` or
+            its couplings by name. Their kappa and h do not matter, since one ladder serves all.
+        dim: the number of lattice dimensions.
+
+    Returns:
+        The theory's ladder, or None if the package has none. `find_ladder` then measures one.
+    """
+    family = family_of(lam)
+    for path in sorted(PRETRAINED.glob("ladder-*.json")):
+        ladder = load_ladder(path)
+        if ladder.dim == dim and not differing_couplings(ladder.family, family):
+            return ladder
+    return None
