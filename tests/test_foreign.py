@@ -16,12 +16,13 @@ from hypothesis import strategies as st
 import phi4rg
 from phi4rg import UserError, open_ensemble
 from phi4rg.settings.resolve import resolve
-from tests.foreign import FORMATS, LAYOUTS, NAMES, correlated_fields, write_hdf5
+from tests.foreign import FORMATS, LAYOUT_NAMES, LAYOUTS, correlated_fields, write_hdf5
 from tests.helpers import DATA, random_fields, run
 
 FIELDS = correlated_fields(0, 12, (8, 8))
 ROWS = FIELDS.reshape(12, 64)
-KAPPA, LAMBDA = "\N{GREEK SMALL LETTER KAPPA}", "\N{GREEK SMALL LETTER LAMDA}"
+KAPPA = "\N{GREEK SMALL LETTER KAPPA}"
+LAMBDA = "\N{GREEK SMALL LETTER LAMDA}"
 
 
 def saved(folder, array):
@@ -35,26 +36,29 @@ def saved(folder, array):
 def test_any_layout_type_and_format_reads_back_equal(tmp_path_factory, form, data):
     write, layouts = FORMATS[form]
     shape = data.draw(st.sampled_from([(8, 8), (16, 16), (10, 10), (8, 16), (6, 6, 6), (4,) * 4]))
-    n, seed = data.draw(st.sampled_from([16, 36, 50, 64])), data.draw(st.integers(0, 99))
+    n = data.draw(st.sampled_from([16, 36, 50, 64]))
+    seed = data.draw(st.integers(0, 99))
     fields = correlated_fields(seed, n, shape, data.draw(st.sampled_from([0, 0.9])))
     layout = data.draw(st.sampled_from(list(layouts)))
     dtype = data.draw(st.sampled_from(["<f4", ">f4", "<f8", ">f8"]))
-    write(path := tmp_path_factory.mktemp("form") / "fields", LAYOUTS[layout](fields).astype(dtype))
+    path = tmp_path_factory.mktemp("form") / "fields"
+    write(path, LAYOUTS[layout](fields).astype(dtype))
     stated = {"dim": len(shape), "T": shape[-1] if shape[0] != shape[-1] else None}
-    name = NAMES[layout].format("L" * len(shape), "L" * (len(shape) - 1))
-    found = [open_ensemble(path, size=shape[0], layout=name, **stated)]
+    name = LAYOUT_NAMES[layout].format("L" * len(shape), "L" * (len(shape) - 1))
+    ensembles = [open_ensemble(path, size=shape[0], layout=name, **stated)]
     try:
-        found.append(open_ensemble(path, **stated))
+        ensembles.append(open_ensemble(path, **stated))
     except UserError as error:
         assert "input_layout=" in str(error) or "give L=" in str(error)
-    for each in found:
-        np.testing.assert_array_equal(each[:], fields)
-        np.testing.assert_array_equal(each[5:11], fields[5:11])
+    for ensemble in ensembles:
+        np.testing.assert_array_equal(ensemble[:], fields)
+        np.testing.assert_array_equal(ensemble[5:11], fields[5:11])
 
 
 @pytest.mark.parametrize("form", FORMATS)
 def test_an_ensemble_needs_no_word_on_its_layout(tmp_path, ensemble, form):
-    (write, layouts), fields = FORMATS[form], ensemble.fields()[:100]
+    write, layouts = FORMATS[form]
+    fields = ensemble.fields()[:100]
     for layout in ("n last", "columns") if form == "matlab" else layouts:
         write(tmp_path / layout, LAYOUTS[layout](fields))
         np.testing.assert_array_equal(open_ensemble(tmp_path / layout), fields)
@@ -63,32 +67,37 @@ def test_an_ensemble_needs_no_word_on_its_layout(tmp_path, ensemble, form):
 @pytest.mark.parametrize("form", FORMATS)
 def test_damaged_files_are_refused_or_unharmed(tmp_path, form):
     """Only a checksum can tell an altered value, or an altered address in HDF5 or Zarr."""
-    checked, indexed = ("npz", "checked hdf5", "gzipped text"), ("hdf5", "datasets", "groups")
-    rng, clean, refused = np.random.default_rng(0), tmp_path / "clean", 0
-    FORMATS[form][0](clean, ROWS)
+    checked = ("npz", "checked hdf5", "gzipped text")
+    indexed = ("hdf5", "datasets", "groups")
+    rng = np.random.default_rng(0)
+    clean = tmp_path / "clean"
+    refused = 0
+    FORMATS[form].write(clean, ROWS)
     for trial in range(6 if form == "matlab" else 60):
         copy = (shutil.copytree if clean.is_dir() else shutil.copy)(clean, tmp_path / str(trial))
         files = sorted(x for x in copy.rglob("*") if x.is_file()) if copy.is_dir() else [copy]
-        content = bytearray((victim := files[rng.integers(len(files))]).read_bytes())
+        victim = files[rng.integers(len(files))]
+        content = bytearray(victim.read_bytes())
         place = int(len(content) * rng.random() ** 3)
         content[place] ^= int(rng.integers(1, 256))
         victim.write_bytes(content[: place if trial % 2 else None])
         try:
-            found = open_ensemble(copy, size=8)[:]
+            fields = open_ensemble(copy, size=8)[:]
         except UserError as error:
             assert str(copy) in str(error)
             assert "; " in str(error)
             refused += 1
             continue
         if form in checked:
-            np.testing.assert_array_equal(found, FIELDS)
+            np.testing.assert_array_equal(fields, FIELDS)
         elif form not in indexed and "zarr" not in form:
-            assert np.count_nonzero(found != FIELDS[: len(found)]) <= 1
+            assert np.count_nonzero(fields != FIELDS[: len(fields)]) <= 1
     assert refused >= 3
 
 
 def test_a_file_that_crashes_scipy_is_refused(tmp_path):
-    scipy.io.savemat(path := tmp_path / "a.mat", {"phi": ROWS})
+    path = tmp_path / "a.mat"
+    scipy.io.savemat(path, {"phi": ROWS})
     content = bytearray(path.read_bytes())
     content[content.index(b"phi") + 4] = 0x7F  # the type of the values
     path.write_bytes(content)
@@ -97,8 +106,9 @@ def test_a_file_that_crashes_scipy_is_refused(tmp_path):
 
 
 def test_a_string_that_hangs_the_hdf5_library_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("phi4rg.store.foreign.hdf5._PATIENCE", 2)
-    write_hdf5(path := tmp_path / "a.h5", phi=FIELDS, params='{"lam": 1}')
+    monkeypatch.setattr("phi4rg.store.foreign.readers.hdf5._TRIAL_TIMEOUT_SECONDS", 2)
+    path = tmp_path / "a.h5"
+    write_hdf5(path, phi=FIELDS, params='{"lam": 1}')
     content = bytearray(path.read_bytes())
     content[content.index(b"GCOL") + 24] = 0x7F  # the length of the heap's first object
     path.write_bytes(content)
@@ -125,7 +135,8 @@ def test_real_fields_in_columns_are_exported_as_what_they_are(tmp_path, ensemble
 
 
 def test_what_the_values_cannot_settle_is_refused_with_both_readings(tmp_path):
-    path = saved(tmp_path, noise := random_fields(0, 256, 100))
+    noise = random_fields(0, 256, 100)
+    path = saved(tmp_path, noise)
     with pytest.raises(UserError, match=r"input_layout=Vn \(n=100, L=16\) or nV \(n=256, L=10\)"):
         open_ensemble(path)
     for layout in ("Vn", "V,n", "(V, n)", "LL-n"):
@@ -146,9 +157,9 @@ def test_another_dimension_is_not_taken_for_chains_or_a_larger_lattice(tmp_path)
 def test_chains_that_are_stored_step_by_step_are_put_one_after_another(tmp_path):
     chains = np.array([correlated_fields(seed, 40, (8, 8), 0.8) for seed in range(6)])
     for array in (chains, chains.swapaxes(0, 1), np.moveaxis(chains, (0, 1), (-2, -1))):
-        found = open_ensemble(saved(tmp_path, array))
-        np.testing.assert_array_equal(found[35:90], chains.reshape(-1, 8, 8)[35:90])
-        assert "6 chains of 40 fields" in found.notes[-1]
+        opened = open_ensemble(saved(tmp_path, array))
+        np.testing.assert_array_equal(opened[35:90], chains.reshape(-1, 8, 8)[35:90])
+        assert "6 chains of 40 fields" in opened.notes[-1]
 
 
 def test_a_first_axis_of_time_goes_last(tmp_path):
@@ -159,8 +170,8 @@ def test_a_first_axis_of_time_goes_last(tmp_path):
 
 
 def test_transposing_takes_several_tiles(tmp_path, monkeypatch):
-    monkeypatch.setattr("phi4rg.store.foreign.arranging._TILE", 100)
-    monkeypatch.setattr("phi4rg.store.foreign.arranging._STRIP", 4)
+    monkeypatch.setattr("phi4rg.store.foreign.arranging._VALUES_PER_TILE", 100)
+    monkeypatch.setattr("phi4rg.store.foreign.arranging._MAX_COLUMNS_READ_WHOLE", 4)
     np.testing.assert_array_equal(open_ensemble(saved(tmp_path, ROWS.T.copy()))[3:], FIELDS[3:])
 
 
@@ -171,7 +182,7 @@ def _zarr_group(path):
 
 
 def _folder(path):
-    FORMATS["folder"][0](path, FIELDS)
+    FORMATS["folder"].write(path, FIELDS)
     (path / "params.json").write_text('{"kappa": 0.31, "lambda": 2}')
     (path / "._cfg_1.npy").write_bytes(b"\0\5\26\7")
 
@@ -219,7 +230,8 @@ def test_different_ensembles_are_never_joined(tmp_path):
         for kappa, sign in ((0.3, 1), (0.34, -1))
         for i, x in enumerate(FIELDS)
     }
-    write_hdf5(path := tmp_path / "a.h5", **names)
+    path = tmp_path / "a.h5"
+    write_hdf5(path, **names)
     with pytest.raises(UserError, match=r"several arrays \(k0\.3/cfg\*, k0\.34/cfg\*\)"):
         open_ensemble(path)
     np.testing.assert_array_equal(open_ensemble(path, "k0.34/cfg*"), -FIELDS)

@@ -1,12 +1,10 @@
-"""An ensemble of fields on disk, ours or another code's, read a piece at a time."""
+"""An ensemble of fields on disk, ours or another code's, which is read a piece at a time."""
 
-import contextlib
 import functools
-import itertools
 import math
 import weakref
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,36 +12,111 @@ import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import COUPLING_NAMES, STANDARD, couplings_in, with_absent_couplings
-from phi4rg.lattice.geometry import DIMENSIONS
-from phi4rg.store.arrays import RowArray, is_ours
+from phi4rg.lattice.fields import Shape
+from phi4rg.store.arrays import RowArray, is_row_array
+from phi4rg.store.dimension import agreed_dimension
 from phi4rg.store.files import entries_of, local_path
 from phi4rg.store.folder import is_run, read_summary
-from phi4rg.store.foreign import RawArray, open_foreign, reading
-from phi4rg.store.foreign.arranging import fields_of
-from phi4rg.store.foreign.interpreting import Interpreter
-from phi4rg.store.foreign.layouts import Extent, Reading, readings, stated_dimension
-from phi4rg.store.foreign.raw import Flat
-from phi4rg.store.foreign.stated import OURS
+from phi4rg.store.foreign import open_foreign_fields
+from phi4rg.store.foreign.layouts import Extent
+from phi4rg.store.foreign.raw import MAX_FIELD_VALUE, reporting_damage
 from phi4rg.store.levels import FIELDS, MEASUREMENTS, level_folder
 
-LARGEST_FIELD = 1e4
-_PIECE_SITES = 2**22
+# A pass over a whole ensemble reads about this many sites at a time, which are 16 MB of float32.
+_SITES_PER_PIECE = 2**22
 
 
-class Ensemble:
-    """`n` fields of one `shape`, whose L is `size`. Slice it for float32 arrays: `ensemble[:100]`.
+class FieldSource:
+    """The fields of one file as they are stored. An `Ensemble` and all its views share one.
 
-    `known` holds all that the file says of its action, and `couplings` the terms that are on.
-    Values are divided by `scale` as they are read. `notes` tell how its axes were understood.
+    Attributes:
+        path: the file or folder.
+        n: the number of fields.
+        shape: the shape of one field, (L, ..., L, T).
     """
 
     def __init__(
-        self, path: Path, found: Reading, read: Flat, scalars: dict[str, Any], notes: list[str]
+        self, path: Path, n: int, shape: Shape, read_fields: Callable[[int, int], np.ndarray]
     ) -> None:
-        self.path, self._read, self.scale, self.notes = path, read, 1.0, notes
-        self.n, self.shape, self.dim, self.size = found.n, found.shape, found.dim, found.shape[0]
-        self.known = {name: scalars[name] for name in COUPLING_NAMES if name in scalars}
+        self.path = path
+        self.n = n
+        self.shape = shape
+        self._read_fields = read_fields
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Return the fields from `start` up to `stop` as float32, after checking their values."""
+        if start >= stop:
+            return np.empty((0, *self.shape), np.float32)
+        with reporting_damage(self.path):
+            fields = self._read_fields(start, stop)
+        self._check_values(fields, start)
+        return np.ascontiguousarray(fields, np.float32)
+
+    def _check_values(self, fields: np.ndarray, start: int) -> None:
+        """Refuse fields that no sampler could have made. The first has the index `start`."""
+        with np.errstate(invalid="ignore"):
+            largest_value = np.abs(fields).reshape(len(fields), -1).max(axis=1)
+        faults = {
+            "NaN or infinite values": ~np.isfinite(largest_value),
+            f"values beyond {MAX_FIELD_VALUE:g}": largest_value > MAX_FIELD_VALUE,
+            "only zeros, as if never written": largest_value == 0,
+        }
+        for fault, is_faulty in faults.items():
+            if is_faulty.any():
+                raise UserError(
+                    f"configuration {start + is_faulty.argmax()} of {self.path} has {fault}; "
+                    "remove it, or make the ensemble again"
+                )
+
+    def piece_bounds(self, n: int) -> Iterator[tuple[int, int]]:
+        """Yield the start and the stop of each piece of the first `n` fields."""
+        fields_per_piece = math.ceil(_SITES_PER_PIECE / math.prod(self.shape))
+        for start in range(0, n, fields_per_piece):
+            yield start, min(start + fields_per_piece, n)
+
+    @functools.cached_property
+    def checksum(self) -> int:
+        """The CRC-32 of all the fields as float32."""
+        checksum = 0
+        for start, stop in self.piece_bounds(self.n):
+            checksum = zlib.crc32(self.read(start, stop).data, checksum)
+        return checksum
+
+
+class Ensemble:
+    """Fields on disk, which are read only when they are asked for. `open_ensemble` makes one.
+
+    Index it like an array of shape (n, L, ..., L, T):
+
+        ensemble = open_ensemble("runs/a")
+        phi = ensemble[0]
+        first_hundred = ensemble[:100]
+
+    Attributes:
+        path: the file or folder that was opened.
+        n: the number of fields.
+        shape: the shape of one field, (L, ..., L, T).
+        dim: the number of lattice dimensions.
+        size: L.
+        known: every coupling that the file states, even if it states that it is 0.
+        couplings: those of them that are on, and kappa and lam in any case.
+        notes: sentences that tell the user how the axes of another code's file were understood.
+        scale: the number by which values are divided as they are read.
+    """
+
+    def __init__(
+        self, source: FieldSource, stated: Mapping[str, Any], notes: Sequence[str] = ()
+    ) -> None:
+        self._source = source
+        self.path = source.path
+        self.n = source.n
+        self.shape = source.shape
+        self.dim = len(source.shape)
+        self.size = source.shape[0]
+        self.known = {name: stated[name] for name in COUPLING_NAMES if name in stated}
         self.couplings = couplings_in(self.known)
+        self.notes = list(notes)
+        self.scale = 1.0
 
     def __repr__(self) -> str:
         return f"<{self.n} fields of shape {self.shape} in {self.path}>"
@@ -52,116 +125,78 @@ class Ensemble:
         return self.n
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        chosen = range(self.n)[index]
-        if isinstance(chosen, int):
-            return self.read(chosen, chosen + 1)[0]
-        first = min(chosen, default=0)
-        return self.read(first, max(chosen, default=-1) + 1)[np.array(chosen, int) - first]
+        """Read one field, or a slice of the fields.
+
+        Args:
+            index: an integer or a slice. Negative numbers count from the end.
+
+        Returns:
+            A float32 array, of shape (L, ..., L, T) for an integer and (count, L, ..., L, T) for
+            a slice.
+        """
+        selected = range(self.n)[index]
+        if isinstance(selected, int):
+            return self.read(selected, selected + 1)[0]
+        # A slice may have a step, so read the stretch that it spans and pick from that.
+        start = min(selected, default=0)
+        stop = max(selected, default=-1) + 1
+        return self.read(start, stop)[np.array(selected, int) - start]
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        """Read all the fields, so that `np.asarray(ensemble)` has shape (n, L, ..., L, T)."""
         return np.asarray(self[:], dtype)
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        """Configurations start to stop. Values that no sampler could have made are refused."""
-        fields = self._as_stored(start, stop)
-        return fields if self.scale == 1 else fields / np.float32(self.scale)
+        """Read consecutive fields.
 
-    def _as_stored(self, start: int, stop: int) -> np.ndarray:
-        if start >= stop:
-            return np.empty((0, *self.shape), np.float32)
-        with reading(self.path):
-            fields = self._read(start, stop)
-        with np.errstate(invalid="ignore"):
-            largest = np.abs(fields).reshape(len(fields), -1).max(1)
-        for fault, wrong in (
-            ("NaN or infinite values", ~np.isfinite(largest)),
-            (f"values beyond {LARGEST_FIELD:g}", largest > LARGEST_FIELD),
-            ("only zeros, as if never written", largest == 0),
-        ):
-            if wrong.any():
-                raise UserError(
-                    f"configuration {start + wrong.argmax()} of {self.path} has {fault}; "
-                    "remove it, or make the ensemble again"
-                )
-        return np.ascontiguousarray(fields, np.float32)
+        Args:
+            start: the index of the first field.
+            stop: the index after the last one, at most `n`.
+
+        Returns:
+            A float32 array of shape (stop - start, L, ..., L, T).
+
+        Raises:
+            UserError: if the file is damaged, or a field has values that no sampler could make.
+        """
+        fields = self._source.read(start, stop)
+        if self.scale == 1:
+            return fields
+        return fields / np.float32(self.scale)
 
     def pieces(self, n: int | None = None) -> Iterator[np.ndarray]:
-        """The first `n` configurations, or all, a few megabytes at a time."""
-        return itertools.starmap(self.read, self._spans(n or self.n))
+        """Read the fields in order, a few megabytes at a time, so that any number fits in memory.
 
-    def _spans(self, n: int) -> Iterator[tuple[int, int]]:
-        rows = math.ceil(_PIECE_SITES / math.prod(self.shape))
-        return ((start, min(start + rows, n)) for start in range(0, n, rows))
+        Args:
+            n: how many fields to read, counted from the first. By default all are read.
 
-    @functools.cached_property
+        Returns:
+            An iterator over float32 arrays of shape (count, L, ..., L, T).
+        """
+        bounds = self._source.piece_bounds(n or self.n)
+        return (self.read(start, stop) for start, stop in bounds)
+
+    def divided_by(self, scale: float) -> "Ensemble":
+        """Return a view of the same fields in another normalization. Nothing is read or copied.
+
+        Args:
+            scale: the number by which to divide this ensemble's values.
+
+        Returns:
+            An ensemble with the same shape, couplings and `fingerprint`. It stays readable after
+            this one is gone, and this one is not changed.
+        """
+        view = Ensemble(self._source, self.known, self.notes)
+        view.scale = self.scale * scale
+        return view
+
+    @property
     def fingerprint(self) -> str:
-        """The size and a checksum of the values. Computing it verifies every configuration."""
-        checksum = 0
-        for piece in itertools.starmap(self._as_stored, self._spans(self.n)):
-            checksum = zlib.crc32(np.ascontiguousarray(piece).data, checksum)
-        return f"{self.n} fields of L={self.size} with checksum {checksum:08x}"
+        """A text with n, L and a checksum of the stored values, whatever the `scale`.
 
-
-def _stored_fields(path: Path, size: int | None) -> Path | None:
-    """The array that our own folder stands for: itself, a level's, or a run's last or of `size`."""
-    if (path / FIELDS).exists():
-        return path / FIELDS
-    if (path / MEASUREMENTS).exists():
-        raise UserError(f"the level in {path} holds no fields; make them with store=all")
-    if is_ours(path):
-        return path
-    if not is_run(path):
-        return None
-    with entries_of(path, "a run"):
-        sizes = [level["L"] for level in read_summary(path)["levels"]]
-    sizes = [s for s in sizes if (level_folder(path, s) / FIELDS).exists()]
-    if not sizes:
-        raise UserError(f"the run in {path} holds no fields; make one with store=last")
-    return level_folder(path, size if size and size in sizes else sizes[-1]) / FIELDS
-
-
-def _last_extent(raw: RawArray, dim: int, given: int | Extent | None) -> Extent:
-    """A file's own T counts only if its shape bears it out: it may be a temperature."""
-    own, size = raw.scalars.get("T"), raw.scalars.get("L")
-    fitting = readings(raw.shape, dim, lambda _: own) if own else []
-    if any(x.shape[0] == size if size else "T" in x.layout and not x.rare for x in fitting):
-        given = int(own or 0)
-    return given if callable(given) else lambda size: given or size
-
-
-def _dimension(path: Path, named: float | None, given: int | None) -> int:
-    dim = (given or 2) if named is None else named
-    if dim not in DIMENSIONS or given not in (None, dim):
-        raise UserError(f"{path} has dim={dim:g}, not dim={given or 2}; give that, or other fields")
-    return int(dim)
-
-
-def _own(path: Path, array: RowArray, dim: int | None, size: int | None, key: str) -> Ensemble:
-    with entries_of(array.path, "an array of fields"):
-        scalars = with_absent_couplings(couplings_in(array.attributes))
-        scalars |= {name: float(array.attributes[name]) for name in STANDARD}
-        _dimension(path, len(array.shape) - 1, dim)
-        found = Reading((), array.shape[1:], 1, array.shape[0])
-    if size not in (None, found.shape[0]):
-        raise UserError(
-            f"{path} has shape {array.shape}, which does not fit {key}={size}; "
-            f"give {key}={found.shape[0]} (n={found.n})"
-        )
-    return Ensemble(path, found, array.read, scalars, [])
-
-
-def _interpreted(known: Interpreter, layout: str | None) -> Reading:
-    path, raw = known.path, known.raw
-    if raw.dtype.kind != "f" or raw.dtype.itemsize not in (4, 8):
-        raise UserError(f"{path} holds {raw.dtype} values; store the fields as float32 or float64")
-    if (named := raw.scalars.get("L")) is not None:
-        sizes = [x.shape[0] for x in readings(raw.shape, known.dim, known.last)]
-        if sizes and named not in (*sizes, known.size):
-            raise UserError(f"{path} states L={named:g} but has shape {raw.shape}; correct it")
-        known.size = known.size or int(named)
-    if OURS in raw.scalars and len(raw.shape) == known.dim + 1:
-        layout = "n" + "L" * known.dim
-    return known.stated(layout) if layout else known.inferred()
+        The first use reads every field, and so verifies the whole file.
+        """
+        return f"{self.n} fields of L={self.size} with checksum {self._source.checksum:08x}"
 
 
 def open_ensemble(
@@ -173,23 +208,87 @@ def open_ensemble(
     T: int | Extent | None = None,
     layout: str | None = None,
 ) -> Ensemble:
-    """A run's folder, a fields.zarr, or another code's file or folder.
+    """Open stored fields, whether phi4rg or another code wrote them.
 
-    `key` names the array in a file of several. `dim`, `size` and `layout`, such as "LLn", settle
-    an ambiguous shape, and a message about the size calls it `size_key`. `T`, a number or a
-    function of L, admits a last axis that is not L long, where the file does not state so itself.
+    Usually `path` is enough. The other arguments settle what a file leaves open, and an error
+    says which of them is needed. docs/files.md lists the formats and the layouts.
+
+    Args:
+        path: a run's folder, a level's folder, a fields.zarr, or another code's file or folder.
+        key: the name of the array in a file of several. A `*` in it joins all names that match.
+        dim: the number of lattice dimensions. By default it is the file's or the layout's, or 2.
+        size: L. In a run's folder it picks the level, which by default is the last with fields.
+        size_key: the setting by which messages call `size`, such as "cascade.root_L".
+        T: the length of the last lattice axis, as a number or as a function of L. It is needed
+            only if T differs from L and the file does not say so.
+        layout: what the axes of the stored array mean, such as "LLn" for the shape (L, L, n).
+
+    Returns:
+        An `Ensemble`, which is indexed like a float32 array of shape (n, L, ..., L, T).
+
+    Raises:
+        UserError: if the file is damaged, is ambiguous, or contradicts an argument.
     """
     path = local_path(path)
     if not (path.is_dir() or path.is_file()):
         raise UserError(f"{path} does not exist; give a run's folder, or a file of fields")
-    if path.is_dir() and (stored := _stored_fields(path, size)):
-        return _own(path, RowArray(stored), dim, size, size_key)
-    with contextlib.ExitStack() as files, reading(path):
-        raw = open_foreign(path, key, files)
-        dim = _dimension(path, raw.scalars.get("dim"), dim or stated_dimension(layout or ""))
-        known = Interpreter(path, raw, dim, size, size_key, _last_extent(raw, dim, T))
-        found, kept = _interpreted(known, layout), files.pop_all()
-        read = fields_of(path, raw, found, kept)
-        ensemble = Ensemble(path, found, read, raw.scalars, known.notes)
-        weakref.finalize(ensemble, kept.close)
-    return ensemble
+
+    array_path = _find_our_fields(path, size) if path.is_dir() else None
+    if array_path is not None:
+        return _open_our_fields(path, RowArray(array_path), dim, size, size_key)
+
+    foreign = open_foreign_fields(
+        path, key=key, dim=dim, size=size, size_key=size_key, T=T, layout=layout
+    )
+    source = FieldSource(path, foreign.n, foreign.shape, foreign.read)
+    # The files stay open for as long as the ensemble, or any view of it, uses the source.
+    weakref.finalize(source, foreign.open_files.close)
+    return Ensemble(source, foreign.scalars, foreign.notes)
+
+
+def _find_our_fields(folder: Path, size: int | None) -> Path | None:
+    """Return the array of fields that one of our folders stands for, or None for another code's.
+
+    The folder may be a level, the array itself, or a run.
+    """
+    if (folder / FIELDS).exists():
+        return folder / FIELDS
+    if (folder / MEASUREMENTS).exists():
+        raise UserError(f"the level in {folder} holds no fields; make them with store=all")
+    if is_row_array(folder):
+        return folder
+    if is_run(folder):
+        return _find_fields_of_run(folder, size)
+    return None
+
+
+def _find_fields_of_run(run: Path, size: int | None) -> Path:
+    """Return a run's array of fields of this size, or failing that of its last stored level."""
+    with entries_of(run, "a run"):
+        sizes = [level["L"] for level in read_summary(run)["levels"]]
+    stored_sizes = [L for L in sizes if (level_folder(run, L) / FIELDS).exists()]
+    if not stored_sizes:
+        raise UserError(f"the run in {run} holds no fields; make one with store=last")
+    if size and size in stored_sizes:
+        return level_folder(run, size) / FIELDS
+    return level_folder(run, stored_sizes[-1]) / FIELDS
+
+
+def _open_our_fields(
+    path: Path, array: RowArray, dim: int | None, size: int | None, size_key: str
+) -> Ensemble:
+    """Make an ensemble of one of our arrays, after checking it against `dim` and `size`."""
+    with entries_of(array.path, "an array of fields"):
+        # We record every term that is on, so the file also tells that all others are off.
+        couplings = with_absent_couplings(couplings_in(array.attributes))
+        for name in STANDARD:
+            couplings[name] = float(array.attributes[name])
+        agreed_dimension(path, in_file=len(array.shape) - 1, requested=dim)
+    n = array.shape[0]
+    field_shape = array.shape[1:]
+    if size not in (None, field_shape[0]):
+        raise UserError(
+            f"{path} has shape {array.shape}, which does not fit {size_key}={size}; "
+            f"give {size_key}={field_shape[0]} (n={n})"
+        )
+    return Ensemble(FieldSource(path, n, field_shape, array.read), couplings)

@@ -1,5 +1,11 @@
-"""One lattice size of a run: its fields, and its measurements, which record what is done."""
+"""The files of one level of a run, that is, of one lattice size.
 
+A level has a table with a row of measurements for each configuration, and may also keep the
+fields. A row of the table is written after everything else of its configuration, so the table also
+records which configurations are done. That is how a killed run resumes.
+"""
+
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,49 +14,99 @@ import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import action_formula
-from phi4rg.store.arrays import RowArray, write_group
+from phi4rg.lattice.fields import Shape
+from phi4rg.store.arrays import ZARR_METADATA, RowArray, write_group
 from phi4rg.store.files import entries_of, replacing, versions
 
-FIELDS, MEASUREMENTS, PREVIEW = "fields.zarr", "measurements.zarr", "preview.npy"
-PREVIEWS, _PREVIEW_SIDE = 2, 512
-_SHARED = "give an out on a file system that all hosts share"
+# The names of the two arrays in a level's folder.
+FIELDS = "fields.zarr"
+MEASUREMENTS = "measurements.zarr"
+
+# Small pictures of the first few fields are kept for figures, even if the fields are not.
+_PREVIEW_COUNT = 2
+_PREVIEW_MAX_PIXELS = 512  # along each side
+_PREVIEW_SUFFIX = "preview.npy"
+
+_SHARED_FOLDER_ADVICE = "give an out on a file system that all hosts share"
 
 
 def level_folder(run: Path, size: int) -> Path:
-    """Where a run keeps this size."""
+    """Return the folder in which a run keeps its level of L = `size`."""
     return run / f"L{size}"
 
 
 def read_columns(folder: Path, *, finished: bool = True) -> dict[str, np.ndarray]:
-    """The per-configuration measurements of a level, by name."""
-    array = RowArray(folder / MEASUREMENTS, finished=finished)
-    with entries_of(array.path, "a table of measurements"):
-        return dict(zip(array.attributes["columns"], array.read().T, strict=True))
+    """Read a level's measurements by name, each of shape (n,).
+
+    With `finished` false the level may be incomplete, and its missing rows are NaN.
+    """
+    table = RowArray(folder / MEASUREMENTS, finished=finished)
+    with entries_of(table.path, "a table of measurements"):
+        names = table.attributes["columns"]
+        return dict(zip(names, table.read().T, strict=True))
+
+
+def read_previews(folder: Path) -> list[np.ndarray]:
+    """Read the pictures of a level's first fields, each a two-dimensional array."""
+    paths = sorted(folder.glob(f"[0-9].{_PREVIEW_SUFFIX}"))
+    return [np.load(path).astype(np.float32) for path in paths]
 
 
 def create_level(
     folder: Path,
-    shape: tuple[int, ...],
+    shape: Shape,
     chunk_rows: int,
     columns: Sequence[str],
     attributes: Mapping[str, Any],
     *,
     keep_fields: bool,
 ) -> None:
-    """Make or lengthen the arrays of a level of fields of `shape` (n, L, ..., T)."""
-    common = {"L": shape[1], "T": shape[-1], "dim": len(shape) - 1, **attributes}
-    common |= {"action": action_formula(attributes), "versions": versions()}
-    (folder / "zarr.json").unlink(missing_ok=True)  # it lists the arrays as finished
-    if (folder / MEASUREMENTS / "zarr.json").exists():  # perhaps from a release with fewer columns
-        columns = RowArray(folder / MEASUREMENTS, finished=False).attributes["columns"]
-    table = common | {"columns": list(columns)}
-    RowArray.create(folder / MEASUREMENTS, (shape[0], len(columns)), chunk_rows, table, ["column"])
+    """Make the arrays of a level, or lengthen them if they exist.
+
+    Args:
+        folder: the level's folder.
+        shape: the shape of all its fields together, (n, L, ..., L, T).
+        chunk_rows: how many configurations are stored in each chunk.
+        columns: the names of the measurements.
+        attributes: the couplings by name, and whatever else both arrays should record.
+        keep_fields: whether to store the fields as well as their measurements.
+    """
+    n = shape[0]
+    dim = len(shape) - 1
+    level_attributes = {
+        "L": shape[1],
+        "T": shape[-1],
+        "dim": dim,
+        **attributes,
+        "action": action_formula(attributes),
+        "versions": versions(),
+    }
+
+    # The metadata of the group would go on listing the arrays as complete.
+    (folder / ZARR_METADATA).unlink(missing_ok=True)
+
+    table_path = folder / MEASUREMENTS
+    if (table_path / ZARR_METADATA).exists():
+        # A table keeps its columns, even if this release measures more than the one that began it.
+        columns = RowArray(table_path, finished=False).attributes["columns"]
+    table_attributes = level_attributes | {"columns": list(columns)}
+    RowArray.create(table_path, (n, len(columns)), chunk_rows, table_attributes, ["column"])
+
     if keep_fields:
-        RowArray.create(folder / FIELDS, shape, chunk_rows, common, [*"xyz"[: len(shape) - 2], "t"])
+        space_axes = ["x", "y", "z"][: dim - 1]
+        RowArray.create(folder / FIELDS, shape, chunk_rows, level_attributes, [*space_axes, "t"])
 
 
 class LevelWriter:
-    """Writes blocks to a level that `create_level` made."""
+    """Writes batches of configurations to a level that `create_level` made.
+
+    Attributes:
+        folder: the level's folder.
+        table: the measurements, of shape (n, columns).
+        fields: the fields, of shape (n, L, ..., L, T), or None if they are not kept.
+        chunk_rows: the configurations in one chunk. Two processes must not share a chunk.
+        done: for each configuration, whether it was already there when the level was opened.
+    """
 
     def __init__(self, folder: Path, n: int, *, has_fields: bool) -> None:
         self.folder = folder
@@ -58,37 +114,66 @@ class LevelWriter:
         self.fields = RowArray(folder / FIELDS, finished=False) if has_fields else None
         self._arrays = [array for array in (self.fields, self.table) if array is not None]
         if any(array.shape[0] != n for array in self._arrays):
-            raise UserError(f"{folder} is not as the first process made it; {_SHARED}")
-        self.chunk_rows = max(array.chunk[0] for array in self._arrays)
-        self.done = self._written()
+            raise UserError(
+                f"{folder} is not as the first process made it; {_SHARED_FOLDER_ADVICE}"
+            )
+        self.chunk_rows = max(array.chunk_shape[0] for array in self._arrays)
+        self.done = self._written_rows()
 
-    def _written(self) -> np.ndarray:
-        return np.isfinite(self.table.read()[:, 0])
+    def _written_rows(self) -> np.ndarray:
+        """Return whether each row of the table is on disk now, as a mask of shape (n,)."""
+        first_column = self.table.read()[:, 0]
+        return np.isfinite(first_column)
 
     def write(
         self, start: int, fields: Any, columns: Mapping[str, np.ndarray], chosen: np.ndarray
     ) -> None:
-        """Store a block's `chosen` rows. The measurements go last, and vouch for the rest."""
-        if self.fields is not None or start < PREVIEWS:
-            fields = np.asarray(fields)  # all others stay on their device
-        absent = np.full(len(fields), np.nan)
-        table = np.array([columns.get(x, absent) for x in self.table.attributes["columns"]]).T
-        for first, last in np.flatnonzero(np.diff(chosen, prepend=0, append=0)).reshape(-1, 2):
+        """Store some configurations of a batch.
+
+        Args:
+            start: the index in the level of the batch's first configuration.
+            fields: the batch, of shape (batch, L, ..., L, T). It may still be on its device.
+            columns: its measurements by name, each of shape (batch,).
+            chosen: a mask of shape (batch,), which is true for the configurations to store.
+        """
+        # Fields are copied from their device only if something is stored of them.
+        if self.fields is not None or start < _PREVIEW_COUNT:
+            fields = np.asarray(fields)
+        rows = self._table_rows(columns, len(fields))
+        for first, stop in _true_stretches(chosen):
             if self.fields is not None:
-                self.fields.write(start + first, fields[first:last])
-            for index in range(start + first, min(PREVIEWS, start + last)):
-                with replacing(self.folder / f"{index}.{PREVIEW}") as scratch:
-                    np.save(scratch, _picture(fields[index - start]))
-            self.table.write(start + first, table[first:last])
+                self.fields.write(start + first, fields[first:stop])
+            for index in range(start + first, min(start + stop, _PREVIEW_COUNT)):
+                self._write_preview(index, fields[index - start])
+            # The measurements go last, because they mark their configurations as done.
+            self.table.write(start + first, rows[first:stop])
+
+    def _table_rows(self, columns: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+        """Arrange measurements in the table's order. What was not measured is NaN."""
+        unmeasured = np.full(count, np.nan)
+        names = self.table.attributes["columns"]
+        return np.array([columns.get(name, unmeasured) for name in names]).T
+
+    def _write_preview(self, index: int, phi: np.ndarray) -> None:
+        """Store one plane of a field, thinned to a size that a figure can show."""
+        stride = math.ceil(max(phi.shape) / _PREVIEW_MAX_PIXELS)
+        plane = phi
+        while plane.ndim > 2:
+            plane = plane[0]
+        with replacing(self.folder / f"{index}.{_PREVIEW_SUFFIX}") as scratch:
+            np.save(scratch, plane[::stride, ::stride].astype(np.float16))
 
     def check_whole(self) -> None:
         """Refuse a level in which this process cannot see every row."""
-        if not self._written().all():
-            raise UserError(f"{self.folder} lacks rows that another process wrote; {_SHARED}")
+        if not self._written_rows().all():
+            raise UserError(
+                f"{self.folder} lacks rows that another process wrote; {_SHARED_FOLDER_ADVICE}"
+            )
 
     def stored(self, index: int) -> np.ndarray | None:
-        """A finished configuration, if it was kept."""
-        if self.fields is None or index >= len(self.done) or not self.done[index]:
+        """Return the field with this index if it is `done` and was kept, and otherwise None."""
+        is_done = index < len(self.done) and self.done[index]
+        if self.fields is None or not is_done:
             return None
         return self.fields.read(index, index + 1)[0]
 
@@ -99,12 +184,7 @@ class LevelWriter:
         write_group(self.folder, self._arrays)
 
 
-def _picture(phi: np.ndarray) -> np.ndarray:
-    """A plane of the field, thinned to a size that a figure can show."""
-    plane, step = phi[(0,) * (phi.ndim - 2)], -(-max(phi.shape) // _PREVIEW_SIDE)
-    return plane[::step, ::step].astype(np.float16)
-
-
-def read_previews(folder: Path) -> list[np.ndarray]:
-    """Pictures of a level's first configurations."""
-    return [np.load(path).astype(np.float32) for path in sorted(folder.glob(f"[0-9].{PREVIEW}"))]
+def _true_stretches(mask: np.ndarray) -> np.ndarray:
+    """Return the start and the stop of each stretch of true entries, with shape (stretches, 2)."""
+    edges = np.flatnonzero(np.diff(mask, prepend=0, append=0))
+    return edges.reshape(-1, 2)

@@ -1,105 +1,238 @@
-"""Reading whole fields from an array that holds them in any order."""
+"""Reading whole fields from an array that holds them in any order.
+
+Whatever its layout, an array in storage is a row-major block of shape (slabs, sites, columns):
+
+    slabs     the counting axes that vary more slowly than a field's sites
+    columns   the counting axes that vary faster
+
+For the shape (n, L, L) there are n slabs of one column, and each field is one stretch of the file.
+For (L, L, n) there is one slab of n columns, and each field is spread over the whole file. Reading
+such fields piece by piece would go through the file once for each piece, so they are first copied
+to a scratch file in a better order.
+"""
 
 import contextlib
 import functools
 import math
-import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from phi4rg.store.foreign.layouts import Reading
-from phi4rg.store.foreign.raw import Flat, RawArray, Spool, joined
+from phi4rg.store.foreign.flat_readers import FlatReader, ScratchFile, concatenate
+from phi4rg.store.foreign.layouts import Interpretation, Layout
+from phi4rg.store.foreign.raw import RawArray
 
-_TILE, _STRIP = 2**23, 2**12
+# `read(start, stop)` returns those fields in the file's number type, with shape (count, L, ..., T).
+FieldReader = Callable[[int, int], np.ndarray]
 
-
-def fields_of(
-    path: Path, raw: RawArray, reading: Reading, files: contextlib.ExitStack | None = None
-) -> Flat:
-    """A reader of fields start to stop. Without `files` for a copy, it only looks at some."""
-    if raw.column_major and len(reading.layout) == 2 and re.match("n[LT]", reading.layout[0]):
-        width = reading.extent(reading.layout[1])
-        matrix = Reading(("n", "T"), (width,), 1, raw.size // width)
-        rows = fields_of(path, raw, matrix, files)
-        # The same matrix as a row-major one, of which only whole rows are read.
-        raw = RawArray(raw.shape, raw.dtype, lambda a, b: rows(a // width, b // width).ravel())
-    arranged = _Arranged(path, raw, reading, files or contextlib.ExitStack())
-    return arranged.read if files else arranged.as_stored
+# A slab is handled in tiles of about this many values, which are 32 MB of float32.
+_VALUES_PER_TILE = 2**23
+# With more columns than this, fetching a few of them site by site beats reading whole tiles.
+_MAX_COLUMNS_READ_WHOLE = 2**12
 
 
-class _Arranged:
-    """An array under one reading, chain after chain.
+def field_reader(
+    path: Path, raw: RawArray, interpretation: Interpretation, open_files: contextlib.ExitStack
+) -> FieldReader:
+    """Return the reader of an array's fields, one chain after another.
 
-    In storage it is (outer, sites, inner), where `outer` and `inner` count fields. Unless they
-    lie one after another, the first `read` copies them to a temporary file, in one pass.
+    Args:
+        path: the file, for messages.
+        raw: the array.
+        interpretation: what its axes mean.
+        open_files: takes the scratch file, if the first read has to make one.
+    """
+    if _is_column_major_stack(raw, interpretation):
+        read_rows = field_reader(path, raw, _as_rows(raw, interpretation), open_files)
+        raw = _row_major_view(raw, interpretation, read_rows)
+    storage = _Storage(raw, interpretation)
+    if storage.columns == 1 and not storage.interleaves_chains:
+        return storage.read_in_place
+    return _ReorderedCopy(path, storage, open_files).read
+
+
+def storage_order_reader(raw: RawArray, interpretation: Interpretation) -> FieldReader:
+    """Return a reader for a look at a few fields, which never makes a scratch file.
+
+    It counts fields in the order of storage, and one read stops at the end of a slab of columns.
+    """
+    if _is_column_major_stack(raw, interpretation):
+        read_rows = storage_order_reader(raw, _as_rows(raw, interpretation))
+        raw = _row_major_view(raw, interpretation, read_rows)
+    return _Storage(raw, interpretation).read_in_place
+
+
+# A column-major matrix of shape (n L, T) has n between the two sides in storage, and so is not of
+# the form (slabs, sites, columns). Its rows can be read as one-dimensional fields, though, and
+# those rows make up a row-major matrix that is of that form.
+
+
+def _is_column_major_stack(raw: RawArray, interpretation: Interpretation) -> bool:
+    """Tell whether the array is a column-major matrix of fields beneath one another."""
+    layout = interpretation.layout
+    return raw.column_major and len(layout) == 2 and layout[0].startswith(("nL", "nT"))
+
+
+def _row_length(interpretation: Interpretation) -> int:
+    return interpretation.length_of(interpretation.layout[1])
+
+
+def _as_rows(raw: RawArray, interpretation: Interpretation) -> Interpretation:
+    """Return the interpretation under which each row of the matrix is a field."""
+    row_length = _row_length(interpretation)
+    return Interpretation(("n", "T"), (row_length,), chains=1, chain_length=raw.size // row_length)
+
+
+def _row_major_view(
+    raw: RawArray, interpretation: Interpretation, read_rows: FieldReader
+) -> RawArray:
+    """Return the same matrix as a row-major array, of which only whole rows may be read."""
+    row_length = _row_length(interpretation)
+
+    def read_values(start: int, stop: int) -> np.ndarray:
+        return read_rows(start // row_length, stop // row_length).ravel()
+
+    return RawArray(raw.shape, raw.dtype, read_values)
+
+
+class _Side(NamedTuple):
+    """One side of the lattice in a layout: its letter, its axis, and its place in that word."""
+
+    letter: str
+    axis: int
+    place: int
+
+
+def _transposition(layout: Layout, column_major: bool) -> list[int]:
+    """Return the order of axes that turns a batch of fields as stored into (count, L, ..., T)."""
+    sides = []
+    for axis, word in enumerate(layout):
+        sides += [_Side(letter, axis, place) for place, letter in enumerate(word) if letter in "LT"]
+    # Both sorts are stable. A column-major array reverses its axes, but not the letters of one
+    # axis. In a field T goes last, and the other sides keep their order.
+    in_storage = sorted(sides, key=lambda side: -side.axis) if column_major else sides
+    in_field = sorted(sides, key=lambda side: side.letter == "T")
+    return [0, *(1 + in_storage.index(side) for side in in_field)]
+
+
+class _Tile(NamedTuple):
+    """Consecutive sites of a slab, with all their columns."""
+
+    first_site: int
+    sites: int
+
+
+class _Storage:
+    """An array seen as a block of shape (slabs, sites, columns)."""
+
+    def __init__(self, raw: RawArray, interpretation: Interpretation) -> None:
+        self.raw = raw
+        self.interpretation = interpretation
+        self.interleaves_chains = interpretation.interleaves_chains(raw.column_major)
+
+        letters = interpretation.letters_in_storage(raw.column_major)
+        side_letters = letters.strip("cn")
+        _, _, column_letters = letters.partition(side_letters)
+        self.sites = interpretation.sites
+        self.columns = math.prod(interpretation.length_of(x) for x in column_letters)
+        self._stored_field_shape = [interpretation.length_of(x) for x in side_letters]
+        self._transposition = _transposition(interpretation.layout, raw.column_major)
+
+    @property
+    def slabs(self) -> int:
+        return self.raw.size // (self.sites * self.columns)
+
+    def position(self, slab: int, site: int) -> int:
+        """Return the position in storage of a site's first column."""
+        return (slab * self.sites + site) * self.columns
+
+    def tiles(self) -> list[_Tile]:
+        """Divide the sites of a slab into tiles that fit in memory."""
+        sites_per_tile = max(1, _VALUES_PER_TILE // self.columns)
+        first_sites = range(0, self.sites, sites_per_tile)
+        return [_Tile(first, min(sites_per_tile, self.sites - first)) for first in first_sites]
+
+    def read_tile(self, slab: int, tile: _Tile) -> np.ndarray:
+        """Read one tile, with shape (its sites, columns)."""
+        start = self.position(slab, tile.first_site)
+        stop = self.position(slab, tile.first_site + tile.sites)
+        return self.raw.flat(start, stop).reshape(tile.sites, self.columns)
+
+    def as_fields(self, values: np.ndarray) -> np.ndarray:
+        """Give the values of whole fields, with sites as stored, the shape (count, L, ..., T)."""
+        return values.reshape(-1, *self._stored_field_shape).transpose(self._transposition)
+
+    def read_in_place(self, start: int, stop: int) -> np.ndarray:
+        """Read fields from the array itself, counting them in the order of storage."""
+        if self.columns == 1:
+            return self.as_fields(self.raw.flat(start * self.sites, stop * self.sites))
+        slab, first_column = divmod(start, self.columns)
+        stop_column = min(first_column + stop - start, self.columns)
+        return self.as_fields(self._read_columns(slab, first_column, stop_column).T)
+
+    def _read_columns(self, slab: int, first: int, stop: int) -> np.ndarray:
+        """Read some columns of a slab, with shape (sites, stop - first)."""
+        if self.columns > _MAX_COLUMNS_READ_WHOLE:
+            positions = range(self.position(slab, 0), self.position(slab + 1, 0), self.columns)
+            return np.array([self.raw.flat(x + first, x + stop) for x in positions])
+        # Copying the wanted columns lets the rest of each tile be freed.
+        return concatenate([self.read_tile(slab, x)[:, first:stop].copy() for x in self.tiles()])
+
+
+class _ReorderedCopy:
+    """Reads fields that do not lie one after another, through a scratch file.
+
+    The copy has each tile where the array has it, but transposed to (columns, sites). Consecutive
+    fields then have one stretch in each tile, and making the copy takes a single pass.
     """
 
-    def __init__(
-        self, path: Path, raw: RawArray, reading: Reading, files: contextlib.ExitStack
-    ) -> None:
-        self._path, self._raw, self._reading, self._files = path, raw, reading, files
-        letters = "".join(reading.layout[:: -1 if raw.column_major else 1])
-        stored = letters.strip("cn")
-        logical = [(axis, x) for axis, word in enumerate(reading.layout) for x in word if x in "LT"]
-        indices = range(len(logical))
-        in_storage = sorted(indices, key=lambda i: -logical[i][0] * raw.column_major)
-        # T goes last, and the other sides keep their order.
-        self._turn = [in_storage.index(i) + 1 for i in sorted(indices, key=lambda i: logical[i][1])]
-        self._stored_shape = tuple(map(reading.extent, stored))
-        self._sites = math.prod(reading.shape)
-        self._inner = math.prod(map(reading.extent, letters.partition(stored)[2]))
-        self._interleaved = reading.chains > 1 and letters.find("c") > letters.find("n") >= 0
-
-    def _fields(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(-1, *self._stored_shape).transpose(0, *self._turn)
-
-    def as_stored(self, start: int, stop: int) -> np.ndarray:
-        """Some consecutive fields in the order of storage, with no copy on disk."""
-        flat, sites, inner = self._raw.flat, self._sites, self._inner
-        if inner == 1:
-            return self._fields(flat(start * sites, stop * sites))
-        outer, first = divmod(start, inner)
-        count, base = min(stop - start, inner - first), outer * sites * inner
-        if inner > _STRIP:
-            starts = range(base + first, base + sites * inner, inner)
-            return self._fields(np.array([flat(x, x + count) for x in starts]).T)
-        parts = []
-        for site, length in self._tiles():
-            tile = flat(base + site * inner, base + (site + length) * inner)
-            parts.append(tile.reshape(-1, inner)[:, first : first + count].copy())
-        return self._fields(joined(parts).T)
-
-    def _tiles(self) -> list[tuple[int, int]]:
-        step = max(1, _TILE // self._inner)
-        return [(site, min(step, self._sites - site)) for site in range(0, self._sites, step)]
+    def __init__(self, path: Path, storage: _Storage, open_files: contextlib.ExitStack) -> None:
+        self._path = path
+        self._storage = storage
+        self._open_files = open_files
 
     @functools.cached_property
-    def _copy(self) -> Flat:
-        """Each tile of sites with its axes swapped, so that a field's part of it is contiguous."""
-        spool, inner = Spool(self._path, self._raw.dtype, self._files), self._inner
-        tiles = self._tiles()
-        for base in range(0, self._raw.size, self._sites * inner):
-            for site, count in tiles:
-                tile = self._raw.flat(base + site * inner, base + (site + count) * inner)
-                spool.append(tile.reshape(count, inner).T)
-        return spool.flat
-
-    def _run(self, outer: int, first: int, last: int) -> np.ndarray:
-        parts = []
-        for site, count in self._tiles():
-            base = (outer * self._sites + site) * self._inner
-            parts.append(self._copy(base + first * count, base + last * count).reshape(-1, count))
-        return np.concatenate(parts, 1)
+    def _read_copy(self) -> FlatReader:
+        """The reader of the copy, which is made on first use."""
+        storage = self._storage
+        scratch = ScratchFile(self._path, storage.raw.dtype, self._open_files)
+        tiles = storage.tiles()
+        for slab in range(storage.slabs):
+            for tile in tiles:
+                scratch.append(storage.read_tile(slab, tile).T)
+        return scratch.read
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        """Fields start to stop, in the file's number type."""
-        if self._inner == 1 and not self._interleaved:
-            return self.as_stored(start, stop)
-        places = np.arange(start, stop)
-        if self._interleaved:
-            chain, step = divmod(places, self._reading.length)
-            places = step * self._reading.chains + chain
-        breaks = np.flatnonzero((np.diff(places) != 1) | (places[1:] % self._inner == 0)) + 1
-        runs = ((*divmod(int(x[0]), self._inner), len(x)) for x in np.split(places, breaks))
-        return self._fields(joined([self._run(outer, x, x + count) for outer, x, count in runs]))
+        """Read fields, counting them one chain after another."""
+        storage = self._storage
+        batches = []
+        for indices in self._split_into_stretches(self._storage_indices(start, stop)):
+            slab, first_column = divmod(int(indices[0]), storage.columns)
+            batches.append(self._read_columns(slab, first_column, first_column + len(indices)))
+        return storage.as_fields(concatenate(batches))
+
+    def _storage_indices(self, start: int, stop: int) -> np.ndarray:
+        """Return where these fields come in the order of storage."""
+        indices = np.arange(start, stop)
+        if not self._storage.interleaves_chains:
+            return indices
+        interpretation = self._storage.interpretation
+        chain, step = divmod(indices, interpretation.chain_length)
+        return step * interpretation.chains + chain
+
+    def _split_into_stretches(self, indices: np.ndarray) -> list[np.ndarray]:
+        """Split indices of fields into stretches of consecutive columns of one slab."""
+        jumps = np.diff(indices) != 1
+        enters_next_slab = indices[1:] % self._storage.columns == 0
+        return np.split(indices, np.flatnonzero(jumps | enters_next_slab) + 1)
+
+    def _read_columns(self, slab: int, first: int, stop: int) -> np.ndarray:
+        """Read some columns of a slab from the copy, with shape (stop - first, sites)."""
+        parts = []
+        for tile in self._storage.tiles():
+            tile_start = self._storage.position(slab, tile.first_site)
+            part = self._read_copy(tile_start + first * tile.sites, tile_start + stop * tile.sites)
+            parts.append(part.reshape(-1, tile.sites))
+        return np.concatenate(parts, axis=1)

@@ -1,134 +1,283 @@
 """What the axes of an array of fields can mean.
 
-A layout has a word for each axis, whose letters say what runs along it, the slowest first: `n`
-configurations, `c` chains, and the sides `L` and `T` of a field. So `("n", "LT")` has a flat
-field in each row.
+A layout has a word for each axis of the array. The letters of a word say what runs along that
+axis, the slowest first:
+
+    n   the configurations of a chain
+    c   the chains
+    L   a side of the lattice
+    T   its last side, which may have another length
+
+In two dimensions, ("n", "L", "T") is an array of shape (n, L, T), ("n", "LT") has one flattened
+field in each row, and ("nL", "T") has the fields beneath one another. Axes of length 1 are ignored.
+
+Users write a layout as one string, with V for a whole flattened field: "nLL", "nV" and "nL-L".
 """
 
 import dataclasses
-import itertools
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.geometry import Shape, shape_of
+from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.geometry import shape_of
 
-SMALLEST_L, _LARGEST_L = 4, 2**15
-# T for each L.
-Extent = Callable[[int], float]
+# A shorter axis is not taken for a side of the lattice.
+SMALLEST_L = 4
+# The search for the L of a flattened field stops here, where one field in 2D already takes 4 GB.
+_LARGEST_L = 2**15
+
 Layout = tuple[str, ...]
+# A function that gives T, the length of the lattice's last side, for each L.
+Extent = Callable[[int], float]
+
+
+def equal_sides(size: int) -> int:
+    """Return T = L. This is the `Extent` of a square or a cube."""
+    return size
+
+
+def fixed_extent(T: float) -> Extent:
+    """Return the `Extent` that gives this T for every L."""
+    return lambda size: T
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
-    """One meaning of an array without its axes of length 1. A `rare` one needs evidence."""
+class Interpretation:
+    """One way in which an array can be fields: a layout, and the lengths that it implies.
+
+    Attributes:
+        layout: what runs along each of the array's axes that is longer than 1.
+        shape: the shape of one field, (L, ..., L, T).
+        chains: the number of Markov chains.
+        chain_length: the number of fields in each.
+        rare: whether few codes write this layout, so that it is not assumed without a reason.
+    """
 
     layout: Layout
     shape: Shape
     chains: int
-    length: int
+    chain_length: int
     rare: bool = False
 
     @property
     def n(self) -> int:
         """The number of fields."""
-        return self.chains * self.length
+        return self.chains * self.chain_length
 
     @property
     def dim(self) -> int:
-        """That of a field."""
+        """The number of lattice dimensions."""
         return len(self.shape)
 
-    def extent(self, letter: str) -> int:
-        """How far this letter runs."""
-        return {"c": self.chains, "n": self.length, "L": self.shape[0], "T": self.shape[-1]}[letter]
+    @property
+    def size(self) -> int:
+        """The side L."""
+        return self.shape[0]
 
     @property
-    def name(self) -> str:
-        """The layout as `input_layout` takes it."""
-        flat = "L" * (self.dim - 1) + "T"
-        words = ["V" if word == flat else word.replace(flat, "V") for word in self.layout]
-        name = ("-" if len(words) > 1 and max(map(len, words)) > 1 else "").join(words)
-        in_order = re.sub("[^LT]", "", "".join(self.layout)) == flat
-        return name.replace("T", "L") if in_order and self.shape[0] == self.shape[-1] else name
+    def sites(self) -> int:
+        """The number of sites of one field."""
+        return math.prod(self.shape)
+
+    @property
+    def has_equal_sides(self) -> bool:
+        """Whether T = L."""
+        return self.shape[-1] == self.size
+
+    @property
+    def layout_name(self) -> str:
+        """The layout as a user would write it for `input_layout`."""
+        whole_field = _side_letters(self.dim)
+        words = [word.replace(whole_field, "V") for word in self.layout]
+        separator = "-" if any(len(word) > 1 for word in words) else ""
+        name = separator.join(words)
+        sides_in_layout = re.sub("[^LT]", "", "".join(self.layout))
+        if self.has_equal_sides and sides_in_layout == whole_field:
+            return name.replace("T", "L")
+        return name
+
+    def length_of(self, letter: str) -> int:
+        """Return how far one letter of the layout runs."""
+        lengths = {"c": self.chains, "n": self.chain_length, "L": self.size, "T": self.shape[-1]}
+        return lengths[letter]
+
+    def letters_in_storage(self, column_major: bool) -> str:
+        """Return all the letters of the layout, from the slowest in storage to the fastest."""
+        return "".join(reversed(self.layout) if column_major else self.layout)
+
+    def interleaves_chains(self, column_major: bool) -> bool:
+        """Tell whether storage has the first field of every chain, then the second, and so on."""
+        letters = self.letters_in_storage(column_major)
+        return self.chains > 1 and "n" in letters and letters.index("n") < letters.index("c")
 
 
-def _fitting(layout: Layout, shape: Shape, dim: int, last: Extent, rare: bool) -> Iterator[Reading]:
-    if len(layout) != len(shape):
+def _side_letters(dim: int) -> str:
+    """Return the letters of a field's sides in our order, such as "LLT"."""
+    return "L" * (dim - 1) + "T"
+
+
+def _without_unit_axes(array_shape: Shape) -> Shape:
+    return tuple(length for length in array_shape if length != 1)
+
+
+# All interpretations of a shape
+
+
+class _KnownLayout(NamedTuple):
+    layout: Layout
+    rare: bool
+
+
+def _known_layouts(dim: int) -> Iterator[_KnownLayout]:
+    """Yield the layouts that codes write, the commonest first."""
+    time_last = _side_letters(dim)
+    time_first = time_last[::-1]
+    single_field_layouts = [
+        _KnownLayout(tuple(time_last), rare=False),
+        _KnownLayout((time_last,), rare=False),
+        _KnownLayout(tuple(time_first), rare=False),
+        _KnownLayout((time_first,), rare=True),
+    ]
+    # One field alone. If it is flattened, nothing in its shape suggests a lattice.
+    for field_axes, rare in single_field_layouts:
+        yield _KnownLayout(field_axes, rare or len(field_axes) == 1)
+    # Axes that count fields, before or after those of a field.
+    for counting_axes in [("n",), ("c", "n")]:
+        for field_axes, rare in single_field_layouts:
+            yield _KnownLayout((*counting_axes, *field_axes), rare)
+            yield _KnownLayout((*field_axes, *reversed(counting_axes)), rare)
+    # Fields beneath one another, as in a text file, and all values along one axis.
+    for sides in (time_last, time_first):
+        yield _KnownLayout(("n" + sides[:-1], sides[-1]), rare=True)
+        yield _KnownLayout(("n" + sides,), rare=True)
+
+
+def all_interpretations(array_shape: Shape, dim: int, T_of: Extent) -> list[Interpretation]:
+    """List every way in which an array can be fields in `dim` dimensions, the commonest first."""
+    axis_lengths = _without_unit_axes(array_shape)
+    distinct: dict[tuple[str, Shape], Interpretation] = {}
+    for layout, rare in _known_layouts(dim):
+        for interpretation in _fit_layout(layout, axis_lengths, dim, T_of, rare=rare):
+            fields_given = (_essential_letters(interpretation), interpretation.shape)
+            distinct.setdefault(fields_given, interpretation)
+    return list(distinct.values())
+
+
+def _essential_letters(interpretation: Interpretation) -> str:
+    """Spell a layout without the distinctions that make no difference to its fields."""
+    letters = "".join(interpretation.layout)
+    if interpretation.chain_length == 1:
+        letters = letters.replace("n", "")
+    if interpretation.has_equal_sides:
+        letters = letters.replace("T", "L")
+    return letters
+
+
+def _fit_layout(
+    layout: Layout, axis_lengths: Shape, dim: int, T_of: Extent, *, rare: bool
+) -> Iterator[Interpretation]:
+    """Yield an interpretation for each L with which a layout gives these lengths of the axes."""
+    if len(layout) != len(axis_lengths):
         return
-    axes = list(zip(layout, shape, strict=True))
-    plain = [extent for word, extent in axes if word == "L"]
-    for size in plain[:1] or range(SMALLEST_L, min(max(shape), _LARGEST_L) + 1):
-        if size ** (dim - 1) > math.prod(shape):
+    for size in _sizes_to_try(layout, axis_lengths):
+        if size ** (dim - 1) > math.prod(axis_lengths):
             return
-        if min(size, last(size)) < SMALLEST_L or last(size) % 1:
+        T = T_of(size)
+        if min(size, T) < SMALLEST_L or T % 1 != 0:
             continue
-        sides, counts = {"L": size, "T": int(last(size))}, {"c": 1, "n": 1}
-        for word, extent in axes:
-            count, rest = divmod(extent, math.prod(sides.get(letter, 1) for letter in word))
-            counter = word.strip("LT")
-            if rest or not count or (count > 1 and not counter):
-                break
-            counts[counter] = count
-        else:
-            yield Reading(layout, shape_of(size, dim, sides["T"]), counts["c"], counts["n"], rare)
+        counts = _count_fields(layout, axis_lengths, sides={"L": size, "T": int(T)})
+        if counts is not None:
+            field_shape = shape_of(size, dim, int(T))
+            yield Interpretation(layout, field_shape, counts["c"], counts["n"], rare)
 
 
-def _layouts(dim: int) -> Iterator[tuple[Layout, bool]]:
-    """Those that codes write, the commonest first, and whether each is rare."""
-    side = "L" * (dim - 1)
-    flat, turned = side + "T", "T" + side
-    fields = [(tuple(flat), False), ((flat,), False), (tuple(turned), False), ((turned,), True)]
-    for counters, (field, rare) in itertools.product([(), ("n",), ("c", "n")], fields):
-        yield (*counters, *field), rare or len(counters + field) == 1
-        if counters:
-            yield (*field, *counters[::-1]), rare
-    for order in (flat, turned):  # fields beneath one another, as text has them; or bare values
-        yield ("n" + order[:-1], order[-1]), True
-        yield ("n" + order,), True
+def _sizes_to_try(layout: Layout, axis_lengths: Shape) -> Sequence[int]:
+    """Return the length of an axis that is just L, or if there is none every possible L."""
+    if "L" in layout:
+        return [axis_lengths[layout.index("L")]]
+    return range(SMALLEST_L, min(max(axis_lengths), _LARGEST_L) + 1)
 
 
-def readings(shape: Shape, dim: int, last: Extent = lambda size: size) -> list[Reading]:
-    """Every way in which an array of this shape can be fields in `dim` dimensions."""
-    shape, found = tuple(extent for extent in shape if extent != 1), dict[tuple, Reading]()
-    for layout, rare in _layouts(dim):
-        for x in _fitting(layout, shape, dim, last, rare):
-            letters = "".join(layout).replace("n", "n" * (x.length > 1))
-            # With T = L, turning a field changes nothing.
-            order = letters.replace("T", "L") if x.shape[0] == x.shape[-1] else letters
-            found.setdefault((order, x.shape), x)
-    return list(found.values())
+def _count_fields(
+    layout: Layout, axis_lengths: Shape, sides: dict[str, int]
+) -> dict[str, int] | None:
+    """Return how far "c" and "n" must run to fill the axes, or None if these sides do not fit."""
+    counts = {"c": 1, "n": 1}
+    for word, axis_length in zip(layout, axis_lengths, strict=True):
+        sites_along_axis = math.prod(sides.get(letter, 1) for letter in word)
+        count, remainder = divmod(axis_length, sites_along_axis)
+        if remainder or count == 0:
+            return None
+        counting_letter = word.strip("LT")
+        if counting_letter:
+            counts[counting_letter] = count
+        elif count > 1:
+            return None
+    return counts
 
 
-def _words(text: str, axes: int) -> list[str]:
-    words = re.findall(r"[^-,\s()\[\]]+", text)
-    letters = "".join(words)
-    return [letters] if axes == 1 else list(letters) if len(words) == 1 else words
+# The interpretations of a layout that the user names
 
 
-def stated_dimension(text: str) -> int | None:
-    """That of a layout which spells out the sides of a field."""
-    return sum(map(text.count, "LT")) or None
+def dimension_of_layout(name: str) -> int | None:
+    """Return the dimension that a name such as "nLL" implies, or None for one such as "nV"."""
+    return name.count("L") + name.count("T") or None
 
 
-def stated_readings(text: str, shape: Shape, dim: int, last: Extent) -> list[Reading]:
-    """Those that the user's `input_layout` allows."""
-    squeezed = tuple(extent for extent in shape if extent != 1)
-    words = _words(text.replace("V", "V" if len(squeezed) > 1 else "L" * dim), len(squeezed))
-    if len(words) == len(shape):
-        words = [word for word, extent in zip(words, shape, strict=True) if extent != 1]
-    spelled = "-".join(word for word in words if word != "1").replace("V", "L" * dim)
-    spelled = spelled if "T" in spelled else "T".join(spelled.rsplit("L", 1))
-    letters = spelled.replace("-", "")
-    field = re.fullmatch(r"[cn]*([LT]+)[cn]*", letters)
-    repeats = any(letters.count(x) > 1 for x in "cnT") or re.search("[cn][LT]*[cn]", spelled)
-    if not field or repeats or len(field[1]) != dim:
+def named_interpretations(
+    name: str, array_shape: Shape, dim: int, T_of: Extent
+) -> list[Interpretation]:
+    """List the interpretations that the user's `input_layout` allows. There may be several L."""
+    layout = _parse_layout(name, array_shape, dim)
+    if not _is_valid(layout, dim):
         raise UserError(
-            f"input_layout={text} is no layout of shape {shape} in dim={dim}; give a letter for "
-            f"each axis, such as n{'L' * dim} or Vn: n for configurations, c for chains, L for a "
-            "side, T for the last side, and V for a whole field"
+            f"input_layout={name} is no layout of shape {array_shape} in dim={dim}; give a letter "
+            f"for each axis, such as n{'L' * dim} or Vn: n for configurations, c for chains, L for "
+            "a side, T for the last side, and V for a whole field"
         )
-    layout = tuple(spelled.split("-"))
-    own = dict(zip(layout, squeezed, strict=False)).get("T") if "T" in text else None
-    return list(_fitting(layout, squeezed, dim, (lambda _: own) if own else last, False))
+    axis_lengths = _without_unit_axes(array_shape)
+    if "T" in name:
+        # A user who calls an axis T has thereby also said how long T is.
+        length_by_word = dict(zip(layout, axis_lengths, strict=False))
+        if length_by_word.get("T"):
+            T_of = fixed_extent(length_by_word["T"])
+    return list(_fit_layout(layout, axis_lengths, dim, T_of, rare=False))
+
+
+def _parse_layout(name: str, array_shape: Shape, dim: int) -> Layout:
+    """Turn a name such as "nLL", "(V, n)" or "n1LL" into a layout of the axes longer than 1."""
+    whole_field = "L" * dim
+    long_axes = len(_without_unit_axes(array_shape))
+    if long_axes <= 1:
+        name = name.replace("V", whole_field)
+
+    words = re.findall(r"[^-,\s()\[\]]+", name)
+    if long_axes == 1:
+        words = ["".join(words)]
+    elif len(words) == 1:
+        words = list(words[0])  # without separators, each letter is an axis
+
+    # The user may give an axis of length 1 any letter, or call it "1", or leave it out.
+    if len(words) == len(array_shape):
+        words = [word for word, length in zip(words, array_shape, strict=True) if length != 1]
+    words = [word for word in words if word != "1"]
+
+    spelled_out = "-".join(words).replace("V", whole_field)
+    if "T" not in spelled_out:
+        spelled_out = "T".join(spelled_out.rsplit("L", 1))  # the last L is T
+    return tuple(spelled_out.split("-"))
+
+
+def _is_valid(layout: Layout, dim: int) -> bool:
+    """Tell whether a layout has `dim` sides in a row, and otherwise only an n and a c."""
+    letters = "".join(layout)
+    match = re.fullmatch(r"[cn]*(?P<sides>[LT]+)[cn]*", letters)
+    if match is None or len(match["sides"]) != dim:
+        return False
+    repeats_a_letter = any(letters.count(letter) > 1 for letter in "cnT")
+    # If c and n ran along one axis, nothing would tell where a chain ends.
+    counters_share_an_axis = any("c" in word and "n" in word for word in layout)
+    return not (repeats_a_letter or counters_share_an_axis)

@@ -1,42 +1,50 @@
-"""What every reader returns, and what they share."""
+"""`RawArray`, which every reader returns, and the helpers with which readers look at a file."""
 
-import bisect
 import contextlib
 import dataclasses
-import itertools
 import math
-import tempfile
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from phi4rg.errors import UserError
+from phi4rg.lattice.fields import Shape
+from phi4rg.store.foreign.flat_readers import FlatReader
 
-# The values from start to stop, in the order in which they are stored.
-Flat = Callable[[int, int], np.ndarray]
-_DAMAGE = (
+# A field is of order 1. A value beyond this comes from damage, or from bytes that are misread.
+MAX_FIELD_VALUE = 1e4
+
+# What NumPy, h5py, tensorstore, zipfile and gzip raise on a damaged file. The errors of parsing
+# are here because the header of a .npy file is Python source.
+_DAMAGE_ERRORS = (
     OSError, EOFError, ValueError, KeyError, RuntimeError, SyntaxError, TypeError, OverflowError,
     MemoryError, zipfile.BadZipFile, zlib.error, tokenize.TokenError,
 )  # fmt: skip
-_SPOOL_IN_MEMORY = 2**26
+_MAX_QUOTED_CHARACTERS = 200  # of a library's message, in ours
 
 
 @dataclasses.dataclass(frozen=True)
 class RawArray:
-    """An array as a file holds it, with what the file states beside it.
+    """An array as a file holds it, before anything is known of what its axes mean.
 
-    One that is `stacked` has a file or dataset for each entry of its first axis. `pattern` is that
-    of their names, if they were joined without being asked for.
+    Attributes:
+        shape: its shape in the file.
+        dtype: its number type in the file.
+        flat: `flat(start, stop)` reads that stretch of its values, in the order of storage.
+        scalars: the couplings and sizes that the file states beside it, under our names.
+        column_major: whether its first axis varies fastest in storage, as in Fortran.
+        stacked: whether it was joined from numbered files or datasets, along its first axis.
+        pattern: the pattern of their names, such as "cfg*", if the user did not ask to join them.
     """
 
-    shape: tuple[int, ...]
+    shape: Shape
     dtype: np.dtype
-    flat: Flat
+    flat: FlatReader
     scalars: dict[str, Any] = dataclasses.field(default_factory=dict)
     column_major: bool = False
     stacked: bool = False
@@ -47,98 +55,40 @@ class RawArray:
         """The number of values."""
         return math.prod(self.shape)
 
-    def whole(self) -> np.ndarray:
-        """All of it, in memory."""
-        return self.flat(0, self.size).reshape(self.shape, order="F" if self.column_major else "C")
+    @property
+    def is_vector(self) -> bool:
+        """Whether exactly one axis is longer than 1, so that the shape shows no lattice."""
+        return sum(length > 1 for length in self.shape) == 1
 
-    def in_row_order(self, start: int, stop: int) -> np.ndarray:
-        """`flat`, as if the array were row-major; if it is not, all of it is read."""
-        return self.whole().ravel()[start:stop] if self.column_major else self.flat(start, stop)
+    def read_all(self) -> np.ndarray:
+        """Load the whole array into memory."""
+        values = self.flat(0, self.size)
+        return values.reshape(self.shape, order="F" if self.column_major else "C")
+
+    def read_row_major(self, start: int, stop: int) -> np.ndarray:
+        """Read a stretch of the values in row-major order. A column-major array is loaded whole."""
+        if self.column_major:
+            return self.read_all().ravel()[start:stop]
+        return self.flat(start, stop)
 
 
 @contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Report whatever a format's library raises as a damaged file."""
+def reporting_damage(path: Path) -> Iterator[None]:
+    """Report whatever a format's library raises inside the block as damage to the file `path`."""
     try:
         yield
     except UserError:
         raise
-    except _DAMAGE as error:
-        cause = str(error).split(" [source")[0][:200] or type(error).__name__
+    except _DAMAGE_ERRORS as error:
+        # tensorstore appends its own source locations.
+        message = str(error).split(" [source")[0]
+        cause = message[:_MAX_QUOTED_CHARACTERS] or type(error).__name__
         raise UserError(f"{path} cannot be read ({cause}); copy or write it again") from error
 
 
-def head_of(path: Path, count: int = 2**16) -> bytes:
-    """A file's first bytes; none for a folder."""
+def first_bytes(path: Path, count: int = 2**16) -> bytes:
+    """Return the first `count` bytes of a file, by which its format is told. A folder has none."""
     if path.is_dir():
         return b""
     with path.open("rb") as stream:
         return stream.read(count)
-
-
-def by_slicing(shape: Sequence[int], take: Callable[[tuple], Any]) -> Flat:
-    """The flat view of a row-major array of which `take(index)` gives boxes."""
-
-    def boxes(index: tuple, start: int, stop: int) -> Iterator[tuple]:
-        inner = math.prod(shape[len(index) + 1 :])
-        while start < stop:
-            row, within = divmod(start, inner)
-            if not within and (rows := (stop - start) // inner):
-                yield (*index, slice(row, row + rows))
-                start += rows * inner
-            else:
-                end = min(stop, (row + 1) * inner)
-                yield from boxes((*index, row), within, end - row * inner)
-                start = end
-
-    def flat(start: int, stop: int) -> np.ndarray:
-        return joined([np.ravel(take(x)) for x in (boxes((), start, stop) if shape else [()])])
-
-    return flat
-
-
-def joined(parts: list[np.ndarray]) -> np.ndarray:
-    """`np.concatenate`, without copying a single part."""
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-def in_sequence(sizes: Sequence[int], part: Callable[[int, int, int], np.ndarray]) -> Flat:
-    """The flat view of parts of these sizes, one after another. `part(i, start, stop)` reads."""
-    starts = [0, *itertools.accumulate(sizes)]
-
-    def flat(start: int, stop: int) -> np.ndarray:
-        touched = range(bisect.bisect_right(starts, start) - 1, bisect.bisect_left(starts, stop))
-        spans = ((i, max(start - starts[i], 0), min(stop - starts[i], sizes[i])) for i in touched)
-        return joined(list(itertools.starmap(part, spans)))
-
-    return flat
-
-
-def in_stream(stream: Any, dtype: np.dtype, offset: int = 0) -> Flat:
-    """The flat view of values that lie in a binary stream from `offset`."""
-
-    def flat(start: int, stop: int) -> np.ndarray:
-        stream.seek(offset + start * dtype.itemsize)
-        return np.frombuffer(stream.read((stop - start) * dtype.itemsize), dtype, stop - start)
-
-    return flat
-
-
-class Spool:
-    """Values in a temporary file, for what cannot be read in place a field at a time."""
-
-    def __init__(self, source: Path, dtype: np.dtype, files: contextlib.ExitStack) -> None:
-        self._source, self._dtype = source, dtype
-        self._stream = files.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY))  # noqa: SIM115
-        self.flat = in_stream(self._stream, dtype)
-
-    def append(self, values: np.ndarray) -> None:
-        """Add values, in row-major order."""
-        try:
-            self._stream.write(np.ascontiguousarray(values, self._dtype).data)
-            self._stream.flush()
-        except OSError as error:
-            raise UserError(
-                f"reading {self._source} takes a copy in {tempfile.gettempdir()}, which failed "
-                f"({error.strerror}); set TMPDIR to a folder with room"
-            ) from error

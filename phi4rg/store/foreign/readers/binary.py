@@ -1,0 +1,107 @@
+"""Reading bare floating-point numbers, as C's `fwrite` or an unformatted Fortran `write` has them.
+
+Such a file says nothing about itself. Its number type is the one under which its bytes look like
+the values of a field.
+"""
+
+import contextlib
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from phi4rg.errors import UserError
+from phi4rg.store.foreign.flat_readers import sequence_reader, stream_reader
+from phi4rg.store.foreign.raw import MAX_FIELD_VALUE, RawArray, first_bytes
+
+# Single precision comes first: read in pairs, it can pass for small numbers in double precision.
+_NUMBER_TYPES = tuple(np.dtype(name) for name in ("<f4", ">f4", "<f8", ">f8"))
+# Bytes that are read as the wrong type have random exponents, so few of them lie between this and
+# `MAX_FIELD_VALUE`. Nearly all the values of a field do.
+_MIN_TYPICAL_VALUE = 1e-6
+_MIN_TYPICAL_FRACTION = 0.9
+# A file with such a suffix that no other reader took is damaged, and not a list of bare values.
+_SUFFIXES_OF_OTHER_FORMATS = (
+    ".npy", ".npz", ".h5", ".hdf5", ".hdf", ".jld", ".jld2", ".mat", ".txt", ".csv", ".tsv", ".gz",
+    ".zip", ".pt", ".pth", ".pkl",
+)  # fmt: skip
+# Fortran puts a marker before and after each record: its length in bytes, as a 32-bit integer.
+_MARKER_BYTES = 4
+
+
+def open_binary(path: Path, key: str | None, open_files: contextlib.ExitStack) -> RawArray | None:
+    """Open a file of bare values or of Fortran records, as an array with one axis."""
+    if path.is_dir() or path.suffix.lower() in _SUFFIXES_OF_OTHER_FORMATS:
+        return None
+    head = first_bytes(path)
+    record_bytes = _fortran_record_bytes(path, head)
+    if record_bytes is None:
+        return _open_bare_values(path, head, open_files)
+    return _open_fortran_records(path, head, record_bytes, open_files)
+
+
+def _open_bare_values(path: Path, head: bytes, open_files: contextlib.ExitStack) -> RawArray | None:
+    file_bytes = path.stat().st_size
+    dtype = _guess_number_type(head, file_bytes)
+    if dtype is None:
+        return None
+    # A small integer that is read as a float is a subnormal number.
+    first_value = np.frombuffer(head, dtype, count=1)[0]
+    if first_value != 0 and abs(first_value) < np.finfo(dtype).tiny:
+        raise UserError(f"{path} begins with a header of integers; keep only the fields")
+    stream = open_files.enter_context(path.open("rb"))
+    return RawArray((file_bytes // dtype.itemsize,), dtype, stream_reader(stream, dtype))
+
+
+def _open_fortran_records(
+    path: Path, head: bytes, record_bytes: int, open_files: contextlib.ExitStack
+) -> RawArray | None:
+    marker = head[:_MARKER_BYTES]
+    first_record = head[_MARKER_BYTES : _MARKER_BYTES + record_bytes]
+    dtype = _guess_number_type(first_record, record_bytes)
+    if dtype is None:
+        return None
+    stream = open_files.enter_context(path.open("rb"))
+    stride = record_bytes + 2 * _MARKER_BYTES
+
+    def read_record(index: int, start: int, stop: int) -> np.ndarray:
+        if _marker_at(stream, index * stride) != marker:
+            raise ValueError(f"record {index} is not as long as the first")
+        read_values = stream_reader(stream, dtype, offset=index * stride + _MARKER_BYTES)
+        return read_values(start, stop)
+
+    record_count = path.stat().st_size // stride
+    record_sizes = [record_bytes // dtype.itemsize] * record_count
+    return RawArray((sum(record_sizes),), dtype, sequence_reader(record_sizes, read_record))
+
+
+def _fortran_record_bytes(path: Path, head: bytes) -> int | None:
+    """Return the length of a record, if the file consists of equal Fortran records."""
+    marker = head[:_MARKER_BYTES]
+    file_bytes = path.stat().st_size
+    with path.open("rb") as stream:
+        for record_bytes in (int.from_bytes(marker, "little"), int.from_bytes(marker, "big")):
+            stride = record_bytes + 2 * _MARKER_BYTES
+            fills_the_file = record_bytes > 0 and file_bytes % stride == 0
+            if fills_the_file and _marker_at(stream, _MARKER_BYTES + record_bytes) == marker:
+                return record_bytes
+    return None
+
+
+def _marker_at(stream: IO[bytes], position: int) -> bytes:
+    stream.seek(position)
+    return stream.read(_MARKER_BYTES)
+
+
+def _guess_number_type(sample: bytes, total_bytes: int) -> np.dtype | None:
+    """Return the type that divides `total_bytes`, and makes `sample` look like a field."""
+    for dtype in _NUMBER_TYPES:
+        count = len(sample) // dtype.itemsize
+        if count == 0 or total_bytes % dtype.itemsize != 0:
+            continue
+        with np.errstate(invalid="ignore"):
+            magnitudes = np.abs(np.frombuffer(sample, dtype, count))
+            is_typical = (magnitudes > _MIN_TYPICAL_VALUE) & (magnitudes < MAX_FIELD_VALUE)
+        if is_typical.mean() > _MIN_TYPICAL_FRACTION:
+            return dtype
+    return None
