@@ -1,5 +1,11 @@
+"""Our own files, and the commonest of other codes: what is read back, and what is refused."""
+
+import gc
 import json
+import os
 import shutil
+import subprocess
+import sys
 
 import h5py
 import jax
@@ -12,7 +18,7 @@ from phi4rg import UserError
 from phi4rg.store.cards import read_card, shipped_models
 from phi4rg.store.files import FORMAT
 from tests.foreign import write_hdf5
-from tests.helpers import DATA, random_fields, run
+from tests.helpers import DATA, ROOT, random_fields, run
 
 FIELDS = random_fields(0, 5, 8, 8)
 STORED = DATA / "format-1"
@@ -37,7 +43,8 @@ WRITERS = {
 @pytest.mark.parametrize("dtype", ["<f4", ">f4", "<f8", ">f8"])
 @pytest.mark.parametrize("suffix", WRITERS)
 def test_every_file_form_reads_the_same(tmp_path, suffix, dtype, shape):
-    expected, path = FIELDS[: np.prod(shape) // 64], tmp_path / f"fields.{suffix}"
+    expected = FIELDS[: np.prod(shape) // 64]
+    path = tmp_path / f"fields.{suffix}"
     WRITERS[suffix](path, expected.reshape(shape).astype(dtype))
     fields = phi4rg.open_ensemble(path)
     assert fields[:].dtype == np.float32
@@ -117,6 +124,74 @@ def test_export_keeps_fields_and_couplings(tmp_path, ensemble, form, name):
     assert phi4rg.open_ensemble(tmp_path / name).couplings == {"kappa": 0.340301, "lam": 1.0}
 
 
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_a_divided_view_leaves_the_original_alone_and_outlives_it(tmp_path, suffix):
+    path = tmp_path / f"a.{suffix}"
+    WRITERS[suffix](path, FIELDS)
+    original = phi4rg.open_ensemble(path)
+    halved = original.divided_by(2)
+    np.testing.assert_array_equal(original, FIELDS)
+    del original
+    gc.collect()
+    np.testing.assert_array_equal(halved, FIELDS / 2)
+    np.testing.assert_array_equal(np.concatenate(list(halved.pieces())), FIELDS / 2)
+    np.testing.assert_array_equal(halved.divided_by(4), FIELDS / 8)
+
+
+def test_a_divided_view_shares_the_fingerprint_without_reading_again(tmp_path):
+    run_folder = shutil.copytree(STORED / "run", tmp_path / "run")
+    original = phi4rg.open_ensemble(run_folder)
+    halved = original.divided_by(2)
+    fingerprint = halved.fingerprint
+    assert fingerprint == phi4rg.open_ensemble(run_folder).fingerprint
+    shutil.rmtree(run_folder)
+    assert original.fingerprint == original.divided_by(3).fingerprint == fingerprint
+    assert halved.couplings == original.couplings
+
+
+def test_files_are_closed_with_the_last_view(tmp_path):
+    path = tmp_path / "a.h5"
+    write_hdf5(path, phi=FIELDS)
+    halved = phi4rg.open_ensemble(path).divided_by(2)
+    with pytest.raises(OSError, match="already open"):
+        write_hdf5(path, phi=FIELDS)
+    del halved
+    write_hdf5(path, phi=FIELDS)
+
+
+# The table is extended before `store` is imported, as if the entries were in its source.
+WITH_NEW_COUPLINGS = """
+from pathlib import Path
+import numpy as np
+from phi4rg.lattice import couplings as table
+
+table.COUPLINGS["hop3"] = table.Coupling(0.0, (-1, 1), "", hop=3)
+for name in ("lam8", "g", "lamB"):
+    table.COUPLINGS[name] = table.Coupling(0.0, (-1, 1), "", site=lambda phi, square: square**4)
+table.COUPLING_NAMES = (*table.COUPLINGS, table.POTENTIAL)
+
+from phi4rg.store.ensembles import open_ensemble
+from phi4rg.store.exports import write_hdf5, write_npz
+from phi4rg.store.levels import LevelWriter, create_level
+
+couplings = {"kappa": 0.3, "lam": 1.0, "hop3": 0.1, "lam8": 0.2, "g": 0.3, "lamB": 0.4}
+fields = np.ones((2, 8, 8), np.float32)
+write_npz(Path("a.npz"), [fields], fields.shape, couplings)
+write_hdf5(Path("a.h5"), [fields], fields.shape, couplings)
+header = " ".join(f"{name}={value}" for name, value in couplings.items())
+np.savetxt("a.txt", fields.reshape(2, 64) / 2, header=header)
+create_level(Path("L8"), fields.shape, 1, ["m"], couplings, keep_fields=True)
+LevelWriter(Path("L8"), 2, has_fields=True).finish()
+for path in ("a.npz", "a.h5", "a.txt", "L8"):
+    assert open_ensemble(path, size=8).couplings == couplings, path
+"""
+
+
+def test_a_new_entry_in_the_table_of_couplings_is_recorded_and_read_back(tmp_path):
+    env = os.environ | {"PYTHONPATH": str(ROOT)}
+    subprocess.run([sys.executable, "-c", WITH_NEW_COUPLINGS], cwd=tmp_path, env=env, check=True)
+
+
 def test_plain_zarr_opens_an_ensemble(ensemble):
     array = zarr.open(ensemble.path / "L16" / "fields.zarr")
     np.testing.assert_array_equal(array[:], ensemble.fields())
@@ -154,7 +229,8 @@ def test_format_1_opens_whole():
 
 
 def test_format_2_opens_whole_and_imports_nothing():
-    stored, exported = phi4rg.load(DATA / "format-2" / "run"), DATA / "format-2" / "fields.npz"
+    stored = phi4rg.load(DATA / "format-2" / "run")
+    exported = DATA / "format-2" / "fields.npz"
     couplings = stored.couplings()
     assert phi4rg.open_ensemble(exported).couplings == stored.fields().couplings == couplings
     assert couplings.pop("potential")["name"] == "gone.py:ripple"
