@@ -79,7 +79,8 @@ class FieldSource:
         """The CRC-32 of all the fields as float32."""
         checksum = 0
         for start, stop in self.piece_bounds(self.n):
-            checksum = zlib.crc32(self.read(start, stop).data, checksum)
+            piece = self.read(start, stop)
+            checksum = zlib.crc32(piece.data, checksum)
         return checksum
 
 

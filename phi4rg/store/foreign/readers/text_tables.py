@@ -72,9 +72,9 @@ class TextTable:
     def blocks(self) -> Iterator[np.ndarray]:
         """Yield consecutive blocks of the table, each a float64 array of shape (rows, width)."""
         for lines in self._blocks_of_lines():
-            rows = self._rows_by_line_number(lines)
-            if rows:
-                yield self._parse(rows)
+            block = self._parse(lines)
+            if block is not None:
+                yield block
 
     def header_entries(self) -> Iterator[Entry]:
         """Yield the assignments, such as kappa = 0.33, above the first row. Read `blocks` first."""
@@ -111,7 +111,11 @@ class TextTable:
         elif len(self._header) < _MAX_HEADER_LINES:
             self._header.append(line[:_SEARCHED_CHARACTERS])
 
-    def _parse(self, rows: dict[int, str]) -> np.ndarray:
+    def _parse(self, lines: list[str]) -> np.ndarray | None:
+        """Return the numbers in the next lines, or None if there is no row among them."""
+        rows = self._rows_by_line_number(lines)
+        if not rows:
+            return None
         try:
             return np.loadtxt(list(rows.values())).reshape(len(rows), self._width)
         except ValueError as error:
