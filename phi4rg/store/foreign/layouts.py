@@ -182,11 +182,12 @@ def _fit_layout(
     """Yield an interpretation for each L with which a layout gives these lengths of the axes."""
     if len(layout) != len(axis_lengths):
         return
+    value_count = math.prod(axis_lengths)
     for size in _sizes_to_try(layout, axis_lengths):
-        if size ** (dim - 1) > math.prod(axis_lengths):
+        if size ** (dim - 1) > value_count:
             return
         T = T_of(size)
-        if min(size, T) < SMALLEST_L or T % 1 != 0:
+        if min(size, T) < SMALLEST_L or T % 1 != 0 or value_count % size != 0:
             continue
         counts = _count_fields(layout, axis_lengths, sides={"L": size, "T": int(T)})
         if counts is not None:
