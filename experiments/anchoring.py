@@ -12,13 +12,13 @@ import numpy as np
 
 import phi4rg
 from experiments.study import Study
-from phi4rg.drivers.calibration import SCORED_FIELDS, steered
-from phi4rg.drivers.devices import Devices
-from phi4rg.flow.response import moments
-from phi4rg.lattice.geometry import Fields
-from phi4rg.lattice.spectra import octaves
+from phi4rg.engine.devices import Devices
+from phi4rg.lattice.fields import Fields
+from phi4rg.lattice.spectra import octave_spectrum
 from phi4rg.store.cards import read_card
 from phi4rg.store.models import save_model
+from phi4rg.tuning.calibration import SCORED_FIELDS, steered
+from phi4rg.tuning.response import calibrated_moments
 
 MODEL = "calibrated-2d"
 _SMOOTHING = 8  # sites
@@ -39,8 +39,8 @@ def _with_strength(fine: Fields, coarse: Fields, theory: phi4rg.Action) -> jax.A
     """`moments`, and the two lowest octaves of the smoothed field's square."""
     blocks = fine.shape[1] // _SMOOTHING
     smooth = fine.reshape(-1, blocks, _SMOOTHING, blocks, _SMOOTHING).mean((2, 4))
-    strength = octaves(smooth**2)[:2].T @ jnp.array([0.2, 0.8])
-    return jnp.insert(moments(fine, coarse, theory), -1, strength, axis=1)
+    strength = octave_spectrum(smooth**2)[:2].T @ jnp.array([0.2, 0.8])
+    return jnp.insert(calibrated_moments(fine, coarse, theory), -1, strength, axis=1)
 
 
 def anchor(study: Study) -> None:

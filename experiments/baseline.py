@@ -13,7 +13,8 @@ import jax
 import numpy as np
 
 import phi4rg
-from phi4rg.lattice.geometry import Shape, level_shape
+from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.geometry import level_shape
 from phi4rg.lattice.measure import MEASURED
 
 REFERENCE = Path(__file__).parent / "reference"

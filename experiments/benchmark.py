@@ -20,7 +20,7 @@ from experiments.study import Row, Study, command_line
 from experiments.timing import CRITICAL, THEORY, Work, extending, interleaved, on_fields, upscaling
 from phi4rg.analysis import plots
 from phi4rg.analysis.means import tau_int
-from phi4rg.drivers.walkers import Chains, Lattice
+from phi4rg.engine.walkers import Chains, Lattice
 
 _HOP2 = -0.0625
 _SLOW = ("G10", "action_density", "phi2")
@@ -142,8 +142,8 @@ def cost(study: Study) -> None:
 
 def _wolff_tau(chains: Chains, dt: float, updates: int) -> dict[str, float]:
     chains.advance(dt, 200)
-    stretches = -(-updates // (len(chains.fields) * chains.stretch))
-    parts = [chains.walk(dt, chains.stretch, 1)[1] for _ in range(stretches)]
+    stretches = -(-updates // (len(chains.fields) * chains.positions_per_call))
+    parts = [chains.walk(dt, chains.positions_per_call, 1)[1] for _ in range(stretches)]
     return _slowest({name: np.concatenate([x[name] for x in parts], 1) for name in parts[0]})
 
 

@@ -1,16 +1,15 @@
 """The kernel, and how well blocked fields match those sampled on the coarse lattice."""
 
-import numpy as np
-
 import phi4rg
 from experiments.study import Row, Study
 from phi4rg.analysis import plots
 from phi4rg.analysis.compare import distributions
-from phi4rg.drivers.blocks import blocked_columns, read_blocks
-from phi4rg.drivers.devices import Devices
+from phi4rg.engine.blocks import read_blocks
+from phi4rg.engine.devices import Devices
 from phi4rg.lattice.geometry import orbit
 from phi4rg.results.runs import Run
 from phi4rg.rg.fit import FITTED, HELD_OUT
+from phi4rg.tuning.data import measure_blocked
 
 _SHOWN = ("action_density", "phi4", "m4")
 
@@ -55,8 +54,8 @@ def histograms(study: Study) -> None:
         fine, direct = study.native(size).fields(), study.native(size // 2).measurements()
         sets, results = {"direct": direct}, {}
         for name, each in kernels.items():
-            blocks = read_blocks(fine.read, devices.block_rows(size, 2), np.ones(fine.n, bool))
-            sets[name] = blocked_columns(blocks, fine.n, each, phi4rg.Theory(), devices)
+            blocks = read_blocks(fine.read, devices.rows(fine.shape), fine.n)
+            sets[name] = measure_blocked(blocks, fine.n, each, phi4rg.Theory(), devices)
             results[name] = phi4rg.compare(sets[name], direct, size // 2, 2)
             for observable in (*FITTED, *HELD_OUT):
                 row = results[name][observable]

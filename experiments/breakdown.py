@@ -18,15 +18,16 @@ import phi4rg
 from experiments import timing
 from experiments.study import Row, Study, command_line
 from experiments.timing import CRITICAL, PRESETS, Work
-from phi4rg.drivers.blocks import Block
-from phi4rg.drivers.devices import Devices
-from phi4rg.drivers.levels import Doubling, Pilot
-from phi4rg.drivers.walkers import Lattice
-from phi4rg.flow.upscaler import fill_in, log_weight
+from phi4rg.engine.blocks import Block
+from phi4rg.engine.devices import Devices
+from phi4rg.engine.doubling import Doubling
+from phi4rg.engine.plan import SweepPlan
+from phi4rg.engine.walkers import Lattice
+from phi4rg.flow.upscaler import draw_psi, log_weight
 from phi4rg.lattice.measure import measure_batch
 from phi4rg.lattice.spectra import both_spectra
 from phi4rg.rg.kernel import decimate, invert_batch
-from phi4rg.samplers.outliers import stiffest, tame
+from phi4rg.samplers.outliers import max_stable_curvature, replace_outliers
 
 _SWEEPS, _DT = 8, 0.17
 
@@ -36,11 +37,11 @@ def _pieces() -> dict[str, tuple[int, Callable[..., Any]]]:
     sampler = phi4rg.Sampler()
 
     def flow(keys: Any, coarse: Any, _: Any, model: Any, theory: Any) -> Any:
-        return fill_in(keys, model, coarse, derivatives=False)
+        return draw_psi(keys, model.flow, coarse)
 
     def weight(keys: Any, coarse: Any, fine: Any, _: Any, theory: Any) -> Any:
         log_w = log_weight(fine, coarse, jax.numpy.zeros(len(fine)), theory, theory)
-        return log_w, tame(fine, theory, stiffest(sampler, _DT), True)
+        return log_w, replace_outliers(fine, theory, max_stable_curvature(sampler, _DT), True)
 
     def sweeps(keys: Any, _: Any, fine: Any, model: Any, theory: Any) -> Any:
         for leg, count in enumerate((_SWEEPS // 4, _SWEEPS // 2, _SWEEPS // 4)):
@@ -124,7 +125,7 @@ def crossings(dim: int, size: int) -> Row:
     devices, counts = Devices(), collections.Counter[str]()
     below, lattice = (Lattice(x, dim, CRITICAL[dim], phi4rg.Sampler()) for x in (size // 2, size))
     model, rows = phi4rg.load_model(f"calibrated-{dim}d"), devices.rows(lattice.shape)
-    doubling = Doubling(jax.random.key(0), model, below, lattice, Pilot(_DT, _SWEEPS), devices)
+    doubling = Doubling(jax.random.key(0), model, below, lattice, SweepPlan(_DT, _SWEEPS), devices)
     parents = [Block(0, jax.numpy.ones((rows * devices.count, *below.shape)), {})]
     wanted, put, call = np.ones(rows * devices.count, bool), jax.device_put, Devices.__call__
 

@@ -5,7 +5,8 @@ import functools
 import phi4rg
 from experiments import baseline
 from experiments.study import Row, Study, command_line
-from phi4rg.analysis.systematics import links, response
+from phi4rg.analysis.systematics import response
+from phi4rg.lattice.conjugates import conjugate
 
 # dim: lam, the anchor, and a size whose corrections to scaling are below the error.
 POINTS = {2: (1.0, 0.340301, 256), 3: (1.1, 0.1875483, 32)}
@@ -18,7 +19,7 @@ def _located(study: Study, dim: int) -> Row:
     runs = baseline.on_every_core(study.work, "tuned", dim, size, kappa, lam, n, _SKIP)
     columns = baseline.columns_of(runs, 6)
     xi = phi4rg.observables(columns, shape, dim)["xi_over_L"]
-    slope = response(xi, links(columns, phi4rg.Theory(kappa, lam), shape))
+    slope = response(xi, conjugate(columns, {"kappa": kappa, "lam": lam}, shape))
     found = phi4rg.estimate(kappa + (phi4rg.ISING[dim].xi_over_L - xi) / slope)
     return {"dim": dim, "lam": lam, "L": size, "anchor": kappa, "kappa_critical": found}
 

@@ -10,9 +10,9 @@ import pyerrors
 import phi4rg
 from experiments.study import Row, Study
 from phi4rg.analysis import plots
-from phi4rg.drivers.devices import Devices
-from phi4rg.drivers.walkers import Chains, Lattice
-from phi4rg.lattice.noise import keys_for
+from phi4rg.engine.devices import Devices
+from phi4rg.engine.walkers import Chains, Lattice
+from phi4rg.lattice.random_numbers import configuration_keys
 from phi4rg.samplers.adapt import first_step_size
 
 _TRAJECTORY = 1.36  # that of DD-HMC. At a fixed length, z does not depend on how dt scales
@@ -21,7 +21,7 @@ _TARGET = 2048
 
 def _chains(size: int, fields: np.ndarray, dt: float) -> Chains:
     sampler = phi4rg.Sampler("hmc", phi4rg.Dynamics(round(_TRAJECTORY / dt)))
-    keys = keys_for(jax.random.key(7), size, np.arange(len(fields)))
+    keys = configuration_keys(jax.random.key(7), size, np.arange(len(fields)))
     return Chains(keys, Lattice(size, 2, phi4rg.Theory(), sampler), Devices(), fields)
 
 

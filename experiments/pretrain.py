@@ -12,17 +12,18 @@ import jax
 import phi4rg
 from experiments import anchoring
 from experiments.study import Study
-from phi4rg.drivers.chains import ACCEPTANCE, plan_chains
-from phi4rg.drivers.devices import Devices
-from phi4rg.drivers.levels import LARGEST_PILOTED, pilot_count, pilot_level
-from phi4rg.drivers.walkers import Lattice
+from phi4rg.engine.devices import Devices
+from phi4rg.engine.walkers import Lattice
 from phi4rg.rg.ladder import Rung
-from phi4rg.runtime.tower import level_conditions
-from phi4rg.settings.rungs import DEFAULT_ROOT
+from phi4rg.settings.levels import DEFAULT_ROOT
 from phi4rg.settings.schema import SETTINGS
 from phi4rg.store.files import write_document
 from phi4rg.store.ladders import PRETRAINED, save_ladder
-from phi4rg.store.pilots import PILOTS, pilot_name
+from phi4rg.store.models import model_checksum
+from phi4rg.tuning.chain_pilot import pilot_chains
+from phi4rg.tuning.level_pilot import LARGEST_PILOTED_VOLUME, pilot_field_count, pilot_level
+from phi4rg.tuning.shipped_pilots import PILOTS, level_conditions, pilot_name
+from phi4rg.tuning.step_size import DEFAULT_ACCEPTANCE
 
 # The anchors are the paper's critical point, and that of the reference table in three dimensions.
 # experiments.critical gives their errors.
@@ -82,19 +83,23 @@ def _pilots(theory: phi4rg.Action, dim: int, name: str) -> dict[str, Any]:
     for size in (DEFAULT_ROOT[dim] // 2, DEFAULT_ROOT[dim]):
         sampler = phi4rg.Sampler(ladder.cheapest(size)[1] if len(ladder.family) > 1 else "wolff")
         root = Lattice(size, dim, theory, sampler)
-        plans = [plan_chains(jax.random.key(seed), root, devices) for seed in range(_PILOT_SEEDS)]
-        found[pilot_name(root, acceptance=ACCEPTANCE)] = {
+        plans = [pilot_chains(jax.random.key(seed), root, devices) for seed in range(_PILOT_SEEDS)]
+        found[pilot_name(root, acceptance=DEFAULT_ACCEPTANCE)] = {
             "dt": round(statistics.mean(plan.dt for plan in plans), 4),
             "tau_int": round(statistics.mean(plan.tau_int or 0 for plan in plans), 2),
         }
     below = Lattice(DEFAULT_ROOT[dim] // 2, dim, theory, phi4rg.Sampler())
-    fields = phi4rg.sample(key, theory, below.size, pilot_count(below.volume << dim), dim)
-    while (lattice := dataclasses.replace(below, size=2 * below.size)).volume <= LARGEST_PILOTED:
+    fields = phi4rg.sample(key, theory, below.size, pilot_field_count(below.volume << dim), dim)
+    while (
+        lattice := dataclasses.replace(below, size=2 * below.size)
+    ).volume <= LARGEST_PILOTED_VOLUME:
         own = {"dt": lattice.first_step_size, "adapt_to": aims[0], "tolerance": aims[1]}
         pilot, fields = pilot_level(
             key, fields, model, theory, lattice, devices, sweeps=None, **own
         )
-        found[pilot_name(lattice, **level_conditions(model, below, *aims))] = pilot._asdict()
+        found[pilot_name(lattice, **level_conditions(model_checksum(model), below, *aims))] = (
+            pilot._asdict()
+        )
         below = lattice
     return found
 

@@ -7,10 +7,10 @@ import phi4rg
 from experiments.study import Row, Study
 from phi4rg.analysis import plots
 from phi4rg.analysis.means import mean_of
-from phi4rg.drivers import levels
-from phi4rg.drivers.devices import Devices
-from phi4rg.drivers.walkers import Lattice, Walkers
+from phi4rg.engine.devices import Devices
+from phi4rg.engine.walkers import Lattice, Walkers
 from phi4rg.samplers.sampler import Sampler
+from phi4rg.tuning import level_pilot
 
 SWEEPS = (0, 1, 2, 4, 8, 16, 32, 64, 128)
 
@@ -24,13 +24,13 @@ def proposals(study: Study, model: str, size: int, sampler: Sampler) -> list[Wal
     coarse = study.run("parents", "cascade", cascade=cascade, **settings).fields(size // 2)[:]
     theory, flow = phi4rg.Theory(), phi4rg.load_model(model)
     lattice, key = Lattice(size, 2, theory, sampler), jax.random.key(6)
-    return levels.proposals(key, coarse, len(coarse), flow, theory, lattice, Devices())
+    return level_pilot.proposals(key, coarse, len(coarse), flow, theory, lattice, Devices())
 
 
 def step_size(batch: list[Walkers]) -> float:
     """The dt of 80% acceptance, as a pilot finds it."""
     first = batch[0]
-    return levels.adapted_step_size(first, first.lattice.first_step_size, 0.8, len(first.fields))
+    return level_pilot.step_size_for_proposals(first, first.lattice.first_step_size, 0.8, len(first.fields))
 
 
 def _curve(batch: list[Walkers]) -> list[Row]:

@@ -15,10 +15,10 @@ import jax
 
 import phi4rg
 from phi4rg.cascade import propose
-from phi4rg.drivers.chains import ACCEPTANCE
-from phi4rg.drivers.devices import Devices
-from phi4rg.drivers.walkers import Chains, Lattice
+from phi4rg.engine.devices import Devices
+from phi4rg.engine.walkers import Chains, Lattice
 from phi4rg.flow.upscaler import Model
+from phi4rg.tuning.step_size import DEFAULT_ACCEPTANCE, adapted_step_size
 
 # Each returns the amount of work that it did.
 Work = Callable[[], float]
@@ -59,7 +59,7 @@ def thermalized(lattice: Lattice) -> tuple[Chains, float]:
     count = devices.count * devices.rows(lattice.shape)
     chains = Chains(jax.random.split(jax.random.key(0), count), lattice, devices)
     chains.advance(lattice.first_step_size, 64)
-    return chains, chains.adapt(lattice.first_step_size, ACCEPTANCE, count)
+    return chains, adapted_step_size(chains, lattice.first_step_size, DEFAULT_ACCEPTANCE, count)
 
 
 def extending(out: Path, step: int, experiment: str | None = None, **settings: Any) -> Work:
@@ -93,7 +93,7 @@ def command(*settings: str, cache: Path | None = None) -> int:
 def on_fields(size: int, function: Any, updates: int, *shared: Any, doubled: bool = False) -> Work:
     """`function(keys, fields, *shared)` on one block a device; its unit is one site's update."""
     devices = Devices()
-    count, side = devices.count * devices.block_rows(size, 2), size // 2 if doubled else size
+    count, side = devices.count * devices.rows((size, size)), size // 2 if doubled else size
     keys = devices.split(jax.random.split(jax.random.key(0), count))
     fields = jax.vmap(lambda key: phi4rg.ordered_start(key, (side, side), THEORY))(keys)
     return repeated(devices, function, (keys, fields), *shared, units=updates * count * size**2)

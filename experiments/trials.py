@@ -13,7 +13,7 @@ from experiments.baseline import tabulated
 from experiments.relaxation import proposals, step_size
 from experiments.study import Row, Study, command_line
 from experiments.timing import interleaved, upscaling
-from phi4rg.drivers.walkers import Walkers
+from phi4rg.engine.walkers import Walkers
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.samplers.trajectory import Dynamics
 

@@ -11,10 +11,10 @@ from .analysis.tables import report as report
 from .analysis.tables import with_error as with_error
 from .backend import set_up_backend as set_up_backend
 from .cascade import Level as Level
-from .cascade import rise as rise
-from .cascade import run_cascade as run_cascade
-from .drivers.chains import sample as sample
-from .drivers.scan import find_ladder as find_ladder
+from .cascade import cascade_fields as cascade_fields
+from .diagnostics import rise as rise
+from .diagnostics import run_cascade as run_cascade
+from .engine.plan import Plan as Plan
 from .errors import UserError as UserError
 from .flow.architecture import Architecture as Architecture
 from .flow.conditional import ConditionalFlow as ConditionalFlow
@@ -22,6 +22,7 @@ from .flow.training import Recipe as Recipe
 from .flow.training import start_training as start_training
 from .flow.training import train_step as train_step
 from .flow.upscaler import Model as Model
+from .flow.upscaler import Upscaler as Upscaler
 from .flow.upscaler import downscale as downscale
 from .flow.upscaler import downscale_batch as downscale_batch
 from .flow.upscaler import log_weight as log_weight
@@ -59,11 +60,16 @@ from .samplers.sampler import Sampler as Sampler
 from .samplers.trajectory import Dynamics as Dynamics
 from .samplers.trajectory import Info as Info
 from .stages.execute import run_stage as run_stage
+from .stages.execute import stream as stream
 from .store.ensembles import open_ensemble as open_ensemble
 from .store.kernels import load_kernel as load_kernel
 from .store.kernels import save_kernel as save_kernel
 from .store.ladders import shipped_ladder as shipped_ladder
 from .store.models import load_model as load_model
 from .store.models import save_model as save_model
+from .streams.exact import sample as sample
+from .streams.stream import Stream as Stream
+from .switch import fast_code as fast_code
+from .tuning.scan import find_ladder as find_ladder
 
 __version__: str

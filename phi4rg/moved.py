@@ -10,9 +10,28 @@ from typing import Any
 
 # old module -> {old name: "new module:new name"}, all within phi4rg
 MOVED = {
+    "cascade": {"rise": "diagnostics:rise", "run_cascade": "diagnostics:run_cascade"},
+    "drivers.chains": {"sample": "streams.exact:sample"},
+    "drivers.scan": {"find_ladder": "tuning.scan:find_ladder"},
+    "lattice.fusion": {"apart": "fast.compiler:fusion_barrier", "on_cpu": "fast.compiler:on_cpu"},
     "store.runs": {"Run": "results.runs:Run", "load": "results.loading:load"},
     "store.sweeps": {"Sweep": "results.sweeps:Sweep"},
 }
+# old attribute of an `Action` -> its new name
+RENAMED_IN_ACTION = {
+    "around": "hopping_sum",
+    "links": "hopping_term",
+    "own_term": "user_potential",
+    "uniform": "constant_field_density",
+    "well": "classical_minimum",
+}
+
+
+def old_method_of_action(theory: Any, name: str) -> Any:
+    """Serve as `Action.__getattr__`, which Python asks only for attributes that it cannot find."""
+    if name not in RENAMED_IN_ACTION:
+        raise AttributeError(f"{type(theory).__name__!r} object has no attribute {name!r}")
+    return getattr(theory, RENAMED_IN_ACTION[name])
 
 
 def old_names(module_name: str) -> Callable[[str], Any]:

@@ -37,7 +37,7 @@ def test_importing_pyerrors_gives_no_warning_and_leaves_no_filter():
         "from phi4rg.analysis.means import library\n"
         "warnings.filterwarnings('error', '.*odr')\n"
         "before = list(warnings.filters)\n"
-        "library()\n"
+        "import_pyerrors()\n"
         "assert [x for x in warnings.filters if x not in before and 'odr' in str(x)] == []\n"
     )
     subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)

@@ -17,12 +17,12 @@ import numpy as np
 import pytest
 
 import phi4rg
-from phi4rg.runtime.hosts import Team, join_team
-from phi4rg.runtime.resuming import take_devices
+from phi4rg.engine.hosts import Team, join_team
+from phi4rg.jobs.machine import take_devices
 from phi4rg.settings import resources
 from phi4rg.settings.resolve import resolve
 from phi4rg.settings.schema import Hosts
-from phi4rg.store.files import once_visible
+from phi4rg.store.files import retry_until_visible
 from phi4rg.store.locks import locked
 from tests.helpers import DATA, ROOT, finish, run, start
 
@@ -123,7 +123,7 @@ def test_a_file_that_nfs_hides_is_asked_for_again(tmp_path, monkeypatch):
             raise phi4rg.UserError("not there")
         return "there"
 
-    assert once_visible(tmp_path / "L8", cached_miss) == "there"
+    assert retry_until_visible(tmp_path / "L8", cached_miss) == "there"
 
 
 @pytest.mark.skipif(not shutil.which("cc") or sys.platform != "linux", reason="needs a C compiler")

@@ -13,19 +13,19 @@ import scipy.sparse
 import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from phi4rg.flow.stencils import from_cells, to_cells
+from phi4rg.runtime import tower
 
 import phi4rg
 from experiments import breakdown
 from phi4rg import backend
 from phi4rg.cascade import Rethermalize
 from phi4rg.flow import fused
-from phi4rg.flow.stencils import from_cells, to_cells
 from phi4rg.lattice import elementary, noise
 from phi4rg.lattice.geometry import neighbour_sum, wrapped
 from phi4rg.lattice.measure import measure_batch
 from phi4rg.lattice.spectra import measure_spectra
 from phi4rg.rg.kernel import invert_batch, log_determinant, spectrum
-from phi4rg.runtime import tower
 from phi4rg.samplers import components, domains
 from phi4rg.settings.resolve import resolve
 from phi4rg.stages.execute import execute

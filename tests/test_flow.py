@@ -9,10 +9,10 @@ import scipy.stats
 from flax import nnx
 from hypothesis import given
 from hypothesis import strategies as st
+from phi4rg.flow.spline import BOUND, Spline, spline_then_affine
 
 import phi4rg
 from phi4rg.flow.architecture import default_order
-from phi4rg.flow.spline import BOUND, Spline, spline_then_affine
 from phi4rg.flow.upscaler import NOISE_WIDTH
 from tests.helpers import CRITICAL, random_fields, run
 

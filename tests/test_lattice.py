@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry2x32_p
 
 import phi4rg
+from phi4rg.fast.layout import shifter
 from phi4rg.lattice import noise
-from phi4rg.lattice.geometry import shifter
 from phi4rg.lattice.measure import CORRELATORS
 from tests.helpers import CRITICAL, random_fields
 

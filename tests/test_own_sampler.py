@@ -6,9 +6,9 @@ import pytest
 
 import phi4rg
 from phi4rg.analysis.means import mean_of, pull
-from phi4rg.drivers.devices import Devices
-from phi4rg.drivers.levels import pilot_level
-from phi4rg.drivers.walkers import Lattice
+from phi4rg.engine.devices import Devices
+from phi4rg.engine.walkers import Lattice
+from phi4rg.tuning.level_pilot import pilot_level
 from tests.data.metropolis import metropolis
 from tests.helpers import CRITICAL, DATA, cli, run, worst_pull
 

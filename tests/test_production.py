@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import phi4rg
-from phi4rg.runtime.job import Job
+from phi4rg.jobs.job import Job
 from tests.helpers import cli, contents, finish, run, start
 
 pytestmark = pytest.mark.xdist_group("production")

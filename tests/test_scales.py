@@ -10,11 +10,11 @@ import phi4rg
 from experiments.reference import spectra
 from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.means import mean_of, pull
-from phi4rg.analysis.octaves import unrelaxed
+from phi4rg.analysis.octaves import remaining_octave_errors
 from phi4rg.cascade import propose
-from phi4rg.drivers import calibration
-from phi4rg.lattice.spectra import measure_spectra, mode_counts, octaves
+from phi4rg.lattice.spectra import measure_spectra, mode_counts, octave_spectrum
 from phi4rg.samplers.cluster import cluster_means
+from phi4rg.tuning import calibration
 from tests.helpers import CRITICAL, random_fields, run, worst_pull
 
 pytestmark = pytest.mark.xdist_group("training")
@@ -35,7 +35,7 @@ def test_an_oblong_lattice_counts_momenta_in_units_of_l(waves, octave):
     field = np.ones((8, 1), "f4") * np.cos(2 * np.pi * waves * np.arange(24) / 24)
     expected = np.zeros(3)
     expected[octave] = field.size / (1 if waves == 12 else 4)
-    found = jax.jit(octaves)(field[None])[:, 0]
+    found = jax.jit(octave_spectrum)(field[None])[:, 0]
     np.testing.assert_allclose(found * mode_counts((8, 24)), expected, atol=1e-3)
 
 
@@ -72,7 +72,7 @@ def test_a_known_relaxation_is_extrapolated():
 
     rows = {f"{kind}_{j}": np.ones(8) for kind in "GE" for j in range(8)}
     rows |= {f"drift_{name}": np.full(8, error(16) - error(4)) for name in rows}
-    assert unrelaxed(rows, (256, 256), 16)["E_1"].value == pytest.approx(error(16))
+    assert remaining_octave_errors(rows, (256, 256), 16)["E_1"].value == pytest.approx(error(16))
 
 
 def test_a_conditioned_model_follows_kappa(model, ensemble):

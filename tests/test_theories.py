@@ -5,12 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from phi4rg.rg.matching import Curve, Run, match
 
 import phi4rg
 from phi4rg.analysis.checks import verdict
-from phi4rg.rg.matching import Curve, Run, match
+from phi4rg.settings.levels import choose_roots
 from phi4rg.settings.resolve import resolve
-from phi4rg.settings.rungs import choose_roots
 from tests.helpers import CRITICAL, DATA, GENERAL, pulls_against, run
 
 MIXED = {"L": 8, "T": 12, "kappa": 0.38, "lam": 0.8, "lam6": 0.05, "h": 0.01, "hop2": -0.1}

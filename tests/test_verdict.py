@@ -9,10 +9,11 @@ import phi4rg
 from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.means import tau_int
 from phi4rg.analysis.summaries import level_entry
-from phi4rg.analysis.systematics import links, response
-from phi4rg.drivers.chains import plan_chains
-from phi4rg.drivers.devices import Devices
-from phi4rg.drivers.walkers import Lattice
+from phi4rg.analysis.systematics import response
+from phi4rg.engine.devices import Devices
+from phi4rg.engine.walkers import Lattice
+from phi4rg.lattice.conjugates import conjugate
+from phi4rg.tuning.chain_pilot import pilot_chains
 from tests.helpers import CRITICAL, TABLE, run
 
 pytestmark = pytest.mark.xdist_group("cascade")
@@ -62,12 +63,12 @@ def test_tiny_roots_near_the_critical_point_warn(tmp_path):
 
 def test_the_response_to_kappa_is_that_of_reweighting(ensemble):
     rows = ensemble.measurements()
-    conjugate, m2 = links(rows, CRITICAL, (16, 16)), rows["m"].astype(float) ** 2
+    slopes, m2 = conjugate(rows, CRITICAL.couplings, (16, 16)), rows["m"].astype(float) ** 2
     actions, fields = jax.vmap(phi4rg.action, (0, None)), ensemble.fields()[:]
     change = actions(fields, phi4rg.Theory(0, 1)) - actions(fields, phi4rg.Theory(1, 1))
     weights = np.exp(1e-6 * np.asarray(change, float))
     expected = (np.average(256 * m2, weights=weights) - np.mean(256 * m2)) / 1e-6
-    assert response(ensemble.observables()["chi"], conjugate) == pytest.approx(expected, rel=1e-3)
+    assert response(ensemble.observables()["chi"], slopes) == pytest.approx(expected, rel=1e-3)
 
 
 def test_levels_below_a_thin_top_are_checked_and_keep_their_systematics(tmp_path):
@@ -101,7 +102,7 @@ def test_short_chains_give_the_true_tau_int():
 
 def test_a_pilot_does_not_depend_on_the_device():
     lattice, key = Lattice(16, 2, CRITICAL, phi4rg.Sampler("wolff")), jax.random.key(0)
-    cpu, accelerator = (plan_chains(key, lattice, Devices(2, 2**power)) for power in (18, 24))
+    cpu, accelerator = (pilot_chains(key, lattice, Devices(2, 2**power)) for power in (18, 24))
     assert cpu == accelerator
 
 

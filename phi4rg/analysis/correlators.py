@@ -9,13 +9,13 @@ import numpy as np
 
 from phi4rg.analysis import masses
 from phi4rg.analysis.means import (
-    FEWEST,
+    FEWEST_SAMPLES,
     UNCORRELATED_TAU_INT,
     Columns,
     Obs,
     column_errors,
     estimate,
-    library,
+    import_pyerrors,
     linear_combination,
     mean_of,
     pull,
@@ -69,7 +69,7 @@ def _rounded(numbers: np.ndarray) -> list[float | None]:
 
 def _estimate_list(samples: np.ndarray) -> EstimateList:
     """Return the mean and the error of each column of an array (n, columns)."""
-    has_errors = len(samples) >= FEWEST
+    has_errors = len(samples) >= FEWEST_SAMPLES
     errors = column_errors(samples) if has_errors else np.full(samples.shape[1], np.nan)
     return {"value": _rounded(samples.mean(0)), "error": _rounded(errors)}
 
@@ -115,7 +115,7 @@ class TwoPoint:
 
         m = np.asarray(columns["m"], float)
         moments_of_m = {"m": mean(m), "m2": np.mean(m**2), "m4": np.mean(m**4)}
-        self.subtracted = condensate(moments_of_m) if len(m) >= FEWEST else None
+        self.subtracted = condensate(moments_of_m) if len(m) >= FEWEST_SAMPLES else None
 
         # Both hold C(t) of each field for t = 0..T/2, and have shape (n, T/2 + 1).
         self._full_samples = np.array([columns[name] for name in correlator_names(shape)], float).T
@@ -234,14 +234,16 @@ class TwoPoint:
 
         With `whole_period`, the columns t = 0..T/2 are continued by C(t) = C(T - t).
         """
-        if len(samples) < FEWEST:
-            raise UserError(f"{len(samples)} fields give no errors; give n={FEWEST} or more")
+        if len(samples) < FEWEST_SAMPLES:
+            raise UserError(
+                f"{len(samples)} fields give no errors; give n={FEWEST_SAMPLES} or more"
+            )
         content = [np.array([self._mean(x)]) if np.isfinite(x[0]) else None for x in samples.T]
         if all(entry is None for entry in content):
             raise UserError("the correlator never falls, so it has no mass; give a larger n")
         if whole_period:
             content = [content[min(t, self._extent - t)] for t in range(self._extent)]
-        corr = library().Corr(content)
+        corr = import_pyerrors().Corr(content)
         corr.gamma_method()
         return corr
 
@@ -298,7 +300,7 @@ class TwoPoint:
             mass = autograd.numpy.abs(parameters[0])
             return parameters[1] * masses.one_state(mass, t, extent, times[0], autograd.numpy)
 
-        result = library().Fit_result()
+        result = import_pyerrors().Fit_result()
         result.fit_parameters = self._parameters(fit)
         result.fit_function = fit_function
         result.method = "grid search"

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phi4rg.analysis.correlators import TwoPoint, condensate, has_correlator
-from phi4rg.analysis.means import FEWEST, Columns, Obs, mean_of
+from phi4rg.analysis.means import FEWEST_SAMPLES, Columns, Obs, mean_of
 from phi4rg.analysis.means import estimate as estimate  # released under this module too
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import shape_of
@@ -156,7 +156,7 @@ def weight_quality(log_w: np.ndarray, sites: int) -> WeightQuality:
         not finite.
     """
     log_w = np.asarray(log_w, np.float64)
-    if len(log_w) < FEWEST or not np.isfinite(log_w).all():
+    if len(log_w) < FEWEST_SAMPLES or not np.isfinite(log_w).all():
         return {"std": None, "variance_per_site": None, "ess": None}
     weights = np.exp(log_w - log_w.max())
     std = float(log_w.std(ddof=1))

@@ -21,7 +21,7 @@ Columns = Mapping[str, Any]
 Obs: TypeAlias = Any
 
 # The fewest samples from which pyerrors estimates an error.
-FEWEST = 5
+FEWEST_SAMPLES = 5
 # The integrated autocorrelation time of independent samples.
 UNCORRELATED_TAU_INT = 0.5
 # Wolff's parameter S, which sets the length of the summation window. This is pyerrors' default.
@@ -33,7 +33,7 @@ VALUES_PER_FFT = 2**21
 
 
 @functools.cache
-def library() -> Any:
+def import_pyerrors() -> Any:
     """Import and return pyerrors.
 
     It is imported on first use because, with SciPy, pandas and Matplotlib, it takes longer than
@@ -70,9 +70,9 @@ def mean_of(samples: np.ndarray, ensemble: str = "ensemble") -> Obs:
         ensemble: the name of the chain. pyerrors treats means of one name as correlated.
     """
     samples = np.asarray(samples, np.float64)
-    if len(samples) < FEWEST:
+    if len(samples) < FEWEST_SAMPLES:
         return samples.mean()
-    return library().Obs([samples], [ensemble])
+    return import_pyerrors().Obs([samples], [ensemble])
 
 
 def linear_combination(coefficients: Iterable[Any], observables: Iterable[Obs]) -> Obs:
@@ -95,7 +95,7 @@ def estimate(quantity: Any) -> Estimate:
         What cannot be estimated is None: the error of a plain number or of under five samples,
         and both entries of a quantity that is not finite.
     """
-    obs_class = library().Obs
+    obs_class = import_pyerrors().Obs
     if not isinstance(quantity, obs_class) and np.ndim(quantity) > 0:
         quantity = mean_of(_require_series(quantity))
     if not isinstance(quantity, obs_class):

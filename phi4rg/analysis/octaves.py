@@ -55,7 +55,7 @@ def _octave_series(columns: Columns, prefix: str, octave: int, shape: Shape) -> 
     return columns[f"{prefix}_{octave}"]
 
 
-def unrelaxed(columns: Columns, shape: Shape, sweeps: int) -> dict[str, Obs]:
+def remaining_octave_errors(columns: Columns, shape: Shape, sweeps: int) -> dict[str, Obs]:
     """Estimate the relative error that one doubling and its sweeps have left in each octave.
 
     Args:

@@ -15,8 +15,8 @@ import numpy as np
 
 from phi4rg.analysis.correlators import TwoPoint, has_correlator
 from phi4rg.analysis.estimates import observables_from_series, series
-from phi4rg.analysis.means import FEWEST, Columns, Obs, estimate, mean_of
-from phi4rg.analysis.octaves import spectra, surviving_error_fraction, unrelaxed
+from phi4rg.analysis.means import FEWEST_SAMPLES, Columns, Obs, estimate, mean_of
+from phi4rg.analysis.octaves import remaining_octave_errors, spectra, surviving_error_fraction
 from phi4rg.lattice.conjugates import conjugate
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import level_shape
@@ -29,7 +29,7 @@ from phi4rg.rg.universality import universality_class
 from phi4rg.samplers.trajectory import split_into_legs
 
 # With fewer cascades, a covariance between two levels is too noisy for a systematic error.
-MIN_CASCADES = 2 * FEWEST
+MIN_CASCADES = 2 * FEWEST_SAMPLES
 
 # Roots of side L act as if their kappa were off by ROOT_SIZE_SHIFT / (L std(dS/dkappa)). The value
 # is fitted to the table under "Root size" in docs/accuracy.md.
@@ -229,7 +229,7 @@ def quote_systematics(
         kappa_shifts["root_size"] = root_size_shift * (1 - 2.0**-doublings)
 
         # A level inherits the errors of the octaves below it, and its doubling adds to them.
-        added_errors = unrelaxed(columns, shape, entry["sweeps"])
+        added_errors = remaining_octave_errors(columns, shape, entry["sweeps"])
         octave_errors = {name: octave_errors.get(name, 0) + x for name, x in added_errors.items()}
         departure = _magnitude_above_noise(chi_drift(root_columns, columns, 2**doublings, dim))
         chi_error = max(

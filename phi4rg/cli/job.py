@@ -14,8 +14,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from phi4rg.cli.registration import MAIN_CONFIG
 from phi4rg.cli.user_files import keys_set_in_files
+from phi4rg.engine.slurm import tasks_of_step
 from phi4rg.errors import UserError
-from phi4rg.runtime.slurm import tasks_of_step
 from phi4rg.settings.declare import top_level_name, with_values
 from phi4rg.settings.defaults import default_settings, flatten
 from phi4rg.settings.limits import CODE
@@ -52,8 +52,8 @@ def _run_stage(values: dict[str, Any], given: set[str], *, join_first: bool) -> 
     # JAX is imported only now, so that --help and a mistyped key are answered at once.
     from phi4rg.analysis.tables import report
     from phi4rg.backend import set_up_backend
-    from phi4rg.runtime.hosts import join_team
-    from phi4rg.settings.resolve import resolve
+    from phi4rg.engine.hosts import join_team
+    from phi4rg.settings.resolve import check_hosts, resolve
     from phi4rg.stages.execute import execute
     from phi4rg.store.folder import read_summary
 
@@ -65,7 +65,8 @@ def _run_stage(values: dict[str, Any], given: set[str], *, join_first: bool) -> 
         deterministic=machine.deterministic,
     )
     early_request = None if join_first else resolve(values, given)
-    team = join_team(machine.hosts)
+    check_hosts(machine.hosts)
+    team = join_team(machine.hosts.count, machine.hosts.index, machine.hosts.coordinator)
 
     def execute_and_report() -> None:
         request = early_request or resolve(values, given)

@@ -26,6 +26,7 @@ _TEXT_KEYS = (
     "input_key",
     "potential",
     "measure",
+    "upscaler",
     "hosts.coordinator",
 )
 _OVERRIDE = re.compile(r"(?P<pluses>\+*)(?P<key>[\w.]+)=(?P<value>.*)", re.DOTALL)

@@ -145,7 +145,9 @@ class Devices:
         batched = self.split(batched)
         lowered = program.lower(batched, self.share(shared))
         _being_compiled[_signature(program, batched)] = _compiler_threads.submit(lowered.compile)
-        return jax.tree.map(lambda out: jax.ShapeDtypeStruct(out.shape, out.dtype), lowered.out_info)
+        return jax.tree.map(
+            lambda out: jax.ShapeDtypeStruct(out.shape, out.dtype), lowered.out_info
+        )
 
     def __call__(
         self, function: Callable[..., Any], batched: tuple, *shared: Any, replicated: bool = False

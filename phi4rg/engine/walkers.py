@@ -87,7 +87,13 @@ class Walkers:
         self.leg += 1
         lattice = self.lattice
         self.fields, info = self.devices(
-            lattice.sampler, (self.keys, self.fields), lattice.theory, dt, updates, self.leg, warm_up
+            lattice.sampler,
+            (self.keys, self.fields),
+            lattice.theory,
+            dt,
+            updates,
+            self.leg,
+            warm_up,
         )
         return info.acceptance
 

@@ -25,7 +25,7 @@ class Stencils(NamedTuple):
 
     Attributes:
         targets: the channels that each layer updates.
-        taps: for each of those, where each tap lies: its channel, and its cell's offset plus `halo`.
+        taps: for each of those, each tap's channel, and its cell's offset plus `halo`.
         halo: the largest offset, in cells.
     """
 

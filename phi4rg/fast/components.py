@@ -107,7 +107,9 @@ def by_union_find(bonds: BatchBonds, links: Sequence[Link]) -> BatchLabels:
             first, second, bonded = sites[..., -1], sites[..., 0], bonded[..., -1]
         elif link.axis < last_axis:
             # The fourth side of a bonded plaquette joins nothing new.
-            closed = one_site_back(bonded) & chained & jnp.roll(chained, -link.length, link.axis + 1)
+            closed = (
+                one_site_back(bonded) & chained & jnp.roll(chained, -link.length, link.axis + 1)
+            )
             bonded = bonded & ~closed
         pairs = (array.ravel().astype(jnp.int32) for array in (first, second, bonded))
         parents = _join_pairs(parents, *pairs)

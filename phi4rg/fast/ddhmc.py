@@ -67,7 +67,9 @@ def ddhmc_sweeps(
             phi = fusion_barrier(lambda: colours[colour, index])
             momentum = fusion_barrier(lambda: box_muller(random, sites).astype(phis.dtype))
             beside = neighbours[colour, index]
-            frozen_sum = theory.hopping_sum(lambda length: outer_sum(colours, beside, sides, length))
+            frozen_sum = theory.hopping_sum(
+                lambda length: outer_sum(colours, beside, sides, length)
+            )
             end, dH = run_trajectory(
                 phi, momentum, moving_sum, frozen_sum, theory, step_size, dynamics
             )

@@ -115,7 +115,9 @@ def _packed_weights(flow: ConditionalFlow) -> Float[Array, "layer weight"]:
     flattened = [parameter[...].reshape(parameter.shape[0], -1) for parameter in parameters]
     raw = fusion_barrier(lambda: jnp.concatenate(flattened, 1).T)
     terms = zip(*_packing(flow.architecture), strict=True)
-    return functools.reduce(lax.add, (take(raw, rows) * factor[:, None] for rows, factor in terms)).T
+    return functools.reduce(
+        lax.add, (take(raw, rows) * factor[:, None] for rows, factor in terms)
+    ).T
 
 
 def _combine(basis: np.ndarray, channels: Channels) -> list[Array]:

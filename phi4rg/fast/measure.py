@@ -37,7 +37,7 @@ def terms_of_strip(
 def site_means(
     densities: Sequence[Density], phis: Fields, theory: Action, reach: int
 ) -> Float[Array, "density n"]:
-    """Sum all densities a strip at a time, which stays in a CPU's cache and keeps the sums short."""
+    """Sum all densities by strips, which stay in a CPU's cache and keep the sums short."""
     if theory.field != REAL_SCALAR:
         return NotImplemented
     n, size, *row_shape = phis.shape

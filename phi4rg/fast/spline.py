@@ -83,7 +83,7 @@ def _log_slope(t: Sites, mean: Sites, d0: Sites, d1: Sites) -> Sites:
 
 
 def spline_then_affine(parameters: Float[Array, "parameter *sites"]) -> distrax.Bijector:
-    """Return the map of `flow.coupling.spline_then_affine`, from parameters along the first axis."""
+    """Return the map of `flow.coupling.spline_then_affine`, with the parameters first."""
     bins = len(parameters) // 3 - 1
     logs = jnp.clip(parameters[:-1], -LARGEST_LOG, LARGEST_LOG)
     *rows, scale = jnp.unstack(jnp.exp(logs))

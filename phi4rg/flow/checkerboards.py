@@ -30,7 +30,7 @@ class Checkerboard(NamedTuple):
 
 def coarse_sites(dim: int) -> Bool[np.ndarray, "*cell"]:
     """Mark the sites of a cell that hold the coarse field: those with even coordinates."""
-    return ~(np.indices((CELL,) * dim) % 2).any(0)
+    return np.sum(np.indices((CELL,) * dim) % 2, axis=0) == 0
 
 
 def cell_counts(shape: Shape) -> Shape:

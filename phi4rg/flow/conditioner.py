@@ -45,7 +45,9 @@ class Conditioners(nnx.Module):
         for index, (before, after) in enumerate(itertools.pairwise(mirrors)):
             weight = self.weights[index][...]
             bias = self.biases[index][...]
-            mirrored_weight = jnp.einsum("ij,cjk,kl->cil", after, weight, before, precision="highest")
+            mirrored_weight = jnp.einsum(
+                "ij,cjk,kl->cil", after, weight, before, precision="highest"
+            )
             even_weight = (weight + mirrored_weight) / 2
             even_bias = (bias + jnp.dot(bias, after, precision="highest")) / 2
             layers.append((even_weight, even_bias))

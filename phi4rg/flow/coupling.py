@@ -36,7 +36,11 @@ def spline_then_affine(parameters: Float[Array, "*sites parameter"]) -> distrax.
     """
     bins = parameters.shape[-1] // 3 - 1
     logs = jnp.clip(parameters[..., :-1], -LARGEST_LOG, LARGEST_LOG)
-    log_sizes, log_slopes, log_scale = logs[..., : 2 * bins], logs[..., 2 * bins : -1], logs[..., -1]
+    log_sizes, log_slopes, log_scale = (
+        logs[..., : 2 * bins],
+        logs[..., 2 * bins : -1],
+        logs[..., -1],
+    )
     # distrax makes a slope of u as softplus(u + c), with c such that u = 0 gives 1.
     unconstrained_slopes = _inverse_softplus(jnp.exp(log_slopes)) - _inverse_softplus(1.0)
     spline = distrax.RationalQuadraticSpline(

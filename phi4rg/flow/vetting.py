@@ -13,7 +13,7 @@ from phi4rg.errors import UserError
 from phi4rg.flow.upscaler import Upscaler
 from phi4rg.lattice.fields import Fields, PerField
 from phi4rg.lattice.random_numbers import key_of_seed
-from phi4rg.plugins import blame_user_code, name_of
+from phi4rg.plugins import blame_user_code, program_text
 
 _EXPECTED_FORM = (
     "an upscaler is a subclass of phi4rg.Upscaler, made as NAME(dim, rngs), with the methods "
@@ -23,11 +23,8 @@ _PROBE_COUNT, _PROBE_SIZE = 3, 4  # the coarse fields on which it is tried
 _TOLERANCE = 1e-3
 
 
-def make_upscaler(
-    make: Callable[..., Any], dim: int, key: PRNGKeyArray, name: str | None = None
-) -> Upscaler:
+def make_upscaler(make: Callable[..., Any], dim: int, key: PRNGKeyArray, name: str) -> Upscaler:
     """Call a user's `make(dim, rngs)`, and check that the result can be trained and cascaded."""
-    name = name or name_of(make)
     with blame_user_code(f"upscaler={name} cannot be made", _EXPECTED_FORM):
         upscaler = make(dim, nnx.Rngs(key))
     check_upscaler(upscaler, dim, name)
@@ -79,7 +76,12 @@ def check_upscaler(upscaler: Any, dim: int, name: str) -> None:
 
 
 def upscaler_signature(upscaler: Upscaler, dim: int) -> list[float]:
-    """Return log q of a few fixed fields. With the weights given, it tells one code from another."""
+    """Return log q of a few fixed fields. For given weights, it tells one code from another."""
     psi = _probe_fields(dim, 2 * _PROBE_SIZE)
     _, log_q = jax.jit(lambda upscaler, psi: upscaler.downscale(psi))(upscaler, psi)
     return np.asarray(log_q, float).tolist()
+
+
+def upscaler_behaviour(upscaler: Upscaler, dim: int) -> str:
+    """Return the program of both directions as text, for the checksum of a run."""
+    return program_text(_round_trip, upscaler, _probe_fields(dim, _PROBE_SIZE))

@@ -16,7 +16,7 @@ from phi4rg.settings.request import Request, digest
 from phi4rg.settings.schema import CRITICAL, INHERITED_KEYS
 from phi4rg.store.cards import read_card
 from phi4rg.store.figures import save_figure
-from phi4rg.store.files import once_visible, read_document, write_document
+from phi4rg.store.files import read_document, retry_until_visible, write_document
 from phi4rg.store.folder import RunFolder
 from phi4rg.tuning.context import Context, StageRunner
 
@@ -44,7 +44,7 @@ class SavedStopwatch(Stopwatch):
 
 
 class Job(Context):
-    """The `Context` of a run on disk. Its decisions outlast a restart, and all processes share them."""
+    """The `Context` of a run on disk. Its decisions outlast a restart, and reach every process."""
 
     def __init__(
         self,
@@ -76,7 +76,7 @@ class Job(Context):
 
         self.decide("model", build_and_copy)
         if not self.team.leads:
-            once_visible(kept, lambda: read_card(kept))
+            retry_until_visible(kept, lambda: read_card(kept))
         return kept
 
     def run_inner_stage(self, name: str, settings: dict[str, Any]) -> Path:

@@ -20,7 +20,9 @@ def _block_sites(request: Request, all_devices: int) -> int:
         return request.settings.block_sites
     if not request.samples:
         return default_block_sites()
-    level_sites = [request.count_at(size) * math.prod(request.shape(size)) for size in request.sizes]
+    level_sites = [
+        request.count_at(size) * math.prod(request.shape(size)) for size in request.sizes
+    ]
     return default_block_sites(max(level_sites) // all_devices)
 
 

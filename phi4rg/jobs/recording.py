@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from phi4rg.analysis.means import library
+from phi4rg.analysis.means import import_pyerrors
 from phi4rg.engine.block_records import PendingRecord, record_names
 from phi4rg.engine.blocks import Block, Columns
 from phi4rg.engine.levels import Observer, column_names, stream_levels
@@ -17,7 +17,7 @@ from phi4rg.jobs.faults import explain_machine_faults
 from phi4rg.jobs.job import Job
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.theory import Action
-from phi4rg.store.files import once_visible
+from phi4rg.store.files import retry_until_visible
 from phi4rg.store.levels import LevelWriter, create_level, level_folder, read_columns
 
 
@@ -45,12 +45,14 @@ class Recorder:
         def create() -> int:
             attributes = theory.couplings | {"seed": job.settings.seed}
             chunk_rows = job.devices.chunk_rows(shape)
-            create_level(folder, (n, *shape), chunk_rows, names, attributes, keep_fields=keep_fields)
+            create_level(
+                folder, (n, *shape), chunk_rows, names, attributes, keep_fields=keep_fields
+            )
             return job.devices.rows(shape)
 
         leaders_block_rows = job.team.leader(create)
         open_writer = functools.partial(LevelWriter, folder, n, has_fields=keep_fields)
-        writer = open_writer() if job.team.leads else once_visible(folder, open_writer)
+        writer = open_writer() if job.team.leads else retry_until_visible(folder, open_writer)
         self.writers[size] = writer
         self._volumes[size] = math.prod(shape)
         self.todo[size] = ~writer.done & job.team.share(n, leaders_block_rows, writer.chunk_rows)
@@ -64,7 +66,7 @@ class Recorder:
         job.stopwatch.save()
         for writer in self.writers.values():
             if job.team.count > 1:
-                once_visible(writer.folder, writer.check_whole)
+                retry_until_visible(writer.folder, writer.check_complete)
             writer.finish()
 
     def columns(self, size: int) -> Columns:
@@ -102,7 +104,9 @@ class Recorder:
                 ThreadPoolExecutor(1) as importing,
             ):
                 if job.team.leads:
-                    importing.submit(library)  # the summary needs it, and Python now mostly waits
+                    importing.submit(
+                        import_pyerrors
+                    )  # the summary needs it, and Python now mostly waits
                 for _ in blocks:
                     pass
                 for write in writes:

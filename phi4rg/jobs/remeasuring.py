@@ -18,8 +18,8 @@ from phi4rg.lattice.measure import measured_names, user_observable_names
 from phi4rg.lattice.slices import correlator_names
 from phi4rg.lattice.theory import Action
 from phi4rg.records import LevelEntry
-from phi4rg.results.pooling import measured_again
 from phi4rg.results.runs import Run
+from phi4rg.results.sweeps import remeasurement_folder
 from phi4rg.settings.request import Request
 from phi4rg.settings.schema import INHERITED_KEYS
 from phi4rg.store.ensembles import Ensemble
@@ -107,7 +107,9 @@ def measure_input(job: Job) -> tuple[list[tuple[LevelEntry, Columns]], list[str]
         recorder.open_level(shape, level.n, list(level.recorded), level.theory)
         recorder.writers[size].table.write(0, np.stack(list(level.recorded.values()), 1))
         recorder.todo[size][:] = False
-        why = "has no stored fields" if request.has_code else "needs potential= to be measured again"
+        why = (
+            "has no stored fields" if request.has_code else "needs potential= to be measured again"
+        )
         notes.append(f"L={size} {why}, so its recorded measurements are used.")
 
     def all_blocks(observe: Observer) -> Iterator[Block]:
@@ -125,7 +127,9 @@ def measure_input(job: Job) -> tuple[list[tuple[LevelEntry, Columns]], list[str]
         couplings = running_couplings(level.theory.couplings)
         seconds = job.stopwatch.total(size)
         shape = request.shape(size)
-        results.append((level_entry(columns, shape, len(shape), **couplings, seconds=seconds), columns))
+        results.append(
+            (level_entry(columns, shape, len(shape), **couplings, seconds=seconds), columns)
+        )
     return results, notes
 
 
@@ -134,8 +138,10 @@ def measure_jobs(job: Job, runs: Sequence[Run]) -> None:
     request = job.request
     inherited = request.passed_on("measure", "potential", "block_sites", *INHERITED_KEYS)
     for run in runs:
-        out = measured_again(job.out, Path(request["input"]), run)
-        job.run_stage(inherited | {"stage": "analyze", "input": run.path, "out": out, "plots": False})
+        out = remeasurement_folder(job.out, Path(request["input"]), run)
+        job.run_stage(
+            inherited | {"stage": "analyze", "input": run.path, "out": out, "plots": False}
+        )
 
 
 def _user_columns(request: Request, fields: Ensemble) -> Columns:

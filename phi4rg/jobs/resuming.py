@@ -41,7 +41,7 @@ def opened_folder(request: Request, team: Team, *, wait: bool) -> Iterator[RunFo
         def begin() -> bool:
             # Explained here too, so that the followers are told the cause.
             with explain_machine_faults(out):
-                folder.admit(request.identity, request.counts)
+                folder.check_compatible(request.identity, request.counts)
                 if not folder.has_finished(request.counts):
                     check_disk(request)
                     lock.enter_context(locked(out, wait=wait))

@@ -7,8 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from phi4rg.lattice.fields import Field
-from phi4rg.lattice.fields import Shape as Shape
+from phi4rg.lattice.fields import Field, Shape
 
 Offset = tuple[int, ...]
 DIMENSIONS = (2, 3, 4)

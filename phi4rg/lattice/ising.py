@@ -21,21 +21,3 @@ ISING = {
     # with a quartic weight. xi / L has no limit; this is its size on lattices that fit in memory.
     4: Universal(eta=0.0, nu=0.5, U4=0.2705, xi_over_L=0.5),
 }
-# The power of 1 / L with which xi / L nears its limit.
-CORRECTION_EXPONENT = {2: 1.75, 3: 0.83, 4: 0.0}
-_FINITE_SIZE_OF_U4 = {2: 0.006, 3: 0.02, 4: 0.1}
-
-
-def scales(dim: int) -> bool:
-    """Whether critical lattices of all sizes look alike, which is what a doubling relies on."""
-    return dim < 4
-
-
-def field_dimension(dim: int) -> float:
-    """Delta: at the critical point m falls as L^-Delta."""
-    return (dim - 2 + ISING[dim].eta) / 2
-
-
-def distance_from_ising(u4: float, error: float, dim: int) -> float:
-    """A small lattice's critical U4 less the Ising value, over what its size can explain."""
-    return (abs(u4 - ISING[dim].U4) - 3 * error) / _FINITE_SIZE_OF_U4[dim]

@@ -35,14 +35,14 @@ def long_wave_octave_count(shape: Shape) -> int:
 
 def spectrum_names(shape: Shape) -> tuple[str, ...]:
     """Return G_0, G_1, ..., then E_0, E_1, ..."""
-    octaves = range(octave_count(shape))
-    return tuple(f"{kind}_{octave}" for kind in SPECTRUM_KINDS for octave in octaves)
+    octave_spectrum = range(octave_count(shape))
+    return tuple(f"{kind}_{octave}" for kind in SPECTRUM_KINDS for octave in octave_spectrum)
 
 
 def squared_wave_numbers(shape: Shape) -> list[np.ndarray]:
     """Return (p_mu L / 2 pi)^2 along each axis of a real FFT."""
     wave_numbers = [np.fft.fftfreq(extent, 1 / extent) for extent in shape[:-1]]
-    wave_numbers.append(np.arange(shape[-1] // 2 + 1))
+    wave_numbers.append(np.arange(shape[-1] // 2 + 1.0))
     return [
         np.round(numbers * shape[0] / extent, 9) ** 2
         for numbers, extent in zip(wave_numbers, shape, strict=True)

@@ -18,7 +18,7 @@ from phi4rg.lattice.geometry import level_shape
 from phi4rg.records import LevelEntry, Named, Summary
 from phi4rg.rg.kernel import Kernel
 from phi4rg.store.ensembles import Ensemble, open_ensemble
-from phi4rg.store.files import entries_of, local_path
+from phi4rg.store.files import local_path, reporting_bad_entries
 from phi4rg.store.folder import STATE, SUMMARY, is_run, read_summary
 from phi4rg.store.kernels import load_kernel
 from phi4rg.store.levels import FIELDS, level_folder, read_columns
@@ -53,7 +53,7 @@ class Run:
 
     def _set_summary(self, summary: Summary) -> None:
         self.summary = summary
-        with entries_of(self.path / SUMMARY, "a run's summary"):
+        with reporting_bad_entries(self.path / SUMMARY, "a run's summary"):
             self.dim: int = summary["dim"]
             self.lam: float = summary["lam"]
             self.family = family_of(summary)
@@ -175,15 +175,18 @@ class Run:
         """
         return load_kernel(self.path)
 
-    def model(self) -> "Model":
+    def model(self, upscaler: Any = None) -> "Model":
         """Read the model of a run of the stage `train`.
+
+        Args:
+            upscaler: the class of your own `Upscaler`, if the run trained one.
 
         Returns:
             The `Model` that it trained: a kernel and a flow.
         """
         from phi4rg.store.models import load_model  # slow, because it imports Flax and Orbax
 
-        return load_model(self.path)
+        return load_model(self.path, upscaler)
 
 
 def _is_sweep_analysis(folder: Path) -> bool:
@@ -216,7 +219,7 @@ def _ensemble_parameters(run: Run, source: str) -> dict[str, Any]:
     return run.couplings() | {"dim": run.dim, "T/L": shape[-1] / shape[0]}
 
 
-def varying(runs: Sequence[Run], source: str) -> list[str]:
+def swept_couplings(runs: Sequence[Run], source: str) -> list[str]:
     """Return the names of the couplings that differ between runs.
 
     Args:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from phi4rg.analysis.checks import conclude
-from phi4rg.analysis.checks.others import inherited
+from phi4rg.analysis.checks.stages import inherited_checks
 from phi4rg.analysis.correlators import TwoPoint
 from phi4rg.analysis.curves import Curve
 from phi4rg.analysis.means import Obs
@@ -31,7 +31,7 @@ from phi4rg.results.pooling import (
     pool_jobs,
     without_user_observables,
 )
-from phi4rg.results.runs import Run, runs_beneath, varying
+from phi4rg.results.runs import Run, runs_beneath, swept_couplings
 from phi4rg.store.files import local_path
 from phi4rg.store.folder import SUMMARY, is_run, read_summary
 
@@ -86,7 +86,9 @@ class Sweep(Run):
                 f"the jobs that {self.path} analysed are not where they were; its `points` and "
                 "`summary` are whole, and for more, load the multirun's own folder"
             )
-        return with_own([Run(path) for path in paths], self.path, self._jobs_folder)
+        return with_remeasured_observables(
+            [Run(path) for path in paths], self.path, self._jobs_folder
+        )
 
     @property
     def fits(self) -> dict[str, Obs]:
@@ -218,7 +220,7 @@ class Sweep(Run):
     @functools.cached_property
     def _swept_couplings(self) -> list[str]:
         """The couplings that differ between the jobs. If none does, the axis is kappa."""
-        return varying(self.jobs, str(self._jobs_folder)) or ["kappa"]
+        return swept_couplings(self.jobs, str(self._jobs_folder)) or ["kappa"]
 
     @functools.cached_property
     def _pooled_jobs(self) -> PooledJobs:
@@ -254,7 +256,7 @@ class Sweep(Run):
         checks = []
         for run in self.jobs:
             if run not in left_out:
-                checks += inherited(run.summary, f"job {job_name(run, self._jobs_folder)}: ")
+                checks += inherited_checks(run.summary, f"job {job_name(run, self._jobs_folder)}: ")
 
         entry = self._analysis.entry
         top_sizes = {max(run.levels) for run in self.jobs}
@@ -309,7 +311,7 @@ def _replace_user_observables(
     return without_user_observables(original) | user_entries
 
 
-def measured_again(analysis: Path, folder: Path, run: Run) -> Path:
+def remeasurement_folder(analysis: Path, folder: Path, run: Run) -> Path:
     """Return the folder in which a sweep's analysis keeps the user's observables of one job.
 
     Args:
@@ -320,7 +322,7 @@ def measured_again(analysis: Path, folder: Path, run: Run) -> Path:
     return analysis / "jobs" / job_name(run, folder)
 
 
-def with_own(runs: Sequence[Run], analysis: Path, folder: Path) -> list[Run]:
+def with_remeasured_observables(runs: Sequence[Run], analysis: Path, folder: Path) -> list[Run]:
     """Return the jobs, each with the user's observables that an analysis measured on it, if any.
 
     Args:
@@ -330,6 +332,6 @@ def with_own(runs: Sequence[Run], analysis: Path, folder: Path) -> list[Run]:
     """
     jobs: list[Run] = []
     for run in runs:
-        remeasured = measured_again(analysis, folder, run)
+        remeasured = remeasurement_folder(analysis, folder, run)
         jobs.append(_RemeasuredRun(run.path, Run(remeasured)) if is_run(remeasured) else run)
     return jobs

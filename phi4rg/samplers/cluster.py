@@ -61,7 +61,9 @@ def draw_bonds(key: PRNGKeyArray, phi: Field, theory: Action) -> list[Bool[Array
     random = bond_sequences(key, phi.shape)
     bonds = []
     for index, link in enumerate(links_of(phi.ndim, theory.hops)):
-        cost_of_breaking = 4 * theory.hops[link.length] * phi * jnp.roll(phi, -link.length, link.axis)
+        cost_of_breaking = (
+            4 * theory.hops[link.length] * phi * jnp.roll(phi, -link.length, link.axis)
+        )
         bonds.append(bond_coins(random, index, phi.shape) > jnp.exp(-cost_of_breaking))
     return bonds
 

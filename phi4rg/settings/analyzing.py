@@ -10,7 +10,7 @@ from phi4rg.lattice.couplings import (
     with_absent_couplings,
 )
 from phi4rg.lattice.fields import Shape
-from phi4rg.results.runs import Run, runs_beneath, varying
+from phi4rg.results.runs import Run, runs_beneath, swept_couplings
 from phi4rg.settings.inputs import adopt_theory, open_input, take_input
 from phi4rg.settings.request import Request
 from phi4rg.store.folder import is_run
@@ -48,7 +48,7 @@ def _open_runs(request: Request, key: str, folders: list[Path]) -> Request:
     """Add the runs in these folders to `request.runs`. They may differ in one coupling at most."""
     runs = [Run(folder) for folder in folders]
     source = f"{key}={request[key]}"
-    swept = varying(runs, source)
+    swept = swept_couplings(runs, source)
     if len(swept) > 1:
         raise UserError(
             f"{source} mixes several {' and '.join(swept)}; sweep one coupling at a "

@@ -7,6 +7,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from phi4rg.errors import UserError
+from phi4rg.settings.limits import is_model
 from phi4rg.settings.schema import SETTINGS
 
 PACKAGE_FOLDER = Path(__file__).resolve().parent.parent
@@ -45,7 +46,7 @@ def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
 
 def plain(value: Any) -> Any:
     """Convert a path, a tuple or a NumPy number to what the command line would have given."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple) and not is_model(value):
         return [plain(item) for item in value]
     if isinstance(value, Path):
         return str(value)

@@ -55,9 +55,10 @@ def resolve_train(request: Request) -> Request:
     _check_enough_fields(request, _FEWEST_TRAINING_FIELDS, request.settings.train.holdout)
     request = load_kernel_and_model(request)
 
-    if request.card:
-        request = _with_architecture_of_model(request, request.card.architecture)
-    elif request.settings.train.steps == 0:
+    architecture = _architecture_of_model(request)
+    if architecture:
+        request = _with_architecture_of_model(request, architecture)
+    if request.settings.train.steps == 0 and not request.has_model:
         raise UserError("train.steps=0 leaves a new flow untrained; give a model, or more steps")
     request = _with_training_defaults(request)
     architecture_of(request)  # refuses a `train.order` that does not suit the dimension
@@ -154,6 +155,15 @@ def _check_enough_fields(request: Request, fewest_to_fit: int, holdout: float) -
                 f"{key}={request[key]} is too few configurations to fit with "
                 f"{request.settings.stage}.holdout={holdout} held out; give at least {needed}"
             )
+
+
+def _architecture_of_model(request: Request) -> Architecture | None:
+    """Return the shape of the flow that the training starts from. A user's upscaler has none."""
+    if request.card:
+        return request.card.architecture
+    flow = request.model_in_memory.flow if request.has_model else None
+    architecture = getattr(flow, "architecture", None)
+    return architecture if isinstance(architecture, Architecture) else None
 
 
 def _with_architecture_of_model(request: Request, architecture: Architecture) -> Request:

@@ -75,6 +75,11 @@ FLAG = Rule(lambda value: type(value) is bool, "true or false")
 TEXT = Rule(lambda value: isinstance(value, str) and value != "", "a name or path")
 
 
+def is_model(value: Any) -> bool:
+    """Whether the value is a `Model`. Asking the class itself would import Flax."""
+    return getattr(value, "_fields", None) == ("kernel", "flow")
+
+
 def _is_layout(value: Any) -> bool:
     """Whether the value names an array's axes. Commas, brackets and spaces may stand between."""
     return isinstance(value, str) and bool(re.fullmatch(r"[-,\s()\[\]1ncLTV]{1,40}", value))
@@ -101,6 +106,7 @@ def _looks_like_order(value: Any) -> bool:
 
 
 LAYOUT = Rule(_is_layout, "a letter of n, c, L, T, V for each axis, such as LLn")
+MODEL = Rule(lambda value: TEXT.allows(value) or is_model(value), TEXT.wording)
 CODE = Rule(_is_code, "SOURCE:NAME")
 SIZES = Rule(_is_list_of_sizes, "a list of sizes such as [64,256]")
 COUNT_BY_SIZE = Rule(_is_count_by_size, "a map from size to count such as '{512:64,2048:8}'")

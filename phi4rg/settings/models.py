@@ -6,11 +6,14 @@ import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import differing_couplings, format_couplings
+from phi4rg.lattice.random_numbers import key_of_seed
+from phi4rg.plugins import load_code
 from phi4rg.rg.kernel import Kernel, field_rescaling, multiplicities
 from phi4rg.rg.universality import universality_class
 from phi4rg.settings.declare import AUTO
-from phi4rg.settings.request import Request, model_digest
-from phi4rg.store.cards import ModelCard, read_card, shipped_models
+from phi4rg.settings.request import Request, digest, model_digest
+from phi4rg.settings.schema import FLOW_KEYS, SETTINGS
+from phi4rg.store.cards import ModelCard, check_upscaler_is_given, read_card, shipped_models
 from phi4rg.store.folder import RunFolder
 from phi4rg.store.kernels import load_kernel
 
@@ -26,35 +29,76 @@ def load_kernel_and_model(request: Request) -> Request:
         request = request.replace(kernel=kernel)
         if _sums_to_one(kernel):
             request = request.with_note(_note_on_missing_rescaling(kernel, settings.kernel))
-    if settings.model and settings.stage != "tune":
-        request = request.replace(card=read_card(settings.model))
+        _check_dimension(request, "kernel", kernel)
+    if settings.stage == "tune":
+        return request
 
-    if request.kernel:
-        _check_dimension(request, "kernel", request.kernel)
-    if request.card:
-        _check_dimension(request, "model", request.card.kernel)
-        if not _has_requested_kernel(request, request.card):
-            raise UserError(
-                f"kernel={settings.kernel} is not the kernel that model={settings.model} was "
-                "trained with; a model carries its own, so give kernel=auto"
-            )
+    request = _load_upscaler(request)
+    if request.model_in_memory is not None:
+        _check_kernel_of_model(request, request.model_in_memory.kernel)
+        return _with_vetted_model(request)
+    if settings.model:
+        card = read_card(settings.model)
+        _check_kernel_of_model(request, card.kernel)
+        check_upscaler_is_given(card, settings.model, request.upscaler is not None)
+        return request.replace(card=card)
     return request
 
 
-def choose_cascade_model(request: Request) -> Request:
-    """Take the model that is named, or else one from the package if any fits.
+def _load_upscaler(request: Request) -> Request:
+    """Load the user's upscaler, if there is one, and refuse it if it cannot run."""
+    settings = request.settings
+    if settings.upscaler is None:
+        return request
+    from phi4rg.flow.vetting import make_upscaler, upscaler_behaviour  # Flax is slow to import
 
-    If none does, `card` stays None and the run builds a model.
+    if request.model_in_memory is not None:
+        raise UserError("a Model brings its own upscaler; give either model or upscaler")
+    for key in FLOW_KEYS:
+        if request[key] != SETTINGS[key].default:
+            raise UserError(
+                f"{key}={request[key]} shapes phi4rg's flow, which upscaler replaces; leave it out"
+            )
+    if settings.train.calibration:
+        raise UserError(
+            f"train.calibration={settings.train.calibration} is for phi4rg's flow, which upscaler "
+            "replaces; leave it out"
+        )
+    code = load_code("upscaler", settings.upscaler)
+    upscaler = make_upscaler(code.function, settings.dim, key_of_seed(0), code.name)
+    behaviour = upscaler_behaviour(upscaler, settings.dim)
+    return request.with_code("upscaler", code.with_checksum_of(behaviour))
+
+
+def _with_vetted_model(request: Request) -> Request:
+    """Check a model that was handed over in Python. It does not say what it was trained for."""
+    from phi4rg.flow.conditional import ConditionalFlow
+    from phi4rg.flow.vetting import check_upscaler, upscaler_behaviour
+    from phi4rg.store.models import model_checksum
+
+    model = request.model_in_memory
+    dim = request.settings.dim
+    behaviour = ""
+    if type(model.flow) is not ConditionalFlow:
+        check_upscaler(model.flow, dim, type(model.flow).__name__)
+        behaviour = upscaler_behaviour(model.flow, dim)
+    return request.replace(model_fingerprint=digest([model_checksum(model), behaviour]))
+
+
+def choose_cascade_model(request: Request) -> Request:
+    """Take the model that is given, or else one from the package if any fits.
+
+    If none does, the run trains one.
     """
     request = load_kernel_and_model(request)
     if request.card:
         _check_family(request, request.card)
-    else:
+    elif not (request.has_model or request.upscaler):
         card = _best_shipped_model(request)
         request = request.replace(card=card)
         request = request.with_settings({"model": card.path.name if card else AUTO})
     # A model carries its kernel, so naming that kernel as well must not make another run of it.
-    return request.replace(kernel=None) if request.card else request
+    return request.replace(kernel=None) if request.has_model else request
 
 
 def _best_shipped_model(request: Request) -> ModelCard | None:
@@ -73,18 +117,18 @@ def _best_shipped_model(request: Request) -> ModelCard | None:
         return (
             card.kernel.dim == request.settings.dim
             and not differing_couplings(card.family, request.family)
-            and _has_requested_kernel(request, card)
+            and _is_requested_kernel(request, card.kernel)
         )
 
     cards = [read_card(name) for name in shipped_models()]
     return min(filter(fits, cards), key=rank, default=None)
 
 
-def _has_requested_kernel(request: Request, card: ModelCard) -> bool:
-    """Whether a model has the kernel that was asked for. Any will do if none was."""
+def _is_requested_kernel(request: Request, kernel: Kernel) -> bool:
+    """Whether a model's kernel is the one that was asked for. Any will do if none was."""
     if request.kernel is None:
         return True
-    return np.array_equal(card.kernel.coefficients, request.kernel.coefficients)
+    return np.array_equal(kernel.coefficients, request.kernel.coefficients)
 
 
 def _sums_to_one(kernel: Kernel) -> bool:
@@ -107,6 +151,15 @@ def _check_dimension(request: Request, key: str, kernel: Kernel) -> None:
         raise UserError(
             f"{key}={request[key]} is for dim={kernel.dim}, not dim={dim}; "
             f"give {key}=auto, or dim={kernel.dim}"
+        )
+
+
+def _check_kernel_of_model(request: Request, kernel: Kernel) -> None:
+    _check_dimension(request, "model", kernel)
+    if not _is_requested_kernel(request, kernel):
+        raise UserError(
+            f"kernel={request['kernel']} is not the kernel that model={request['model']} was "
+            "trained with; a model carries its own, so give kernel=auto"
         )
 
 

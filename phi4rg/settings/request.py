@@ -67,6 +67,8 @@ class Request:
         code: the user's own functions, under the key that names each.
         kernel: the kernel that `kernel` names. None in a cascade whose model brings its own.
         card: the description of the model. None if there is none yet, so that one has to be built.
+        model_in_memory: a `Model` that was handed over in Python, in place of a card.
+        model_fingerprint: what tells that model from any other.
         notes: remarks for the user on how the settings were understood.
         potential: the user's own term in the action.
         measure: the user's own observables.
@@ -81,6 +83,8 @@ class Request:
     code: Mapping[str, Code] = dataclasses.field(default_factory=_empty_mapping)
     kernel: Kernel | None = None
     card: ModelCard | None = None
+    model_in_memory: Any = None
+    model_fingerprint: str = "none"
     notes: tuple[str, ...] = ()
     potential: Potential | None = None
     measure: UserMeasure | None = None
@@ -244,6 +248,23 @@ class Request:
         tiles = all(extent % _PAPER_DOMAIN_SIDE == 0 for extent in root_shape)
         return _PAPER_DOMAIN_SIDE if tiles else None
 
+    # The model.
+
+    @property
+    def has_model(self) -> bool:
+        """Whether a trained model was named, handed over, or found in the package."""
+        return self.card is not None or self.model_in_memory is not None
+
+    @property
+    def trains_its_model(self) -> bool:
+        """Whether this is a cascade that first has to train a model."""
+        return self.settings.stage == "cascade" and not self.has_model
+
+    @property
+    def upscaler(self) -> Code | None:
+        """The user's function that makes an upscaler, in place of the package's flow."""
+        return self.code.get("upscaler")
+
     # What tells this run from any other.
 
     @property
@@ -256,14 +277,13 @@ class Request:
         identity |= {key: f"code {code.checksum}" for key, code in self.code.items()}
         identity |= {key: self._input_fingerprint(key) for key in _INPUT_KEYS}
         identity["kernel"] = digest(kernel_to_json(self.kernel)) if self.kernel else "none"
-        identity["model"] = model_digest(self.card) if self.card else "none"
+        identity["model"] = model_digest(self.card) if self.card else self.model_fingerprint
         return identity
 
     def _decides(self, key: str, value: Any) -> bool:
         """Whether the result of this run depends on a key."""
         stage = self.settings.stage
-        builds_model = stage == "cascade" and self.card is None
-        if builds_model and top_level_name(key) == "train":
+        if self.trains_its_model and top_level_name(key) == "train":
             stage = "train"
         return SETTINGS[key].is_part_of_identity(stage, value)
 

@@ -13,6 +13,7 @@ from phi4rg.settings.analyzing import resolve_analyze
 from phi4rg.settings.declare import AUTO, with_values
 from phi4rg.settings.inputs import take_input
 from phi4rg.settings.learning import resolve_train, resolve_tune
+from phi4rg.settings.limits import is_model
 from phi4rg.settings.request import Request
 from phi4rg.settings.sampling import resolve_cascade, resolve_sample
 from phi4rg.settings.schema import Hosts, Settings
@@ -21,6 +22,7 @@ from phi4rg.settings.user_code import load_measure
 from phi4rg.settings.validation import check_values, coerced
 
 _LARGEST_VOLUME = 2**30  # site indices and the counters of random numbers have 32 bits
+_MODEL_IN_MEMORY = "in-memory"  # its name in settings and summaries
 
 _STEP_OF_STAGE: dict[str, Callable[[Request], Request]] = {
     "sample": resolve_sample,
@@ -43,7 +45,7 @@ def resolve(values: Mapping[str, Any], given: Collection[str]) -> Request:
     """
     values = coerced(values)
     check_values(values)
-    request = Request(with_values(Settings(), values), frozenset(given))
+    request = _first_request(values, given)
 
     request = resolve_theory(request)
     _check_input_is_named(request.settings)
@@ -51,7 +53,25 @@ def resolve(values: Mapping[str, Any], given: Collection[str]) -> Request:
     request = _STEP_OF_STAGE[request.settings.stage](request)
     request = _without_redundant_last_extent(request)
     _check_volume(request)
+    _check_upscaler_is_used(request)
     return load_measure(request)
+
+
+def _first_request(values: dict[str, Any], given: Collection[str]) -> Request:
+    """Type the settings. They hold only a name for a model that is handed over in Python."""
+    model = values.get("model")
+    if not is_model(model):
+        return Request(with_values(Settings(), values), frozenset(given))
+    settings = with_values(Settings(), values | {"model": _MODEL_IN_MEMORY})
+    return Request(settings, frozenset(given), model_in_memory=model)
+
+
+def _check_upscaler_is_used(request: Request) -> None:
+    if request.settings.upscaler is not None and request.upscaler is None:
+        raise UserError(
+            f"stage={request.settings.stage} does not use upscaler; leave it out, or use "
+            "stage=train or stage=cascade"
+        )
 
 
 def check_hosts(hosts: Hosts) -> None:

@@ -24,6 +24,7 @@ from phi4rg.settings.limits import (
     FLAG,
     LARGEST_N,
     LAYOUT,
+    MODEL,
     ORDER,
     SIZE,
     SIZES,
@@ -56,6 +57,9 @@ PATH_KEYS = ("input", "out", "kernel", "model", "cache", "coarse.input", "analyz
 MACHINE_KEYS = ("devices", "cache", "deterministic", "hosts")
 # The keys that a stage takes over when it runs within another, as a training does in a cascade.
 INHERITED_KEYS = ("devices", "cache", "progress", "fast")
+
+# The keys that give the shape of the package's own flow.
+FLOW_KEYS = ("train.order", "train.taps", "train.width", "train.depth", "train.bins")
 
 _SAMPLER = one_of(*BUILT_IN) | CODE
 _KAPPA = number(*COUPLINGS["kappa"].limits)
@@ -397,9 +401,18 @@ class Settings(_Couplings):
     )
     model: str | None = setting(
         AUTO,
-        TEXT,
+        MODEL,
         "the flow with its kernel: the name of a model in the package, or the folder of a `train` "
-        "run. `train` starts from it. `auto` finds or builds one for this theory and `kernel`",
+        "run; in Python, also a `Model`. `train` starts from it. `auto` finds or builds one for "
+        "this theory and `kernel`",
+    )
+    upscaler: Any = setting(
+        None,
+        CODE,
+        "your own Flax module in place of the flow: `NAME(dim, rngs)` returns an `Upscaler`. It is "
+        "trained like the flow, or gets the weights of `model`",
+        decides=("train", "cascade"),
+        opt_in=True,
     )
     out: str | None = setting(
         None,

@@ -7,10 +7,10 @@ from typing import Any
 
 from phi4rg.analysis import plots
 from phi4rg.analysis.checks import verdict
-from phi4rg.analysis.checks.others import inherited
+from phi4rg.analysis.checks.stages import inherited_checks
 from phi4rg.analysis.compare import compare
 from phi4rg.analysis.estimates import observables
-from phi4rg.analysis.means import FEWEST, estimate
+from phi4rg.analysis.means import FEWEST_SAMPLES, estimate
 from phi4rg.analysis.scaling import gamma_over_nu
 from phi4rg.analysis.summaries import flat_rows
 from phi4rg.engine.blocks import Columns
@@ -19,9 +19,8 @@ from phi4rg.jobs.remeasuring import measure_input, measure_jobs, measure_other
 from phi4rg.lattice.couplings import format_couplings, running_couplings
 from phi4rg.lattice.measure import user_observable_names
 from phi4rg.records import LevelEntry, Summary
-from phi4rg.results.pooling import with_own
 from phi4rg.results.runs import Run
-from phi4rg.results.sweeps import Sweep
+from phi4rg.results.sweeps import Sweep, with_remeasured_observables
 from phi4rg.store.exports import write_csv, write_pyerrors
 
 _IN_HISTOGRAMS = ("action_density", "phi2", "phi4", "G10", "m2", "G_pmin")
@@ -58,7 +57,7 @@ def _analyze_one(job: Job, source: Run | None) -> Summary:
     }
     _write_tables(job, entries, list(by_size.values()))
     distinct_couplings = {format_couplings(running_couplings(entry)) for entry in entries}
-    if len(entries) > 1 and len(distinct_couplings) == 1 and top["n"] >= FEWEST:
+    if len(entries) > 1 and len(distinct_couplings) == 1 and top["n"] >= FEWEST_SAMPLES:
         chi_by_size = {size: means["chi"] for size, means in by_size.items()}
         summary["gamma_over_nu"] = estimate(gamma_over_nu(chi_by_size))
         notes.append(_EXPONENT_IS_BUILT_IN)
@@ -67,8 +66,10 @@ def _analyze_one(job: Job, source: Run | None) -> Summary:
         _compare_and_draw(job, entry, columns)
     if "correlator" in top:
         job.draw("correlator", plots.two_point, top, of=top)
-    further = inherited(source.summary) if source else []
-    return summary | verdict(levels, dim, request.theory(top["kappa"]), further=further, notes=notes)
+    further = inherited_checks(source.summary) if source else []
+    return summary | verdict(
+        levels, dim, request.theory(top["kappa"]), further=further, notes=notes
+    )
 
 
 def _keep_systematics(entries: list[LevelEntry], source: Run) -> None:
@@ -107,7 +108,7 @@ def _analyze_sweep(job: Job, runs: Sequence[Run]) -> Summary:
     folder = Path(request["input"])
     if request.measure:
         measure_jobs(job, runs)
-    sweep = Sweep(folder, with_own(runs, job.out, folder))
+    sweep = Sweep(folder, with_remeasured_observables(runs, job.out, folder))
     means = [point.observables(request.ensemble_name) for point in sweep.pooled]
     _write_tables(job, sweep.points, means)
     entry = sweep.summary["sweep"]

@@ -5,7 +5,7 @@ from flax import nnx
 
 from phi4rg.analysis import plots
 from phi4rg.analysis.checks import verdict
-from phi4rg.analysis.checks.others import training_converged
+from phi4rg.analysis.checks.stages import training_converged
 from phi4rg.flow.conditional import ConditionalFlow
 from phi4rg.flow.upscaler import Model
 from phi4rg.flow.vetting import make_upscaler
@@ -69,7 +69,9 @@ def _first_model(job: Job, fine: TrainingData, coarse: TrainingData) -> Model:
         return Model(kernel, flow.with_slope(None) if isinstance(flow, ConditionalFlow) else flow)
     key = jax.random.fold_in(job.key, 0)
     if request.upscaler:
-        flow = make_upscaler(request.upscaler.function, job.settings.dim, key, request.upscaler.name)
+        flow = make_upscaler(
+            request.upscaler.function, job.settings.dim, key, request.upscaler.name
+        )
     else:
         flow = ConditionalFlow(architecture_of(request), nnx.Rngs(key))
     return Model(_first_kernel(job, fine, coarse), flow)
@@ -90,5 +92,7 @@ def _first_kernel(job: Job, fine: TrainingData, coarse: TrainingData) -> Kernel:
         "coarse.input": coarse.fields.path,
         "coarse.kappa": coarse.theory.kappa,
     }
-    settings |= request.passed_on("L", "T", "h", "plots", "input_key", "input_layout", "tune", *MASS)
+    settings |= request.passed_on(
+        "L", "T", "h", "plots", "input_key", "input_layout", "tune", *MASS
+    )
     return load_kernel(job.run_inner_stage("tune", settings))

@@ -4,7 +4,7 @@ from typing import Any
 
 from phi4rg.analysis import plots
 from phi4rg.analysis.checks import verdict
-from phi4rg.analysis.checks.others import blocking_matches
+from phi4rg.analysis.checks.stages import blocking_matches
 from phi4rg.analysis.compare import compare
 from phi4rg.jobs.job import Job
 from phi4rg.jobs.training_data import fine_and_coarse

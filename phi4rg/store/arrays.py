@@ -14,7 +14,7 @@ import tensorstore
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.fields import Shape
-from phi4rg.store.files import FORMAT, check_format, entries_of, read_json, write_json
+from phi4rg.store.files import FORMAT, check_format, read_json, reporting_bad_entries, write_json
 
 # The file in which Zarr v3 describes an array or a group.
 ZARR_METADATA = "zarr.json"
@@ -38,7 +38,7 @@ class RowArray:
         """Open an existing array. Unless `finished` is false, it must be complete."""
         self.path = path
         self.metadata = read_json(path / ZARR_METADATA, _FILE_KIND)
-        with entries_of(path, _FILE_KIND):
+        with reporting_bad_entries(path, _FILE_KIND):
             self.attributes: dict[str, Any] = self.metadata["attributes"]
             self.shape: Shape = tuple(self.metadata["shape"])
             check_format(self.attributes.get("format"), path, _FILE_KIND)

@@ -9,7 +9,7 @@ from phi4rg.errors import UserError
 from phi4rg.flow.architecture import Architecture
 from phi4rg.lattice.couplings import family_of
 from phi4rg.rg.kernel import Kernel
-from phi4rg.store.files import entries_of, is_clutter, local_path, read_document
+from phi4rg.store.files import is_clutter, local_path, read_document, reporting_bad_entries
 from phi4rg.store.folder import STATE, read_summary
 from phi4rg.store.kernels import kernel_from_json
 from phi4rg.store.ladders import PRETRAINED
@@ -81,7 +81,7 @@ def read_card(name: Path | str) -> ModelCard:
     """Read the card of a shipped model, of a model's folder, or of the run that holds one."""
     path = _model_folder(name)
     entries = read_document(path / CARD, _DESCRIPTION)
-    with entries_of(path / CARD, _DESCRIPTION):
+    with reporting_bad_entries(path / CARD, _DESCRIPTION):
         architecture = upscaler = None
         if "upscaler" in entries:
             signature = [float(value) for value in entries["upscaler"]["signature"]]

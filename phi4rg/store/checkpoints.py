@@ -6,7 +6,7 @@ from typing import Any
 
 from phi4rg.errors import UserError
 from phi4rg.store.cards import folder_checksum
-from phi4rg.store.files import entries_of, read_document, write_document
+from phi4rg.store.files import read_document, reporting_bad_entries, write_document
 from phi4rg.store.weights import restore_tree, save_tree
 
 _INDEX = "checkpoint.json"
@@ -31,7 +31,7 @@ def load_checkpoint(folder: Path, like: Any) -> tuple[Any, dict[str, Any]] | Non
     if not (folder / _INDEX).exists():
         return None
     index = read_document(folder / _INDEX, _DESCRIPTION)
-    with entries_of(folder / _INDEX, _DESCRIPTION):
+    with reporting_bad_entries(folder / _INDEX, _DESCRIPTION):
         current = folder / index["folder"]
         progress = index["progress"]
         if folder_checksum(current) != index["files_checksum"]:

@@ -15,7 +15,7 @@ from phi4rg.lattice.couplings import COUPLING_NAMES, STANDARD, couplings_in, wit
 from phi4rg.lattice.fields import Shape
 from phi4rg.store.arrays import RowArray, is_row_array
 from phi4rg.store.dimension import agreed_dimension
-from phi4rg.store.files import entries_of, local_path
+from phi4rg.store.files import local_path, reporting_bad_entries
 from phi4rg.store.folder import is_run, read_summary
 from phi4rg.store.foreign import open_foreign_fields
 from phi4rg.store.foreign.layouts import Extent
@@ -265,7 +265,7 @@ def _find_our_fields(folder: Path, size: int | None) -> Path | None:
 
 def _find_fields_of_run(run: Path, size: int | None) -> Path:
     """Return a run's array of fields of this size, or failing that of its last stored level."""
-    with entries_of(run, "a run"):
+    with reporting_bad_entries(run, "a run"):
         sizes = [level["L"] for level in read_summary(run)["levels"]]
     stored_sizes = [L for L in sizes if (level_folder(run, L) / FIELDS).exists()]
     if not stored_sizes:
@@ -279,7 +279,7 @@ def _open_our_fields(
     path: Path, array: RowArray, dim: int | None, size: int | None, size_key: str
 ) -> Ensemble:
     """Make an ensemble of one of our arrays, after checking it against `dim` and `size`."""
-    with entries_of(array.path, "an array of fields"):
+    with reporting_bad_entries(array.path, "an array of fields"):
         # We record every term that is on, so the file also tells that all others are off.
         couplings = with_absent_couplings(couplings_in(array.attributes))
         for name in STANDARD:

@@ -14,7 +14,7 @@ import numpy as np
 
 from phi4rg.lattice.couplings import POTENTIAL, Couplings, action_formula
 from phi4rg.lattice.fields import Shape
-from phi4rg.store.files import FORMAT, replacing, write_text
+from phi4rg.store.files import FORMAT, atomic_write, write_text
 
 _EXPORTED_DTYPE = "<f4"  # little-endian float32, on any machine
 # An HDF5 chunk holds as many small fields as make 1 MB, which is the library's default cache.
@@ -54,7 +54,7 @@ def write_npz(path: Path, pieces: Iterable[np.ndarray], shape: Shape, couplings:
         couplings: the couplings to record, by name.
     """
     # `np.savez` would need all the fields in memory, so the archive is put together here.
-    with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+    with atomic_write(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         with archive.open(zipfile.ZipInfo("phi.npy"), "w", force_zip64=True) as member:
             header = {"descr": _EXPORTED_DTYPE, "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(member, header)
@@ -75,7 +75,11 @@ def write_hdf5(
     import h5py  # only now, since most runs never need it
 
     # Written through a Python file, a full disk raises an ordinary OSError.
-    with replacing(path) as scratch, scratch.open("w+b") as stream, h5py.File(stream, "w") as file:
+    with (
+        atomic_write(path) as scratch,
+        scratch.open("w+b") as stream,
+        h5py.File(stream, "w") as file,
+    ):
         file.attrs.update(_export_metadata(shape, couplings))
         dataset = file.create_dataset(
             "phi",
@@ -124,5 +128,5 @@ def write_pyerrors(path: Path, observables: dict[str, Any]) -> None:
     document = json.loads(create_json_string(list(observables.values()), {"format": FORMAT}))
     for key in _PYERRORS_PRIVATE_KEYS:
         document.pop(key, None)
-    with replacing(path) as scratch:
+    with atomic_write(path) as scratch:
         scratch.write_bytes(gzip.compress(json.dumps(document).encode(), mtime=0))

@@ -83,7 +83,7 @@ def sync(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a scratch path to write to, and rename it to `path` if the block succeeds.
 
     A process that is killed leaves either the old file or the new one, and never a part of it.
@@ -100,7 +100,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def write_text(path: Path, text: str) -> None:
     """Write a text file atomically."""
-    with replacing(path) as scratch:
+    with atomic_write(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
 
@@ -168,7 +168,7 @@ def read_document(path: Path, what: str) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def entries_of(path: Path, what: str) -> Iterator[None]:
+def reporting_bad_entries(path: Path, what: str) -> Iterator[None]:
     """Report a missing or ill-typed entry, met inside the block, as damage to the file `path`."""
     try:
         yield
@@ -193,7 +193,7 @@ def versions() -> dict[str, str]:
 # File systems that several hosts share
 
 
-def once_visible(folder: Path, attempt: Callable[[], Result]) -> Result:
+def retry_until_visible(folder: Path, attempt: Callable[[], Result]) -> Result:
     """Read what another host has just written, waiting for it to appear on this host.
 
     Args:

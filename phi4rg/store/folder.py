@@ -16,7 +16,7 @@ from typing import Any, cast
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import same_value
 from phi4rg.records import Summary
-from phi4rg.store.files import entries_of, read_document, write_document
+from phi4rg.store.files import read_document, reporting_bad_entries, write_document
 
 # The names of the two documents in a run's folder.
 STATE = "run.json"
@@ -77,7 +77,7 @@ class RunFolder:
         if not state_path.exists():
             return
         document = read_document(state_path, _STATE_KIND)
-        with entries_of(state_path, _STATE_KIND):
+        with reporting_bad_entries(state_path, _STATE_KIND):
             self._state = {name: document[name] for name in _STATE_ENTRIES}
             # A stored identity may list this key, which must not keep the run from resuming.
             self._state["identity"].pop("block_sites", None)
@@ -96,7 +96,7 @@ class RunFolder:
         """Tell whether a request for these counts has nothing left to do."""
         return self.finished and counts == self._state["counts"]
 
-    def admit(self, identity: dict[str, Any], counts: dict[str, int]) -> None:
+    def check_compatible(self, identity: dict[str, Any], counts: dict[str, int]) -> None:
         """Refuse a request that would overwrite, mix with or shorten what is here."""
         if not self._state:
             self._refuse_to_overwrite()
@@ -132,7 +132,7 @@ class RunFolder:
     def begin(self, identity: dict[str, Any], counts: dict[str, int]) -> None:
         """Start, resume or extend the run. A finished one with these counts is left as it is."""
         self.reload()
-        self.admit(identity, counts)
+        self.check_compatible(identity, counts)
         if counts != self._state.get("counts"):
             decisions = self._state.get("decided", {})
             self._save(identity=identity, counts=counts, finished=False, decided=decisions)

@@ -7,7 +7,13 @@ import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.rg.kernel import Kernel, paper_kernel, spectrum_range
-from phi4rg.store.files import check_format, entries_of, local_path, read_json, write_document
+from phi4rg.store.files import (
+    check_format,
+    local_path,
+    read_json,
+    reporting_bad_entries,
+    write_document,
+)
 from phi4rg.store.foreign.kernel_tables import format_offset, kernel_from_table, read_text_matrix
 
 # The limit on max K(p) / min K(p). Inverting the kernel amplifies rounding errors by that ratio,
@@ -29,7 +35,7 @@ def kernel_to_json(kernel: Kernel) -> dict[str, Any]:
 
 def kernel_from_json(entries: dict[str, Any], path: Path) -> Kernel:
     """Build the kernel that the entries of the file `path` describe. It must be invertible."""
-    with entries_of(path, _FILE_KIND):
+    with reporting_bad_entries(path, _FILE_KIND):
         kernel = kernel_from_table(entries)
     lowest, highest = spectrum_range(kernel)
     if not 0 < highest < lowest * LARGEST_CONDITION_NUMBER:

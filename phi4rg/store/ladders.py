@@ -10,12 +10,11 @@ import numpy as np
 
 from phi4rg.lattice.couplings import Couplings, differing_couplings, family_of
 from phi4rg.lattice.theory import Action
-from phi4rg.rg import SHIPPED_STATISTICS as SHIPPED_STATISTICS
 from phi4rg.rg.ladder import Binder, Ladder, Rung, Slowing
-from phi4rg.store.files import entries_of, read_document, write_document
+from phi4rg.store.files import read_document, reporting_bad_entries, write_document
 
 # The folder of the ladders, models and pilots that ship with the package.
-PRETRAINED = Path(__file__).parent.parent / "pretrained"
+PRETRAINED: Path = Path(__file__).parent.parent / "pretrained"
 
 _FILE_KIND = "a ladder file"
 
@@ -29,7 +28,7 @@ def ladder_to_json(ladder: Ladder) -> dict[str, Any]:
 
 def ladder_from_json(entries: dict[str, Any], path: Path) -> Ladder:
     """Build the ladder that the entries of the file `path` describe."""
-    with entries_of(path, _FILE_KIND):
+    with reporting_bad_entries(path, _FILE_KIND):
         covariance = np.array(entries["covariance"], float).reshape(2, 2)
         further_couplings = family_of(entries)
         further_couplings.pop("lam", None)

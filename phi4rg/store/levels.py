@@ -16,7 +16,7 @@ from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import action_formula
 from phi4rg.lattice.fields import Shape
 from phi4rg.store.arrays import ZARR_METADATA, RowArray, write_group
-from phi4rg.store.files import entries_of, replacing, versions
+from phi4rg.store.files import atomic_write, reporting_bad_entries, versions
 
 # The names of the two arrays in a level's folder.
 FIELDS = "fields.zarr"
@@ -41,7 +41,7 @@ def read_columns(folder: Path, *, finished: bool = True) -> dict[str, np.ndarray
     With `finished` false the level may be incomplete, and its missing rows are NaN.
     """
     table = RowArray(folder / MEASUREMENTS, finished=finished)
-    with entries_of(table.path, "a table of measurements"):
+    with reporting_bad_entries(table.path, "a table of measurements"):
         names = table.attributes["columns"]
         return dict(zip(names, table.read().T, strict=True))
 
@@ -160,10 +160,10 @@ class LevelWriter:
         plane = phi
         while plane.ndim > 2:
             plane = plane[0]
-        with replacing(self.folder / f"{index}.{_PREVIEW_SUFFIX}") as scratch:
+        with atomic_write(self.folder / f"{index}.{_PREVIEW_SUFFIX}") as scratch:
             np.save(scratch, plane[::stride, ::stride].astype(np.float16))
 
-    def check_whole(self) -> None:
+    def check_complete(self) -> None:
         """Refuse a level in which this process cannot see every row."""
         if not self._written_rows().all():
             raise UserError(

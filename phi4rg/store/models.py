@@ -93,11 +93,16 @@ def _restore_users_upscaler(card: ModelCard, upscaler: Callable[..., Any] | str)
     assert card.upscaler is not None
     code = load_code("upscaler", upscaler)
     dim = card.kernel.dim
-    flow = restore_tree(card.path / WEIGHTS, make_upscaler(code.function, dim, key_of_seed(0), code.name))
+    flow = restore_tree(
+        card.path / WEIGHTS, make_upscaler(code.function, dim, key_of_seed(0), code.name)
+    )
     if flow is None:
         fault = "has other weights"
     elif not np.allclose(
-        upscaler_signature(flow, dim), card.upscaler["signature"], _SIGNATURE_TOLERANCE, _SIGNATURE_TOLERANCE
+        upscaler_signature(flow, dim),
+        card.upscaler["signature"],
+        _SIGNATURE_TOLERANCE,
+        _SIGNATURE_TOLERANCE,
     ):
         fault = "computes something else"
     else:

@@ -73,7 +73,7 @@ class Stream:
 
     @property
     def summary(self) -> Summary:
-        """The summary of the fields drawn so far, as a run of that many has it, with the verdict."""
+        """The summary and verdict of the fields drawn so far, as a run of that many has them."""
         if self._latest_summary is None or self._latest_summary[0] != self.drawn:
             columns = {level.L: self.measurements(level.L) for level in self.plan.levels}
             with fast_code(self._context.settings.fast):

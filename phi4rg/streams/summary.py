@@ -75,7 +75,9 @@ def with_heading(request: Request, results: Summary) -> Summary:
     heading: Any = {"stage": settings.stage, "dim": settings.dim, **couplings}
     heading |= {"seed": settings.seed, "versions": versions(), "warnings": []}
 
-    code = {key: Named(name=code.name, checksum=code.checksum) for key, code in request.code.items()}
+    code = {
+        key: Named(name=code.name, checksum=code.checksum) for key, code in request.code.items()
+    }
     code = results.get("code", {}) | code  # an analysis takes over the observables of its input
     if code:
         heading["code"] = code

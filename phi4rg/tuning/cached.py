@@ -41,7 +41,7 @@ _TRAINING_THIN = 12
 
 def _cached_family(request: Request) -> dict[str, Any]:
     """Return the theory as the cache knows it: by its values, less the noise of a conversion."""
-    family = {
+    family: dict[str, Any] = {
         name: float(f"{value:.12g}") for name, value in request.family.items() if name != POTENTIAL
     }
     if request.potential:
@@ -192,5 +192,7 @@ def model(context: Context) -> "Model":
     request = context.request
     if request.model_in_memory is not None:
         return request.model_in_memory
-    folder = request.card.path if request.card else context.keep_model(lambda: _train_in_cache(context))
+    folder = (
+        request.card.path if request.card else context.keep_model(lambda: _train_in_cache(context))
+    )
     return load_model(folder, upscaler=request.upscaler.function if request.upscaler else None)

@@ -120,7 +120,7 @@ class _TrialCascades:
         self._cascades_so_far = 0
 
         self.levels: list[Lattice] = []
-        shape = theory.field.batch_lattice_shape(roots)
+        shape = roots.shape[1 : 1 + model.kernel.dim]
         while not self.levels or shape[0] < SMALLEST_TOP[len(shape)]:
             shape = tuple(2 * extent for extent in shape)
             self.levels.append(Lattice(shape[0], len(shape), theory, Sampler(), T=shape[-1]))
@@ -182,7 +182,9 @@ class _TrialCascades:
         """Return <m^2> of the top level over that of its parents, raw and after the sweeps."""
         columns = gather_columns(self.blocks(model, n, self.levels), n)
         stages = (columns["raw"], columns["swept"])
-        return np.array([moments[:, M2].mean() / moments[:, PARENT_M2].mean() for moments in stages])
+        return np.array(
+            [moments[:, M2].mean() / moments[:, PARENT_M2].mean() for moments in stages]
+        )
 
     def relative_errors(self, model: Model, n: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the drift of chi and the excess of each other raw moment, and their errors.

@@ -122,9 +122,13 @@ def _plan_chains(
     chains = ChainPlan(**context.decide("chains", run_pilot))
 
     def compare_starts() -> float:
-        context.say("This action may have a metastable phase; comparing chains from several starts.")
+        context.say(
+            "This action may have a metastable phase; comparing chains from several starts."
+        )
         return hysteresis(context.key, lattice, chains, context.devices)
 
-    gap = context.decide("hysteresis", compare_starts) if may_be_first_order(lattice.theory) else None
+    gap = (
+        context.decide("hysteresis", compare_starts) if may_be_first_order(lattice.theory) else None
+    )
     context.stopwatch.lap(lattice.size)
     return LevelPlan(lattice, context.request.count_at(lattice.size), chains, hysteresis=gap)

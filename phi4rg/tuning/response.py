@@ -88,7 +88,9 @@ def moment_gradients(
         key, parent = key_and_parent
 
         def movable_moments(change: Array) -> Array:
-            return raw_moments(moments, key[None], parent[None], change, model, theory)[0, :PARENT_M2]
+            return raw_moments(moments, key[None], parent[None], change, model, theory)[
+                0, :PARENT_M2
+            ]
 
         values, backward = jax.vjp(movable_moments, jnp.zeros(model.flow.adjustable))
         return jax.lax.map(lambda unit_vector: backward(unit_vector)[0], jnp.eye(len(values)))

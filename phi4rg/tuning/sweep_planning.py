@@ -43,9 +43,7 @@ def plan_sweeps(
             or _as_shipped(context, root, lattices, model)
             or _from_pilots(context, root, roots, lattices, model)
         )
-        return {
-            lattice.size: plan._asdict() for lattice, plan in zip(lattices, plans, strict=True)
-        }
+        return {lattice.size: plan._asdict() for lattice, plan in zip(lattices, plans, strict=True)}
 
     by_size = context.decide("pilots", choose)
     return [

@@ -48,7 +48,7 @@ class _TrainSteps:
     recipe: Recipe
 
     def __call__(
-        self, keys: PRNGKeyArray, batches: Batches, state: TrainState, coarse_theory: Action
+        self, keys: PRNGKeyArray, batches: Array, state: TrainState, coarse_theory: Action
     ) -> tuple[TrainState, Array]:
         def step(state: TrainState, numbered: tuple[Array, Fields]) -> tuple[TrainState, Array]:
             index, fine = numbered

@@ -18,8 +18,8 @@ from phi4rg.records import CalibrationEntry, TrainEntry
 from phi4rg.rg.kernel import spectrum_range
 from phi4rg.rg.universality import universality_class
 from phi4rg.settings.learning import calibration_size
-from phi4rg.store.kernels import LARGEST_CONDITION_NUMBER
 from phi4rg.store.checkpoints import load_checkpoint, save_checkpoint
+from phi4rg.store.kernels import LARGEST_CONDITION_NUMBER
 from phi4rg.tuning.calibration import SCORED_FIELDS, calibrate
 from phi4rg.tuning.context import Context
 from phi4rg.tuning.data import TrainingData

@@ -17,7 +17,7 @@ from phi4rg.analysis.checks import (  # noqa: F401
     universality,
 )
 from phi4rg.analysis.checks.base import CHECKS, Level, Outcome
-from phi4rg.analysis.means import FEWEST, Columns
+from phi4rg.analysis.means import FEWEST_SAMPLES, Columns
 from phi4rg.lattice.couplings import family_of, running_couplings
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.lattice.theory import Action
@@ -107,11 +107,11 @@ def _notes_on_limits(levels: Sequence[Level]) -> list[str]:
     if top.inherits_long_waves and "cluster" not in top.entry:
         notes.append(BLIND_SPOT_NOTE)
     notes += infrared.dominant_systematic_notes(top)
-    too_small = [f"L={level.size}" for level in levels if level.n < FEWEST]
+    too_small = [f"L={level.size}" for level in levels if level.n < FEWEST_SAMPLES]
     if too_small:
         notes.append(
-            f"With under {FEWEST} configurations, {', '.join(too_small)} get no errors and few "
-            "checks."
+            f"With under {FEWEST_SAMPLES} configurations, {', '.join(too_small)} get no errors "
+            "and few checks."
         )
     return notes
 

@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from phi4rg.analysis.means import FEWEST, UNCORRELATED_TAU_INT, Columns
+from phi4rg.analysis.means import FEWEST_SAMPLES, UNCORRELATED_TAU_INT, Columns
 from phi4rg.lattice.conjugates import conjugate
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.theory import Action
@@ -190,7 +190,9 @@ def vanish(pulls: Sequence[Pull], fix: str) -> Outcome:
         fix: the end of the warning "... is +5.0 sigma from 0, so": the cause, and what to do.
     """
     if not pulls:
-        return skipped(f"there are no errors, which need {FEWEST} configurations that differ")
+        return skipped(
+            f"there are no errors, which need {FEWEST_SAMPLES} configurations that differ"
+        )
     return Outcome("passed", fix, pulls)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from phi4rg.analysis.checks.base import Level, Outcome, check, failed, fails_if, skipped
 from phi4rg.analysis.estimates import series
-from phi4rg.analysis.means import FEWEST
+from phi4rg.analysis.means import FEWEST_SAMPLES
 from phi4rg.lattice.measure import user_observable_names
 
 # Below this acceptance rate the fields barely move. A tuned step size gives about 0.8.
@@ -26,7 +26,7 @@ MIN_BURN_IN_IN_TAUS = 5
 
 _SKIPPED_WITHOUT_UPDATES = skipped("this run did not update these fields")
 _SKIPPED_WITHOUT_TAU = skipped(
-    f"no pilot measured tau_int, and there are under {FEWEST} configurations"
+    f"no pilot measured tau_int, and there are under {FEWEST_SAMPLES} configurations"
 )
 
 
@@ -91,7 +91,7 @@ def _autocorrelation(level: Level) -> _Autocorrelation | None:
     chain = level.entry.get("chain")
     tau = (chain["tau_int"] or 0) / chain["thin"] if chain else 0
     is_significant = tau > 1
-    if level.n < FEWEST:
+    if level.n < FEWEST_SAMPLES:
         return _Autocorrelation(is_significant, tau) if tau else None
 
     samples = series(level.columns)

@@ -4,7 +4,7 @@ import math
 
 from phi4rg.analysis.checks.base import Level, Outcome, check, pulls_of, skipped, vanish
 from phi4rg.analysis.means import Obs, estimate
-from phi4rg.analysis.octaves import slow_octave_count, unrelaxed
+from phi4rg.analysis.octaves import remaining_octave_errors, slow_octave_count
 from phi4rg.lattice.spectra import SPECTRUM_KINDS, long_wave_octave_count
 from phi4rg.records import Estimate
 
@@ -26,7 +26,7 @@ def _excess_over_tolerance(error: Obs) -> Estimate:
 @check("stationary spectra", at=lambda level: level.upscaled and level.inherits_long_waves)
 def spectra_are_stationary(level: Level) -> Outcome:
     """The later sweeps change neither G nor E in any of the slow octaves."""
-    errors = unrelaxed(level.columns, level.shape, level.entry["sweeps"])
+    errors = remaining_octave_errors(level.columns, level.shape, level.entry["sweeps"])
     if not errors or level.n < MIN_CASCADES_FOR_SPECTRA:
         return skipped(f"it needs the spectra of {MIN_CASCADES_FOR_SPECTRA} rethermalized cascades")
 

@@ -27,7 +27,7 @@ def training_converged(failure: str | None) -> CheckEntry:
     return outcome.entry("convergence of the training")
 
 
-def inherited(summary: Summary, label: str = "") -> list[CheckEntry]:
+def inherited_checks(summary: Summary, label: str = "") -> list[CheckEntry]:
     """Carry a run's verdict into an analysis of it, since no analysis mends its failures.
 
     Args:
