@@ -1,1 +1,5 @@
-"""Scripts that regenerate the shipped models, the benchmarks and the paper's results."""
+"""The scripts that make the shipped models, and the tables and figures of the manual.
+
+Most are run as `python -m experiments.NAME quick [PART ...]`. `study.py` explains that command
+line, and `paper.py` is the place to start.
+"""

@@ -1,4 +1,8 @@
-"""The compiled cluster algorithms in reference/, and their tables of independent values."""
+"""The independent values that the experiments compare with. This module has no command.
+
+They come from the exact cluster algorithms in reference/, either from their stored tables or from
+a new run. cluster.c and tuned.c sample the standard action, and general.c samples the wider family.
+"""
 
 import json
 import os
@@ -13,79 +17,118 @@ import jax
 import numpy as np
 
 import phi4rg
+from experiments.actions import CRITICAL_KAPPA, CRITICAL_THEORY
+from experiments.study import ValueAndError, value_and_error
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.lattice.measure import MEASURED
 
+Command = list[str]
+
 REFERENCE = Path(__file__).parent / "reference"
-COMPARED = ("phi2", "phi4", "G10", "action_density", "abs_m", "chi", "G_pmin", "U4", "xi_over_L")
-GENERAL = ("m", "phi2", "phi4", "G10", "action_density", "abs_m", "chi", "U4")
-POINT = ("dim", "L", "T", "kappa", "lam", "lam6", "h", "hop2")  # the arguments of general.c
-WARM_UP = 500  # updates that cluster.c discards
-_ROW = ("m", "phi2", "phi4", "G10", "action_density", "G_pmin")
+_SHARED_OBSERVABLES = ("phi2", "phi4", "G10", "action_density", "abs_m", "chi")
+STANDARD_OBSERVABLES = (*_SHARED_OBSERVABLES, "G_pmin", "U4", "xi_over_L")
+_GENERAL_OBSERVABLES = ("m", *_SHARED_OBSERVABLES, "U4")
+# The first arguments of general.c, which fix the lattice and the action.
+GENERAL_ARGUMENTS = ("dim", "L", "T", "kappa", "lam", "lam6", "h", "hop2")
+# What cluster.c and tuned.c print of each field. general.c has C(t) in place of the last.
+_PRINTED_COLUMNS = ("m", "phi2", "phi4", "G10", "action_density", "G_pmin")
 
 
-def tabulated(size: int, kappa: float = 0.340301, dim: int = 2) -> dict[str, Any] | None:
-    """The table's estimates at this point, if it has any."""
-    for row in json.loads((REFERENCE / "table.json").read_text())["rows"]:
-        if (row["dim"], row["L"], row["kappa"]) == (dim, size, kappa):
-            return {k: {"value": v, "error": e} for k, (v, e) in row["observables"].items()}
-    return None
-
-
-def general_rows() -> list[dict[str, Any]]:
-    """The rows of general.json, with their observables as estimates."""
-    rows = json.loads((REFERENCE / "general.json").read_text())["rows"]
+def _table_rows(file_name: str) -> list[dict[str, Any]]:
+    """Read a table, and turn each observable's pair [value, error] into an estimate."""
+    rows = json.loads((REFERENCE / file_name).read_text())["rows"]
     for row in rows:
-        row["observables"] = {
-            k: {"value": v, "error": e} for k, (v, e) in row["observables"].items()
-        }
+        pairs = row["observables"]
+        row["observables"] = {name: value_and_error(*pair) for name, pair in pairs.items()}
     return rows
 
 
+def tabulated(
+    size: int, kappa: float = CRITICAL_KAPPA[2], dim: int = 2
+) -> dict[str, ValueAndError]:
+    """Return the estimates of table.json at this point. If it has none, the result is empty."""
+    for row in _table_rows("table.json"):
+        if (row["dim"], row["L"], row["kappa"]) == (dim, size, kappa):
+            return row["observables"]
+    return {}
+
+
+def general_rows() -> list[dict[str, Any]]:
+    """Return the rows of general.json. Each has the `GENERAL_ARGUMENTS`, and `observables`."""
+    return _table_rows("general.json")
+
+
+def core_count() -> int:
+    """Return the number of cores that the package uses, and so the C programs too."""
+    return len(jax.devices("cpu"))
+
+
 def compiled(work: Path, name: str) -> Path:
-    """One of the programs, built on first use."""
-    program, compiler = (work / name).absolute(), os.environ.get("CC", "cc")
-    if not program.exists():
-        if not shutil.which(compiler):
-            raise phi4rg.UserError(f"{name}.c needs a C compiler; install {compiler}, or set CC")
-        work.mkdir(parents=True, exist_ok=True)
-        flags = ["-O3", "-march=native", *["-ffast-math"] * (name == "tuned")]
-        subprocess.run(
-            [compiler, *flags, REFERENCE / f"{name}.c", "-o", program, "-lm"], check=True
-        )
+    """Return the program of reference/NAME.c, which is compiled into `work` on first use."""
+    program = (work / name).absolute()
+    if program.exists():
+        return program
+    compiler = os.environ.get("CC", "cc")
+    if not shutil.which(compiler):
+        raise phi4rg.UserError(f"{name}.c needs a C compiler; install {compiler}, or set CC")
+    flags = ["-O3", "-march=native"]
+    if name == "tuned":
+        flags.append("-ffast-math")
+    work.mkdir(parents=True, exist_ok=True)
+    subprocess.run([compiler, *flags, REFERENCE / f"{name}.c", "-o", program, "-lm"], check=True)
     return program
 
 
-def on_every_core(work: Path, name: str, *arguments: Any) -> list[list[str]]:
-    """One command for each core, with a seed of its own after these arguments."""
-    program, seeds = compiled(work, name), range(1, 1 + len(jax.devices("cpu")))
-    return [list(map(str, [program, *arguments, seed])) for seed in seeds]
+def _on_every_core(work: Path, name: str, *arguments: Any) -> list[Command]:
+    """Return one command for each core. They differ in their last argument, the seed."""
+    words = [str(word) for word in (compiled(work, name), *arguments)]
+    return [[*words, str(seed)] for seed in range(1, 1 + core_count())]
 
 
-def commands(work: Path, size: int, theory: Any, n: int, skip: int) -> list[list[str]]:
-    """cluster.c: `n` measurements, `skip` updates apart."""
-    return on_every_core(work, "cluster", 2, size, *theory, n, skip)
+def tuned_commands(work: Path, dim: int, size: int, *, n: int, skip: int) -> list[Command]:
+    """Return a command of tuned.c for each core, for `n` critical fields `skip` updates apart."""
+    theory = CRITICAL_THEORY[dim]
+    return _on_every_core(work, "tuned", dim, size, theory.kappa, theory.lam, n, skip)
 
 
-def columns_of(runs: list[list[str]], width: int) -> dict[str, np.ndarray]:
-    """The rows that these commands print, by name; m stands in for what they do not measure."""
+def measurements(
+    commands: list[Command], row_length: int = len(_PRINTED_COLUMNS)
+) -> dict[str, np.ndarray]:
+    """Run the commands side by side, and return their measurements by name, chain after chain."""
     with ThreadPoolExecutor() as pool:
-        rows = np.frombuffer(b"".join(pool.map(subprocess.check_output, runs))).reshape(-1, width)
-    return dict.fromkeys(MEASURED, rows[:, 0]) | dict(zip(_ROW, rows.T, strict=False))
+        output = b"".join(pool.map(subprocess.check_output, commands))
+    rows = np.frombuffer(output).reshape(-1, row_length)
+    printed = dict(zip(_PRINTED_COLUMNS, rows.T, strict=False))
+    # The analysis wants every column that the package measures. m stands in for the missing ones.
+    return dict.fromkeys(MEASURED, printed["m"]) | printed
 
 
-def _estimates(runs: list[list[str]], width: int, shape: Shape, names: Sequence[str]) -> Any:
-    results = phi4rg.estimates(columns_of(runs, width), shape, len(shape))
-    return {name: results[name] for name in names}
+def _estimates(
+    columns: dict[str, np.ndarray], shape: Shape, names: Sequence[str]
+) -> dict[str, Any]:
+    estimates = phi4rg.estimates(columns, shape, len(shape))
+    return {name: estimates[name] for name in names}
 
 
-def sampled(work: Path, size: int, theory: Any, n: int) -> dict[str, Any]:
-    """Estimates from `n` updates of cluster.c on each core; tau_int is in updates."""
-    return _estimates(commands(work, size, theory, n, 1), len(_ROW), (size, size), COMPARED)
+def cluster_estimates(work: Path, size: int, theory: phi4rg.Theory, n: int) -> dict[str, Any]:
+    """Return estimates in two dimensions, from `n` updates of cluster.c on each core."""
+    dim = 2
+    skip = 1
+    commands = _on_every_core(work, "cluster", dim, size, theory.kappa, theory.lam, n, skip)
+    return _estimates(measurements(commands), (size, size), STANDARD_OBSERVABLES)
 
 
-def general(work: Path, point: Mapping[str, Any], n: int, skip: int = 1) -> dict[str, Any]:
-    """Estimates from `n` rows of general.c on each core, `skip` updates apart."""
-    runs = on_every_core(work, "general", *(point.get(key, 0) for key in POINT), n, skip)
-    return _estimates(runs, 6 + point["T"] // 2, level_shape(point, point["dim"]), GENERAL)
+def general_estimates(
+    work: Path, point: Mapping[str, Any], n: int, skip: int = 1
+) -> dict[str, Any]:
+    """Return estimates from `n` fields of general.c on each core, `skip` updates apart.
+
+    `point` holds the `GENERAL_ARGUMENTS`. A coupling that it leaves out is zero.
+    """
+    arguments = [point.get(name, 0) for name in GENERAL_ARGUMENTS]
+    commands = _on_every_core(work, "general", *arguments, n, skip)
+    # C(0) takes the place of G_pmin, and C(1) to C(T/2) follow it.
+    row_length = len(_PRINTED_COLUMNS) + point["T"] // 2
+    shape = level_shape(point, point["dim"])
+    return _estimates(measurements(commands, row_length), shape, _GENERAL_OBSERVABLES)

@@ -1,243 +1,395 @@
-"""Speed beside BlackJAX and compiled C: `python -m experiments.benchmark quick`.
+"""Time the samplers and the cascade, beside BlackJAX and the cluster algorithm of tuned.c.
 
-Every contender uses every core, so run nothing else.
+Every contender uses every core, so run nothing else at the same time.
+
+Command: python -m experiments.benchmark quick
 """
 
 import functools
+import math
 import os
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 import phi4rg
 from experiments import baseline, timing
-from experiments.study import Row, Study, command_line
-from experiments.timing import CRITICAL, THEORY, Work, extending, interleaved, on_fields, upscaling
+from experiments.actions import CRITICAL_PRESET, CRITICAL_THEORY, IMPROVED_HOP2
+from experiments.study import Row, Study, ValueAndError, command_line, value_and_error
+from experiments.timing import NANOSECONDS_PER_SECOND, Contender
 from phi4rg.analysis import plots
 from phi4rg.analysis.means import tau_int
-from phi4rg.engine.walkers import Chains, Lattice
+from phi4rg.engine.walkers import Chains
+from phi4rg.lattice.fields import Field, Fields
 
-_HOP2 = -0.0625
-_SLOW = ("G10", "action_density", "phi2")
-# tuned.c's tau_int of G10, its slowest observable, where 75000 updates take long: by (dim, L).
-_KNOWN_TAU = {(2, 512): {"value": 12.1, "error": 0.8}, (3, 64): {"value": 17.4, "error": 1.5}}
-
-
-def _blackjax(keys: Any, fields: Any, dt: float, trajectories: int) -> Any:
-    import blackjax
-
-    def log_density(phi: Any) -> Any:
-        return -phi4rg.action(phi, THEORY)
-
-    def chain(key: Any, phi: Any) -> Any:
-        hmc = blackjax.hmc(log_density, dt, jax.numpy.ones(phi.size), 8)
-
-        def step(index: Any, state: Any) -> Any:
-            return hmc.step(jax.random.fold_in(key, index), state)[0]
-
-        return jax.lax.fori_loop(0, trajectories, step, hmc.init(phi)).position
-
-    return jax.vmap(chain)(keys, fields)
+_LEAPFROG_STEPS = 8  # as in the package's own trajectories
+_WHOLE_LATTICE_DT = 0.01
+_DOMAIN_DT = 0.17
+_SLOW_OBSERVABLES = ("G10", "action_density", "phi2")
+_LARGEST_TUNED_SIZE = 512  # tuned.c is neither timed nor measured on larger lattices
+# tuned.c's tau_int of G10, its slowest observable, by (dim, L). Each is from 75000 updates or more,
+# which take too long to repeat here.
+_KNOWN_TUNED_TAU = {(2, 512): value_and_error(12.1, 0.8), (3, 64): value_and_error(17.4, 1.5)}
+_LARGEST_VOLUME = 4096**2
 
 
-def kernels(study: Study) -> None:
-    """Nanoseconds per site: an 8-step trajectory of each sampler, and one upscaling step."""
-    rows: list[Row] = []
+def _blackjax_hmc(
+    keys: PRNGKeyArray, fields: Fields, theory: phi4rg.Action, dt: float, trajectories: int
+) -> Fields:
+    """Update each field by BlackJAX's HMC, with the arguments of a `Sampler`.
+
+    `theory` is the critical one. It is not used, because its couplings are traced: as constants
+    they can be folded by the compiler, which favours BlackJAX.
+    """
+    import blackjax  # optional, and no other part needs it
+
+    def log_density(phi: Field) -> jax.Array:
+        return -phi4rg.action(phi, CRITICAL_THEORY[2])
+
+    def run_chain(key: PRNGKeyArray, phi: Field) -> Field:
+        inverse_masses = jnp.ones(phi.size)
+        hmc = blackjax.hmc(log_density, dt, inverse_masses, _LEAPFROG_STEPS)
+
+        def trajectory(index: jax.Array, state: Any) -> Any:
+            state, _ = hmc.step(jax.random.fold_in(key, index), state)
+            return state
+
+        return jax.lax.fori_loop(0, trajectories, trajectory, hmc.init(phi)).position
+
+    return jax.vmap(run_chain)(keys, fields)
+
+
+def _single_step_contenders(size: int) -> dict[str, Contender]:
+    """Return each sampler and two flows. A cheaper sampler does more updates in one call."""
+    trajectories = 4 if size > 512 else 16
+    whole_lattice = functools.partial(timing.sampling, dt=_WHOLE_LATTICE_DT, updates=trajectories)
+    on_domains = functools.partial(timing.sampling, dt=_DOMAIN_DT)
+    return {
+        "blackjax": whole_lattice(_blackjax_hmc, size),
+        "hmc": whole_lattice(phi4rg.Sampler("hmc"), size),
+        "ddhmc": on_domains(phi4rg.Sampler("ddhmc"), size, updates=4 * trajectories),
+        "wolff": on_domains(phi4rg.Sampler("wolff"), size, updates=2),
+        "upscale": timing.upscaling(phi4rg.load_model("joint-2d"), size),
+        "upscale_paper": timing.upscaling(phi4rg.load_model("paper-2d"), size),
+    }
+
+
+def single_steps(study: Study) -> None:
+    """Time one update of each sampler, and one upscaling step, in nanoseconds per site."""
+    rows = []
     for size in study.pick((512,), (128, 512, 2048)):
-        count = 8 if size > 512 else 32
-        contenders = {
-            "blackjax": on_fields(size, _blackjax, count // 2, 0.01, count // 2),
-            "hmc": on_fields(size, phi4rg.Sampler("hmc"), count // 2, THEORY, 0.01, count // 2),
-            "ddhmc": on_fields(size, phi4rg.Sampler(), 2 * count, THEORY, 0.17, 2 * count),
-            "wolff": on_fields(size, phi4rg.Sampler("wolff"), 2, THEORY, 0.17, 2),
-            "upscale": upscaling(phi4rg.load_model("joint-2d"), size),
-            "upscale_paper": upscaling(phi4rg.load_model("paper-2d"), size),
-        }
-        ns = {k: 1e9 * x for k, x in interleaved(contenders, study.pick(3, 7)).items()}
-        rows.append({"L": size} | {f"{name}_ns": x for name, x in ns.items()})
-        rows[-1]["blackjax_over_ddhmc"] = ns["blackjax"] / ns["ddhmc"]
-        rows[-1] |= {f"{k}_in_sweeps": ns[k] / ns["ddhmc"] for k in ("upscale", "upscale_paper")}
+        seconds = timing.seconds_per_unit(_single_step_contenders(size), rounds=study.pick(3, 7))
+        row: Row = {"L": size}
+        for name in seconds:
+            row[f"{name}_ns"] = NANOSECONDS_PER_SECOND * seconds[name]
+        row["blackjax_over_ddhmc"] = seconds["blackjax"] / seconds["ddhmc"]
+        row["upscale_in_sweeps"] = seconds["upscale"] / seconds["ddhmc"]
+        row["upscale_paper_in_sweeps"] = seconds["upscale_paper"] / seconds["ddhmc"]
+        rows.append(row)
     study.table("speed", rows)
 
 
-def _slowest(columns: dict[str, np.ndarray]) -> dict[str, float]:
-    """The largest tau_int of columns (chain, update), with Madras and Sokal's error."""
-    tau = max(tau_int(x) for x in (*(columns[name] for name in _SLOW), columns["m"] ** 2))
-    return {"value": tau, "error": tau * (20 * tau / columns["m"].size) ** 0.5}
+def _tau_error(tau: float, samples: int) -> float:
+    """Return Madras and Sokal's error of tau_int, for a window of five tau_int."""
+    return tau * (20 * tau / samples) ** 0.5
 
 
-def _tuned_tau(study: Study, dim: int, size: int) -> dict[str, float]:
-    """Above L=512 it is taken not to grow, which favours tuned.c."""
-
-    def measure() -> dict[str, float]:
-        n = study.pick(4000, 40_000)
-        runs = baseline.on_every_core(study.work, "tuned", dim, size, *CRITICAL[dim], n, 1)
-        return _slowest({k: x.reshape(-1, n) for k, x in baseline.columns_of(runs, 6).items()})
-
-    return _KNOWN_TAU.get((dim, min(size, 512))) or study.keep(f"tuned-tau-{dim}-{size}", measure)
+def _slowest_tau(histories: Mapping[str, np.ndarray]) -> ValueAndError:
+    """Return the largest tau_int of any observable. Each history has the axes (chain, update)."""
+    m2 = histories["m"] ** 2
+    candidates = [histories[name] for name in _SLOW_OBSERVABLES] + [m2]
+    tau = max(tau_int(history) for history in candidates)
+    return value_and_error(tau, _tau_error(tau, m2.size))
 
 
-def _side_by_side(commands: list[list[str]], **environment: str) -> None:
-    own = os.environ | environment
-    for process in [subprocess.Popen(x, env=own, stdout=subprocess.DEVNULL) for x in commands]:
+def _measure_tuned_tau(study: Study, dim: int, size: int) -> ValueAndError:
+    updates = study.pick(4000, 40_000)
+    commands = baseline.tuned_commands(study.work, dim, size, n=updates, skip=1)
+    columns = baseline.measurements(commands)
+    return _slowest_tau({name: column.reshape(-1, updates) for name, column in columns.items()})
+
+
+def _tuned_tau(study: Study, dim: int, size: int) -> ValueAndError:
+    """Return tau_int of tuned.c's slowest observable, in updates."""
+    if (dim, size) in _KNOWN_TUNED_TAU:
+        return _KNOWN_TUNED_TAU[dim, size]
+    return study.cached(f"tuned-tau-{dim}-{size}", _measure_tuned_tau, study, dim, size)
+
+
+def _run_side_by_side(commands: list[baseline.Command], **variables: str) -> None:
+    """Run the commands at once, with these environment variables, and discard their output."""
+    environment = os.environ | variables
+    processes = [
+        subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)
+        for command in commands
+    ]
+    for process in processes:
         process.wait()
 
 
-def _tuned_update(study: Study, size: int, dim: int = 2, cores: int | None = None) -> Work:
-    """tuned.c on every core, without measurements; the unit is one update of one lattice."""
+def _tuned_updates(study: Study, dim: int, size: int, cores: int | None = None) -> Contender:
+    """Return tuned.c as a contender, by default on every core. Its unit is one lattice's update."""
     updates = study.pick(2**24, 2**27) // size**dim
-    commands = baseline.on_every_core(study.work, "tuned", dim, size, *CRITICAL[dim], 0, 1)[:cores]
+    # With n=0 the program only burns in, so no measurement is timed.
+    commands = baseline.tuned_commands(study.work, dim, size, n=0, skip=1)[:cores]
 
-    def work() -> float:
-        _side_by_side(commands, BURN_IN=str(updates))
+    def contender() -> float:
+        _run_side_by_side(commands, BURN_IN=str(updates))
         return len(commands) * updates
 
-    return work
+    return contender
 
 
-def cost(study: Study) -> None:
-    """Seconds for one independent configuration; every size takes its turn in one run."""
-    flat = study.pick((64, 128), (64, 128, 256, 512, 2048, 4096))
-    points = [(2, size) for size in flat] + [(3, study.pick(32, 64))]
-    contenders = dict[str, Work]()
-    with tempfile.TemporaryDirectory() as folder:
-        for dim, size in points:
-            name, step = f"{dim}-{size}", min(2048, study.pick(2**22, 2**27) // size**dim)
-            contenders[name] = extending(Path(folder) / name, step, timing.PRESETS[dim], L=size)
-            if size <= 512:
-                contenders[f"tuned-{name}"] = _tuned_update(study, size, dim)
-            if (dim, size) == (2, study.pick(128, 2048)):
-                own = Path(folder) / "paper"
-                contenders[f"paper-{name}"] = extending(own, step // 16, "paper", L=size)
-        seconds = interleaved(contenders, 3)
-    rows: list[Row] = []
-    for dim, size in points:
-        name, sites = f"{dim}-{size}", size**dim
-        row = {"dim": dim, "L": size, "cascade": seconds[name]}
-        rows.append(row | {"cascade_ns": 1e9 * seconds[name] / sites})
-        if update := seconds.get(f"tuned-{name}"):
-            tau = _tuned_tau(study, dim, size)
-            tuned = 2 * tau["value"] * update
-            rows[-1] |= {"tuned_tau_int": tau, "tuned_ns": 1e9 * tuned / sites}
-            rows[-1]["tuned_over_cascade"] = tuned / seconds[name]
-        if paper := seconds.get(f"paper-{name}"):
-            rows[-1]["paper_over_cascade"] = paper / seconds[name]
-    study.table("cost", rows)
+def _cost_contenders(study: Study, dim: int, size: int, folder: Path) -> dict[str, Contender]:
+    """Return the default cascade to this lattice, and what it is compared with there."""
+    label = f"{dim}-{size}"
+    fields_per_turn = min(2048, study.pick(2**22, 2**27) // size**dim)
+    cascade = timing.growing_cascade(folder / label, fields_per_turn, CRITICAL_PRESET[dim], L=size)
+    contenders = {f"cascade-{label}": cascade}
+    if size <= _LARGEST_TUNED_SIZE:
+        contenders[f"tuned-{label}"] = _tuned_updates(study, dim, size)
+    if dim == 2 and size == study.pick(128, 2048):
+        contenders[f"paper-{label}"] = timing.growing_cascade(
+            folder / "paper", fields_per_turn // 16, "paper", L=size
+        )
+    return contenders
 
+
+def _cost_row(study: Study, dim: int, size: int, seconds: Mapping[str, float]) -> Row:
+    """Return the cost of an independent configuration, given the times of `_cost_contenders`."""
+    label = f"{dim}-{size}"
+    volume = size**dim
+    cascade_seconds = seconds[f"cascade-{label}"]
+    row: Row = {"dim": dim, "L": size, "cascade": cascade_seconds}
+    row["cascade_ns"] = NANOSECONDS_PER_SECOND * cascade_seconds / volume
+    if update_seconds := seconds.get(f"tuned-{label}"):
+        tau = _tuned_tau(study, dim, size)
+        # A chain gives one independent configuration in 2 tau_int updates.
+        tuned_seconds = 2 * tau["value"] * update_seconds
+        row["tuned_tau_int"] = tau
+        row["tuned_ns"] = NANOSECONDS_PER_SECOND * tuned_seconds / volume
+        row["tuned_over_cascade"] = tuned_seconds / cascade_seconds
+    if paper_seconds := seconds.get(f"paper-{label}"):
+        row["paper_over_cascade"] = paper_seconds / cascade_seconds
+    return row
+
+
+def _cost_figure(rows: Sequence[Row]) -> Any:
     figure, (axes,) = plots.panels(1, 1, (5.6, 3.8))
-    for key, label in {"tuned_ns": "tuned.c, exact", "cascade_ns": "default cascade"}.items():
-        some = [(row["L"], row[key]) for row in rows if key in row and row["dim"] == 2]
-        axes.plot(*zip(*some, strict=True), "o-", label=label)
+    for column, label in {"tuned_ns": "tuned.c, exact", "cascade_ns": "default cascade"}.items():
+        timed = [row for row in rows if column in row]
+        axes.plot([row["L"] for row in timed], [row[column] for row in timed], "o-", label=label)
     axes.set(ylim=(0, None), ylabel="ns per site of an independent configuration")
     axes.set_title("standard action, 2D, critical")
-    plots.size_axis(axes, list(flat))
+    plots.size_axis(axes, [row["L"] for row in rows])
     axes.legend()
-    study.figure("cost", figure)
+    return figure
 
 
-def _wolff_tau(chains: Chains, dt: float, updates: int) -> dict[str, float]:
+def configuration_cost(study: Study) -> None:
+    """Time one independent configuration of the standard action. All sizes take turns."""
+    sizes_2d = study.pick((64, 128), (64, 128, 256, 512, 2048, 4096))
+    lattices = [(2, size) for size in sizes_2d] + [(3, study.pick(32, 64))]
+    with tempfile.TemporaryDirectory() as folder:
+        contenders: dict[str, Contender] = {}
+        for dim, size in lattices:
+            contenders |= _cost_contenders(study, dim, size, Path(folder))
+        seconds = timing.seconds_per_unit(contenders, rounds=3)
+    rows = [_cost_row(study, dim, size, seconds) for dim, size in lattices]
+    study.table("cost", rows)
+    study.figure("cost", _cost_figure([row for row in rows if row["dim"] == 2]))
+
+
+def _wolff_tau(chains: Chains, dt: float, total_updates: int) -> ValueAndError:
+    """Return tau_int of the slowest observable, from so many updates of all chains together."""
     chains.advance(dt, 200)
-    stretches = -(-updates // (len(chains.fields) * chains.positions_per_call))
-    parts = [chains.walk(dt, chains.positions_per_call, 1)[1] for _ in range(stretches)]
-    return _slowest({name: np.concatenate([x[name] for x in parts], 1) for name in parts[0]})
+    calls = math.ceil(total_updates / (len(chains.fields) * chains.positions_per_call))
+    # One call at a time, so that only the measurements are kept, and not the fields.
+    stretches = [chains.history(dt, chains.positions_per_call, stride=1) for _ in range(calls)]
+    histories = {}
+    for name in stretches[0]:
+        histories[name] = np.concatenate([stretch[name] for stretch in stretches], axis=1)
+    return _slowest_tau(histories)
 
 
-def wolff(study: Study) -> None:
-    """An update of `wolff` on every core against one of tuned.c on a single core."""
-    rows: list[Row] = []
-    for size, updates in study.pick({64: 40_000}, {64: 200_000, 512: 16_000}).items():
-        lattice = Lattice(size, 2, THEORY, phi4rg.Sampler("wolff"))
-        chains, dt = timing.thermalized(lattice)
-        tau = study.keep(f"wolff-tau-{size}", functools.partial(_wolff_tau, chains, dt, updates))
-        batch, units = (chains.keys, chains.fields), 64 * len(chains.fields)
-        ours = timing.repeated(
-            chains.devices, lattice.sampler, batch, THEORY, dt, 64, units=units * size**2
-        )
-        seconds = interleaved({"wolff": ours, "tuned": _tuned_update(study, size, cores=1)}, 3)
-        ns = {"wolff_ns": 1e9 * seconds["wolff"], "tuned_ns": 1e9 * seconds["tuned"] / size**2}
-        rows.append({"L": size, **ns, "wolff_over_tuned": ns["wolff_ns"] / ns["tuned_ns"]})
-        rows[-1] |= {"wolff_tau_int": tau, "tuned_tau_int": _tuned_tau(study, 2, size)}
+def _wolff_row(study: Study, size: int, tau_updates: int) -> Row:
+    chains, dt = timing.thermalized_chains(2, size)
+    tau = study.cached(f"wolff-tau-{size}", _wolff_tau, chains, dt, tau_updates)
+    updates = 64
+    wolff = timing.repeated_call(
+        chains.devices,
+        chains.lattice.sampler,
+        (chains.keys, chains.fields),
+        chains.lattice.theory,
+        dt,
+        updates,
+        site_updates=updates * chains.fields.size,
+    )
+    tuned = _tuned_updates(study, 2, size, cores=1)
+    seconds = timing.seconds_per_unit({"wolff": wolff, "tuned": tuned}, rounds=3)
+    wolff_ns = NANOSECONDS_PER_SECOND * seconds["wolff"]
+    tuned_ns = NANOSECONDS_PER_SECOND * seconds["tuned"] / size**2
+    return {
+        "L": size,
+        "wolff_ns": wolff_ns,
+        "tuned_ns": tuned_ns,
+        "wolff_over_tuned": wolff_ns / tuned_ns,
+        "wolff_tau_int": tau,
+        "tuned_tau_int": _tuned_tau(study, 2, size),
+    }
+
+
+def wolff_against_tuned(study: Study) -> None:
+    """Time an update of `wolff` on every core against one of tuned.c on a single core."""
+    tau_updates = study.pick({64: 40_000}, {64: 200_000, 512: 16_000})
+    rows = [_wolff_row(study, size, updates) for size, updates in tau_updates.items()]
     study.table("wolff", rows)
 
 
-def start(study: Study) -> None:
-    """The bare `stage=cascade`, from the command to the report, and as many fields of tuned.c."""
-    skip, n = round(2 * _tuned_tau(study, 2, 256)["value"]), 512 // len(jax.devices("cpu"))
-    commands = baseline.on_every_core(study.work, "tuned", 2, 256, *THEORY, n, skip)
+def first_command(study: Study) -> None:
+    """Time the bare `stage=cascade`, up to its report, beside as many fields of tuned.c.
+
+    It is timed with an empty cache ("cold"), and with its compiled code cached ("warm").
+    """
+    default_size = 256
+    default_n = 512
+    commands = baseline.tuned_commands(
+        study.work,
+        2,
+        default_size,
+        n=default_n // baseline.core_count(),
+        skip=round(2 * _tuned_tau(study, 2, default_size)["value"]),
+    )
     cache = (study.work / "cache").absolute()
 
-    def bare(*, cold: bool) -> float:
-        if cold:
-            shutil.rmtree(cache, ignore_errors=True)
-        timing.command("stage=cascade", cache=cache)
+    def warm() -> float:
+        timing.run_command("stage=cascade", cache=cache)
         return 1
+
+    def cold() -> float:
+        shutil.rmtree(cache, ignore_errors=True)
+        return warm()
 
     def tuned() -> float:
-        _side_by_side(commands)
+        _run_side_by_side(commands)
         return 1
 
-    contenders = {"cold": lambda: bare(cold=True), "tuned": tuned, "warm": lambda: bare(cold=False)}
-    seconds = interleaved(contenders, study.pick(1, 3), warm_up=False)
+    contenders = {"cold": cold, "tuned": tuned, "warm": warm}
+    seconds = timing.seconds_per_unit(contenders, rounds=study.pick(1, 3), warm_up=False)
     ratios = {f"{name}_over_tuned": seconds[name] / seconds["tuned"] for name in ("cold", "warm")}
     study.table("start", [seconds | ratios])
 
 
-def _improved_tau(study: Study, kappa: float, size: int) -> dict[str, float]:
-    """tau_int of m^2 in updates of general.c."""
-    point = {"dim": 2, "L": size, "T": size, "kappa": kappa, "lam": 1.0, "hop2": _HOP2}
-    skip, n = size // 16, study.pick(2000, {16: 200_000, 32: 80_000, 64: 24_000}.get(size, 8000))
-    tau = baseline.general(study.work, point, n, skip)["chi"]["tau_int"]
-    # Madras and Sokal's error, for a window of five tau_int on each of the cores.
-    error = tau * (20 * tau / (n * len(jax.devices("cpu")))) ** 0.5
-    return {"value": skip * tau, "error": skip * error}
+def _improved_tau(study: Study, size: int) -> ValueAndError:
+    """Return tau_int of m^2 for the critical improved action, in updates of general.c."""
+    ladder: Any = phi4rg.shipped_ladder(phi4rg.Action(hop2=IMPROVED_HOP2))
+    couplings = {"kappa": ladder.kappa_critical, "lam": 1.0, "hop2": IMPROVED_HOP2}
+    point = {"dim": 2, "L": size, "T": size, **couplings}
+    skip = size // 16
+    n = study.pick(2000, {16: 200_000, 32: 80_000, 64: 24_000, 128: 8000}[size])
+    tau = baseline.general_estimates(study.work, point, n, skip)["chi"]["tau_int"]
+    return value_and_error(skip * tau, skip * _tau_error(tau, n * baseline.core_count()))
 
 
-def improved(study: Study) -> None:
-    """The improved action: its cascade against a cluster algorithm as fast as tuned.c."""
-    ladder: Any = phi4rg.shipped_ladder(phi4rg.Action(hop2=_HOP2))
-    measure = functools.partial(_improved_tau, study, ladder.kappa_critical)
-    taus = {
-        size: study.keep(f"tau-improved-{size}", functools.partial(measure, size))
+class _PowerLaw(NamedTuple):
+    """A fit of log tau_int = z log L + c, with the parameters (z, c) and their covariance."""
+
+    parameters: np.ndarray
+    covariance: np.ndarray
+
+    @property
+    def exponent(self) -> float:
+        """The dynamic exponent z."""
+        return self.parameters[0]
+
+    def at(self, size: int) -> ValueAndError:
+        """Return the fitted tau_int at this size."""
+        gradient = np.array([np.log(size), 1])
+        tau = float(np.exp(self.parameters @ gradient))
+        relative_error = (gradient @ self.covariance @ gradient) ** 0.5
+        return value_and_error(tau, tau * relative_error)
+
+
+def _fit_power_law(taus: Mapping[int, ValueAndError]) -> _PowerLaw:
+    values = np.array([tau["value"] for tau in taus.values()])
+    errors = np.array([tau["error"] for tau in taus.values()])
+    log_sizes = np.log(list(taus))
+    return _PowerLaw(*np.polyfit(log_sizes, np.log(values), 1, w=values / errors, cov="unscaled"))
+
+
+def _improved_cost_row(study: Study, size: int, tau: ValueAndError, *, extrapolated: bool) -> Row:
+    """Time the cascade, and price the cluster algorithm at 2 tau_int updates of tuned.c."""
+    fields_per_turn = max(64, min(512, study.pick(2**21, 2**26) // size**2))
+    with tempfile.TemporaryDirectory() as folder:
+        contenders = {
+            "cascade": timing.growing_cascade(Path(folder), fields_per_turn, "improved", L=size),
+            "update": _tuned_updates(study, 2, size),
+        }
+        seconds = timing.seconds_per_unit(contenders, rounds=3)
+    cluster_seconds = 2 * tau["value"] * seconds["update"]
+    return {
+        "L": size,
+        "tau_int": tau,
+        "extrapolated": extrapolated,
+        "cascade": seconds["cascade"],
+        "update": seconds["update"],
+        "cluster": cluster_seconds,
+        "cluster_over_cascade": cluster_seconds / seconds["cascade"],
+    }
+
+
+def _improved_cost_figure(rows: Sequence[Row], exponent: float) -> Any:
+    figure, (axes,) = plots.panels(1, 1, (5.6, 3.8))
+
+    def draw(column: str, shown: Sequence[Row], style: str, label: str) -> None:
+        microseconds_per_site = [1e6 * row[column] / row["L"] ** 2 for row in shown]
+        axes.plot([row["L"] for row in shown], microseconds_per_site, style, label=label)
+
+    measured = [row for row in rows if not row["extrapolated"]]
+    extrapolated = [row for row in rows if row["extrapolated"]]
+    law_label = rf"extrapolated, $\tau \sim L^{{{exponent:.2f}}}$"
+    draw("cluster", measured, "C0o-", "cluster algorithm")
+    draw("cluster", [measured[-1], *extrapolated], "C0o:", law_label)
+    draw("cascade", rows, "C1s-", "cascade")
+    axes.set(yscale="log", ylabel="µs per site of an independent configuration")
+    axes.set_title(f"hop2 = {IMPROVED_HOP2}, critical")
+    plots.size_axis(axes, [row["L"] for row in rows])
+    axes.legend()
+    return figure
+
+
+def improved_action_cost(study: Study) -> None:
+    """Time the improved action's cascade against a cluster algorithm as fast as tuned.c."""
+    measured_taus = {
+        size: study.cached(f"tau-improved-{size}", _improved_tau, study, size)
         for size in study.pick((16, 32, 64), (16, 32, 64, 128))
     }
-    tau, error = (np.array([x[key] for x in taus.values()]) for key in ("value", "error"))
-    line, covariance = np.polyfit(np.log(list(taus)), np.log(tau), 1, w=tau / error, cov="unscaled")
-    rows: list[Row] = [{"L": size, "tau_int": taus[size]} for size in (16, 32)]
+    law = _fit_power_law(measured_taus)
+    untimed_rows: list[Row] = [{"L": size, "tau_int": measured_taus[size]} for size in (16, 32)]
+    timed_rows = []
     for size in study.pick((64, 128), (64, 128, 256, 512, 1024)):
-        at = np.array([np.log(size), 1])
-        fitted = float(np.exp(line @ at))
-        own = taus.get(size, {"value": fitted, "error": fitted * (at @ covariance @ at) ** 0.5})
-        step = max(64, min(512, study.pick(2**21, 2**26) // size**2))
-        with tempfile.TemporaryDirectory() as folder:
-            cascade = extending(Path(folder), step, "improved", L=size)
-            seconds = interleaved({"cascade": cascade, "update": _tuned_update(study, size)}, 3)
-        cluster = 2 * own["value"] * seconds["update"]
-        rows.append({"L": size, "tau_int": own, "extrapolated": size not in taus, **seconds})
-        rows[-1] |= {"cluster": cluster, "cluster_over_cascade": cluster / seconds["cascade"]}
-    study.table("improved_cost", rows)
-
-    figure, (axes,) = plots.panels(1, 1, (5.6, 3.8))
-    timed, known = rows[2:], sum(not row["extrapolated"] for row in rows[2:])
-    for key, some, style, label in (
-        ("cluster", timed[:known], "C0o-", "cluster algorithm"),
-        ("cluster", timed[known - 1 :], "C0o:", rf"extrapolated, $\tau \sim L^{{{line[0]:.2f}}}$"),
-        ("cascade", timed, "C1s-", "cascade"),
-    ):
-        costs = [1e6 * row[key] / row["L"] ** 2 for row in some]
-        axes.plot([row["L"] for row in some], costs, style, label=label)
-    axes.set(yscale="log", ylabel="µs per site of an independent configuration")
-    axes.set_title(f"hop2 = {_HOP2}, critical")
-    plots.size_axis(axes, [row["L"] for row in timed])
-    axes.legend()
-    study.figure("improved_cost", figure)
+        extrapolated = size not in measured_taus
+        tau = law.at(size) if extrapolated else measured_taus[size]
+        timed_rows.append(_improved_cost_row(study, size, tau, extrapolated=extrapolated))
+    study.table("improved_cost", untimed_rows + timed_rows)
+    study.figure("improved_cost", _improved_cost_figure(timed_rows, law.exponent))
 
 
-PARTS = {"kernels": kernels, "cost": cost, "wolff": wolff, "start": start, "improved": improved}
+PARTS = {
+    "kernels": single_steps,
+    "cost": configuration_cost,
+    "wolff": wolff_against_tuned,
+    "start": first_command,
+    "improved": improved_action_cost,
+}
 
 if __name__ == "__main__":
-    command_line(__doc__, PARTS, sites=4096**2)
+    command_line(__doc__, PARTS, largest_volume=_LARGEST_VOLUME)

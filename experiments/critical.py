@@ -1,32 +1,47 @@
-"""kappa_cr of the standard ladders, from tuned.c: `python -m experiments.critical quick`."""
+"""Locate the critical kappa of the standard action with tuned.c, to test the shipped ladders.
 
-import functools
+Command: python -m experiments.critical quick
+"""
 
 import phi4rg
 from experiments import baseline
+from experiments.actions import CRITICAL_THEORY
 from experiments.study import Row, Study, command_line
 from phi4rg.analysis.systematics import response
 from phi4rg.lattice.conjugates import conjugate
+from phi4rg.rg.universality import universality_class
 
-# dim: lam, the anchor, and a size whose corrections to scaling are below the error.
-POINTS = {2: (1.0, 0.340301, 256), 3: (1.1, 0.1875483, 32)}
-_SKIP = 4
+# For each dimension, a size whose corrections to scaling are below the statistical error.
+_SIZES = {2: 256, 3: 32}
+_FULL_FIELDS_PER_CORE = {2: 50_000, 3: 25_000}
+_UPDATES_BETWEEN_FIELDS = 4
 
 
-def _located(study: Study, dim: int) -> Row:
-    lam, kappa, size = POINTS[dim]
-    n, shape = study.pick(1000, {2: 50_000, 3: 25_000}[dim]), (size,) * dim
-    runs = baseline.on_every_core(study.work, "tuned", dim, size, kappa, lam, n, _SKIP)
-    columns = baseline.columns_of(runs, 6)
-    xi = phi4rg.observables(columns, shape, dim)["xi_over_L"]
-    slope = response(xi, conjugate(columns, {"kappa": kappa, "lam": lam}, shape))
-    found = phi4rg.estimate(kappa + (phi4rg.ISING[dim].xi_over_L - xi) / slope)
-    return {"dim": dim, "lam": lam, "L": size, "anchor": kappa, "kappa_critical": found}
+def _critical_point(study: Study, dim: int) -> Row:
+    """Sample at the ladder's anchor, and extrapolate xi / L linearly to its Ising value."""
+    anchor = CRITICAL_THEORY[dim]
+    size = _SIZES[dim]
+    shape = (size,) * dim
+    n = study.pick(1000, _FULL_FIELDS_PER_CORE[dim])
+    commands = baseline.tuned_commands(study.work, dim, size, n=n, skip=_UPDATES_BETWEEN_FIELDS)
+    columns = baseline.measurements(commands)
+
+    xi_over_L = phi4rg.observables(columns, shape, dim)["xi_over_L"]
+    # The derivative of a mean by kappa is its covariance with -dS/dkappa.
+    slope = response(xi_over_L, conjugate(columns, anchor.couplings, shape, "kappa"))
+    kappa_critical = anchor.kappa + (universality_class(dim).xi_over_L - xi_over_L) / slope
+    return {
+        "dim": dim,
+        "lam": anchor.lam,
+        "L": size,
+        "anchor": anchor.kappa,
+        "kappa_critical": phi4rg.estimate(kappa_critical),
+    }
 
 
 def critical_points(study: Study) -> None:
-    """Where xi / L has its Ising value, by reweighting from the anchor."""
-    rows = [study.keep(f"critical-{d}", functools.partial(_located, study, d)) for d in POINTS]
+    """Find the kappa at which xi / L has its Ising value, in two and in three dimensions."""
+    rows = [study.cached(f"critical-{dim}", _critical_point, study, dim) for dim in _SIZES]
     study.table("critical_points", rows)
 
 

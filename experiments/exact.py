@@ -1,21 +1,24 @@
-"""Exact spectra to judge cascades by: `python -m experiments.exact full` (most of an hour)."""
+"""Measure the spectra of exactly sampled fields, by which `scales.py` judges the cascades.
 
-import functools
+The full run takes most of an hour, and rewrites reference/spectra.json.
+
+Command: python -m experiments.exact full
+"""
+
 import json
 import os
 import re
 import subprocess
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from experiments import baseline
+from experiments.actions import IMPROVED_HOP2
 from experiments.reference import spectra
 from experiments.study import Study, command_line
 from phi4rg.results.runs import Run
 from phi4rg.store.files import write_text
 
-TABLE = baseline.REFERENCE / "spectra.json"
+_TABLE = baseline.REFERENCE / "spectra.json"
 _METHOD = (
     "spectra.py on n fields, `skip` updates apart: of tuned.c, or with hop2 of stage=sample. "
     "Errors are from 50 jackknife bins."
@@ -23,7 +26,7 @@ _METHOD = (
 
 
 class Point(NamedTuple):
-    """A theory and a lattice, and how many fields are taken there."""
+    """A lattice and an action, at which `n` fields are taken, `skip` updates apart."""
 
     dim: int
     L: int
@@ -35,69 +38,87 @@ class Point(NamedTuple):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Those of a run at this point."""
-        return {k: x for k, x in self._asdict().items() if k not in ("n", "skip")}
+        """The settings that put a run at this point."""
+        lattice = {"dim": self.dim, "L": self.L}
+        return lattice | {"kappa": self.kappa, "lam": self.lam, "hop2": self.hop2}
 
 
+# A point's seed follows from its position, so a new point belongs at the end.
 POINTS = {
-    "critical-128": Point(2, 128, 0.340301, 60000, 6),
-    "critical-256": Point(2, 256, 0.340301, 60000, 10),
-    "symmetric-far": Point(2, 256, 0.337, 6000, 8),
-    "symmetric-near": Point(2, 256, 0.3385, 6000, 8),
-    "broken-near": Point(2, 256, 0.3415, 6000, 8),
-    "broken-far": Point(2, 256, 0.342, 6000, 8),
-    "broken-farthest": Point(2, 256, 0.343, 6000, 8),
-    "3d-32": Point(3, 32, 0.1875483, 12000, 10, lam=1.1),
-    "3d-64": Point(3, 64, 0.1875483, 3000, 12, lam=1.1),
-    "critical-512": Point(2, 512, 0.340301, 5000, 10),
-    "improved-128": Point(2, 128, 0.3767014, 8192, 40, hop2=-0.0625),
-    "symmetric-nearest": Point(2, 256, 0.3394, 6000, 8),
-    "broken-nearest": Point(2, 256, 0.341, 24000, 8),
+    "critical-128": Point(dim=2, L=128, kappa=0.340301, n=60000, skip=6),
+    "critical-256": Point(dim=2, L=256, kappa=0.340301, n=60000, skip=10),
+    "symmetric-far": Point(dim=2, L=256, kappa=0.337, n=6000, skip=8),
+    "symmetric-near": Point(dim=2, L=256, kappa=0.3385, n=6000, skip=8),
+    "broken-near": Point(dim=2, L=256, kappa=0.3415, n=6000, skip=8),
+    "broken-far": Point(dim=2, L=256, kappa=0.342, n=6000, skip=8),
+    "broken-farthest": Point(dim=2, L=256, kappa=0.343, n=6000, skip=8),
+    "3d-32": Point(dim=3, L=32, kappa=0.1875483, n=12000, skip=10, lam=1.1),
+    "3d-64": Point(dim=3, L=64, kappa=0.1875483, n=3000, skip=12, lam=1.1),
+    "critical-512": Point(dim=2, L=512, kappa=0.340301, n=5000, skip=10),
+    "improved-128": Point(dim=2, L=128, kappa=0.3767014, n=8192, skip=40, hop2=IMPROVED_HOP2),
+    "symmetric-nearest": Point(dim=2, L=256, kappa=0.3394, n=6000, skip=8),
+    "broken-nearest": Point(dim=2, L=256, kappa=0.341, n=24000, skip=8),
 }
 
 
-def of_run(run: Run) -> spectra.Summary:
-    """spectra.py on a run's last level. Its action density leaves out the links of hop2."""
-    fields = run.fields()
-    theory = fields.couplings["kappa"], fields.couplings["lam"]
-    table = spectra.rows(fields.pieces(), fields.dim, fields.size, *theory)
-    return spectra.summarize(table, fields.size**fields.dim)
-
-
-def _sampled(study: Study, name: str, seed: int) -> spectra.Summary:
-    point = POINTS[name]
-    dim, size, kappa, n, skip, lam, _ = point._replace(n=study.pick(point.n // 20, point.n))
-    if point.hop2:
-        chains = {"thin": skip, "burn_in": study.pick(1000, 8000), "chain_length": 4096}
-        return of_run(study.run(name, "sample", n=n, seed=seed, sample=chains, **point.settings))
-    program = baseline.compiled(study.work, "tuned")
-    source, sink = os.pipe()
-    command = [program, dim, size, kappa, lam, n, skip, seed, f"/dev/fd/{sink}"]
-    with subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, pass_fds=[sink]):
-        os.close(sink)
-        fields = spectra.blocks(f"/dev/fd/{source}", dim, size)
-        table: np.ndarray = spectra.rows(fields, dim, size, kappa, lam)
-    os.close(source)
-    return spectra.summarize(table, size**dim)
-
-
 def tabulated(name: str) -> spectra.Summary:
-    """The value and the error of each quantity at one of `POINTS`."""
-    return json.loads(TABLE.read_text())["points"][name]["spectra"]
+    """Return the pair [value, error] of each quantity at one of the `POINTS`."""
+    return json.loads(_TABLE.read_text())["points"][name]["spectra"]
 
 
-def sample(study: Study) -> None:
-    """Every point. `full` rewrites reference/spectra.json."""
-    points = {}
-    for seed, (name, point) in enumerate(POINTS.items(), 700):
-        found = study.keep(f"exact-{name}", functools.partial(_sampled, study, name, seed))
-        rounded = {k: [float(f"{x:.8g}"), float(f"{e:.3g}")] for k, (x, e) in found.items()}
-        points[name] = point._asdict() | {"spectra": rounded}
+def spectra_of_run(run: Run) -> spectra.Summary:
+    """Apply spectra.py to a run's last level. Its action density leaves out the links of hop2."""
+    fields = run.fields()
+    kappa = fields.couplings["kappa"]
+    lam = fields.couplings["lam"]
+    per_field = spectra.rows(fields.pieces(), fields.dim, fields.size, kappa, lam)
+    return spectra.summarize(per_field, fields.size**fields.dim)
+
+
+def _spectra_of_tuned(study: Study, point: Point, seed: int) -> spectra.Summary:
+    """Apply spectra.py to fields of tuned.c. They would take gigabytes, so they go by a pipe."""
+    program = baseline.compiled(study.work, "tuned")
+    read_end, write_end = os.pipe()
+    arguments = [point.dim, point.L, point.kappa, point.lam, point.n, point.skip, seed]
+    command = [str(program), *map(str, arguments), f"/dev/fd/{write_end}"]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, pass_fds=[write_end]):
+        os.close(write_end)  # or the reader would never see the end of the fields
+        fields = spectra.blocks(f"/dev/fd/{read_end}", point.dim, point.L)
+        per_field = spectra.rows(fields, point.dim, point.L, point.kappa, point.lam)
+    os.close(read_end)
+    return spectra.summarize(per_field, point.L**point.dim)
+
+
+def _exact_spectra(study: Study, name: str, seed: int) -> spectra.Summary:
+    """Sample one of the `POINTS`: with tuned.c, or with the package if the action has hop2."""
+    point = POINTS[name]
+    point = point._replace(n=study.pick(point.n // 20, point.n))
+    if not point.hop2:
+        return _spectra_of_tuned(study, point, seed)
+    chains = {"thin": point.skip, "burn_in": study.pick(1000, 8000), "chain_length": 4096}
+    run = study.run(name, "sample", n=point.n, seed=seed, sample=chains, **point.settings)
+    return spectra_of_run(run)
+
+
+def _rounded(summary: spectra.Summary) -> spectra.Summary:
+    return {
+        quantity: [float(f"{value:.8g}"), float(f"{error:.3g}")]
+        for quantity, (value, error) in summary.items()
+    }
+
+
+def sample_all_points(study: Study) -> None:
+    """Sample every point, and write the table of their spectra."""
+    entries = {}
+    for seed, (name, point) in enumerate(POINTS.items(), start=700):
+        summary = study.cached(f"exact-{name}", _exact_spectra, study, name, seed)
+        entries[name] = point._asdict() | {"spectra": _rounded(summary)}
         print(f"{name} is done", flush=True)
-    path = TABLE if study.full else study.results / TABLE.name
-    text = json.dumps({"method": _METHOD, "points": points}, indent=1)
-    write_text(path, re.sub(r"\[\s+(\S+)\s+(\S+)\s+\]", r"[\1 \2]", text) + "\n")
+    text = json.dumps({"method": _METHOD, "points": entries}, indent=1)
+    with_pairs_on_one_line = re.sub(r"\[\s+(\S+)\s+(\S+)\s+\]", r"[\1 \2]", text)
+    path = _TABLE if study.full else study.results / _TABLE.name
+    write_text(path, with_pairs_on_one_line + "\n")
 
 
 if __name__ == "__main__":
-    command_line(__doc__, {"sample": sample})
+    command_line(__doc__, {"sample": sample_all_points})

@@ -1,149 +1,272 @@
-"""Cascades against exact spectra, at every scale: `python -m experiments.scales quick`."""
+"""Compare cascades with exact spectra at every scale, and test the errors that a run quotes.
+
+Command: python -m experiments.scales quick
+"""
 
 import math
 import statistics
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import phi4rg
 from experiments import exact
 from experiments.reference import spectra
-from experiments.study import Row, Study, command_line
+from experiments.study import Row, Study, ValueAndError, command_line, value_and_error
 from phi4rg.analysis.systematics import chi_drift
 from phi4rg.lattice.spectra import spectrum_names
 from phi4rg.results.runs import Run
 
-# For each of exact.POINTS: n, and the relative deviation that passes even beyond 3 sigma.
-TARGETS = {
-    "critical-256": (12000, 0.003),
-    "critical-512": (4000, 0.005),
-    "symmetric-far": (4000, 0.005),
-    "symmetric-near": (4000, 0.005),
-    "symmetric-nearest": (4000, 0.005),
-    "broken-nearest": (12000, 0.005),
-    "broken-near": (4000, 0.005),
-    "broken-far": (4000, 0.005),
-    "broken-farthest": (4000, 0.005),
-    "3d-64": (2000, 0.01),
-    "improved-128": (4000, 0.01),
+_SIGNIFICANT_PULL = 3  # a deviation of more errors than this is taken to be real
+
+
+class _Target(NamedTuple):
+    """A number of default cascades, and the relative deviation that passes even if it is real."""
+
+    n: int
+    tolerance: float
+
+
+# The keys are those of `exact.POINTS`. In both tables a run's seed follows from its position.
+_TARGETS = {
+    "critical-256": _Target(n=12000, tolerance=0.003),
+    "critical-512": _Target(n=4000, tolerance=0.005),
+    "symmetric-far": _Target(n=4000, tolerance=0.005),
+    "symmetric-near": _Target(n=4000, tolerance=0.005),
+    "symmetric-nearest": _Target(n=4000, tolerance=0.005),
+    "broken-nearest": _Target(n=12000, tolerance=0.005),
+    "broken-near": _Target(n=4000, tolerance=0.005),
+    "broken-far": _Target(n=4000, tolerance=0.005),
+    "broken-farthest": _Target(n=4000, tolerance=0.005),
+    "3d-64": _Target(n=2000, tolerance=0.01),
+    "improved-128": _Target(n=4000, tolerance=0.01),
 }
-# Runs good and poor: the point, n, the model, and the `cascade` keys.
-VARIED: list[tuple[str, int, str, dict[str, int]]] = [
-    ("critical-128", 2000, "auto", {}),
-    ("critical-128", 4000, "auto", {"root_L": 32}),
-    ("critical-128", 4000, "auto", {"root_L": 16}),
-    ("critical-128", 4000, "auto", {"root_L": 8}),
-    ("critical-128", 2000, "auto", {"root_L": 4}),
-    ("critical-128", 2000, "auto", {"root_L": 32, "sweeps": 1}),
-    ("critical-128", 2000, "joint-2d", {"root_L": 32, "sweeps": 2}),
-    ("critical-128", 4000, "joint-2d", {"root_L": 16, "sweeps": 4}),
-    ("critical-128", 4000, "joint-2d", {"root_L": 32}),
-    ("critical-128", 2000, "paper-2d", {"root_L": 32, "sweeps": 8}),
-    ("critical-128", 2000, "paper-2d", {"root_L": 16, "sweeps": 32}),
-    ("critical-256", 1000, "joint-2d", {"root_L": 16, "sweeps": 4}),
-    ("symmetric-far", 1000, "auto", {"sweeps": 4}),
-    ("symmetric-far", 1000, "joint-2d", {"sweeps": 8}),
-    ("symmetric-near", 1000, "auto", {"root_L": 32}),
-    ("broken-near", 1000, "auto", {"sweeps": 4}),
-    ("broken-far", 1000, "joint-2d", {"sweeps": 8}),
-    ("3d-32", 2000, "auto", {"root_L": 8}),
-    ("3d-32", 2000, "joint-3d", {"root_L": 8}),
-    ("3d-32", 1000, "joint-3d", {"root_L": 16, "sweeps": 2}),
-]
-_RESOLVED = 3  # statistical errors
 
 
-def _default(study: Study, name: str) -> Run:
-    point, n = exact.POINTS[name], TARGETS[name][0]
-    seed, store = 2500 + list(TARGETS).index(name), "last" if point.hop2 else "none"
-    settings = point.settings | {"n": study.pick(n // 20, n), "seed": seed, "store": store}
-    return study.run(f"scales-{name}", "cascade", **settings)
+class _Trial(NamedTuple):
+    """A run of `n` cascades to one of `exact.POINTS`, with its model and its `cascade` settings."""
+
+    point: str
+    n: int
+    model: str
+    cascade: dict[str, int]
 
 
-def _summary(run: Run) -> spectra.Summary:
-    """What spectra.py gives; where no fields are kept, from the same rows as the run measured."""
+# Some of these are good, and some are made poor by small roots, few sweeps or a weaker model.
+_COVERAGE_TRIALS = (
+    _Trial("critical-128", 2000, "auto", {}),
+    _Trial("critical-128", 4000, "auto", {"root_L": 32}),
+    _Trial("critical-128", 4000, "auto", {"root_L": 16}),
+    _Trial("critical-128", 4000, "auto", {"root_L": 8}),
+    _Trial("critical-128", 2000, "auto", {"root_L": 4}),
+    _Trial("critical-128", 2000, "auto", {"root_L": 32, "sweeps": 1}),
+    _Trial("critical-128", 2000, "joint-2d", {"root_L": 32, "sweeps": 2}),
+    _Trial("critical-128", 4000, "joint-2d", {"root_L": 16, "sweeps": 4}),
+    _Trial("critical-128", 4000, "joint-2d", {"root_L": 32}),
+    _Trial("critical-128", 2000, "paper-2d", {"root_L": 32, "sweeps": 8}),
+    _Trial("critical-128", 2000, "paper-2d", {"root_L": 16, "sweeps": 32}),
+    _Trial("critical-256", 1000, "joint-2d", {"root_L": 16, "sweeps": 4}),
+    _Trial("symmetric-far", 1000, "auto", {"sweeps": 4}),
+    _Trial("symmetric-far", 1000, "joint-2d", {"sweeps": 8}),
+    _Trial("symmetric-near", 1000, "auto", {"root_L": 32}),
+    _Trial("broken-near", 1000, "auto", {"sweeps": 4}),
+    _Trial("broken-far", 1000, "joint-2d", {"sweeps": 8}),
+    _Trial("3d-32", 2000, "auto", {"root_L": 8}),
+    _Trial("3d-32", 2000, "joint-3d", {"root_L": 8}),
+    _Trial("3d-32", 1000, "joint-3d", {"root_L": 16, "sweeps": 2}),
+)
+
+
+def _default_cascade(study: Study, name: str) -> Run:
+    """Run the default cascade to one of the `_TARGETS`."""
+    point = exact.POINTS[name]
+    n = _TARGETS[name].n
+    return study.run(
+        f"scales-{name}",
+        "cascade",
+        n=study.pick(n // 20, n),
+        seed=2500 + list(_TARGETS).index(name),
+        # With hop2 the run's action density is not that of spectra.py, which then needs the fields.
+        store="last" if point.hop2 else "none",
+        **point.settings,
+    )
+
+
+def _spectra_of(run: Run) -> spectra.Summary:
+    """Return the quantities of spectra.py, from the run's fields or else from its measurements."""
     if run.has_fields():
-        return exact.of_run(run)
-    columns, names = run.measurements(), ("m", "phi2", "action_density")
-    table = np.stack([columns[x] for x in (*names, *spectrum_names(run.shape()))], 1, dtype=float)
-    return spectra.summarize(table, math.prod(run.shape()))
+        return exact.spectra_of_run(run)
+    columns = run.measurements()
+    names = ("m", "phi2", "action_density", *spectrum_names(run.shape()))
+    per_field = np.stack([columns[name] for name in names], axis=1, dtype=float)
+    return spectra.summarize(per_field, math.prod(run.shape()))
+
+
+def _deviation_rows(name: str, run: Run) -> list[Row]:
+    """Return the run's relative deviation from the exact value, in a row for each quantity."""
+    ours = _spectra_of(run)
+    rows = []
+    for quantity, (exact_value, exact_error) in exact.tabulated(name).items():
+        our_value, our_error = ours[quantity]
+        deviation = our_value / exact_value - 1
+        error = math.hypot(our_error, exact_error) / exact_value
+        rows.append(
+            {
+                "point": name,
+                "quantity": quantity,
+                "percent": value_and_error(100 * deviation, 100 * error),
+                "pull": deviation / error,
+                "passes": abs(deviation)
+                <= max(_SIGNIFICANT_PULL * error, _TARGETS[name].tolerance),
+            }
+        )
+    return rows
+
+
+def _worst_row(run: Run, deviation_rows: Sequence[Row]) -> Row:
+    """Return the row with the largest pull, with the verdict on the whole run."""
+    _, *upscaled_levels = run.levels.values()
+    return max(deviation_rows, key=lambda row: abs(row["pull"])) | {
+        "passes": all(row["passes"] for row in deviation_rows),
+        "root_L": min(run.levels),
+        "n": len(run.measurements()["m"]),
+        "sweeps": " ".join(str(level["sweeps"]) for level in upscaled_levels),
+        "warnings": len(run.summary["warnings"]),
+    }
 
 
 def against_exact(study: Study) -> None:
-    """Every row of spectra.py for the default cascade at each point."""
-    rows: list[Row] = []
-    worst: list[Row] = []
-    for name, (_, allowed) in TARGETS.items():
-        run, own = _default(study, name), list[Row]()
-        ours = _summary(run)
-        for quantity, (value, error) in exact.tabulated(name).items():
-            off, both = ours[quantity][0] / value - 1, math.hypot(ours[quantity][1], error) / value
-            own.append({"point": name, "quantity": quantity})
-            own[-1] |= {"percent": {"value": 100 * off, "error": 100 * both}, "pull": off / both}
-            own[-1]["passes"] = abs(off) <= max(3 * both, allowed)
-        rows += own
-        sweeps = " ".join(str(level["sweeps"]) for level in list(run.levels.values())[1:])
-        head = {"root_L": min(run.levels), "n": len(run.measurements()["m"]), "sweeps": sweeps}
-        worst.append(max(own, key=lambda row: abs(row["pull"])) | head)
-        worst[-1] |= {"passes": all(row["passes"] for row in own)}
-        worst[-1]["warnings"] = len(run.summary["warnings"])
-    study.table("spectra", rows)
-    study.table("spectra_worst", worst)
+    """Compare the default cascade with exact fields at each point, in every quantity."""
+    all_rows = []
+    worst_rows = []
+    for name in _TARGETS:
+        run = _default_cascade(study, name)
+        rows = _deviation_rows(name, run)
+        all_rows += rows
+        worst_rows.append(_worst_row(run, rows))
+    study.table("spectra", all_rows)
+    study.table("spectra_worst", worst_rows)
+
+
+def _weighted_mean(estimates: Sequence[ValueAndError]) -> ValueAndError:
+    values = [estimate["value"] for estimate in estimates]
+    weights = [estimate["error"] ** -2 for estimate in estimates]
+    return value_and_error(float(np.average(values, weights=weights)), sum(weights) ** -0.5)
 
 
 def drift(study: Study) -> None:
-    """How far chi departs from critical scaling at each doubling, pair by pair, and on average."""
-    runs = {name: _default(study, name) for name in ("critical-256", "critical-512", "3d-64")}
+    """Measure how far chi departs from critical scaling at each doubling, and on average."""
     rows: list[Row] = []
-    for name, run in runs.items():
-        for size in list(run.levels)[1:]:
-            found = 100 * chi_drift(run.measurements(size // 2), run.measurements(size), 2, run.dim)
-            rows.append({"run": name, "dim": run.dim, "L": size, "n": run.levels[size]["n"]})
-            rows[-1]["percent"] = phi4rg.estimate(found)
+    for name in ("critical-256", "critical-512", "3d-64"):
+        run = _default_cascade(study, name)
+        _, *upscaled_sizes = run.levels
+        for size in upscaled_sizes:
+            parents = run.measurements(size // 2)
+            children = run.measurements(size)
+            percent = phi4rg.estimate(100 * chi_drift(parents, children, ratio=2, dim=run.dim))
+            n = run.levels[size]["n"]
+            rows.append({"run": name, "dim": run.dim, "L": size, "n": n, "percent": percent})
     for dim in (2, 3):
-        own = [row["percent"] for row in rows if row["dim"] == dim]
-        weights = [x["error"] ** -2 for x in own]
-        mean = float(np.average([x["value"] for x in own], weights=weights))
-        rows.append({"run": "all", "dim": dim})
-        rows[-1]["percent"] = {"value": mean, "error": sum(weights) ** -0.5}
+        drifts = [row["percent"] for row in rows if row["dim"] == dim]
+        rows.append({"run": "all", "dim": dim, "percent": _weighted_mean(drifts)})
     study.table("drift", rows)
 
 
+class _Deviations(NamedTuple):
+    """How the quantities of one level deviate from the exact ones.
+
+    Attributes:
+        pulls: each quantity's deviation, over its statistical and systematic errors together.
+        systematic_ratios: the quoted systematic error over the deviation, for each quantity whose
+            deviation is resolved by the statistics.
+    """
+
+    pulls: dict[str, float]
+    systematic_ratios: list[float]
+
+
+def _deviations(level: Any, exact_summary: spectra.Summary) -> _Deviations:
+    quoted = level["observables"] | level["spectra"]
+    pulls = {}
+    systematic_ratios = []
+    for quantity, (exact_value, exact_error) in exact_summary.items():
+        ours = quoted.get(quantity)
+        if not ours:
+            continue
+        deviation = ours["value"] - exact_value
+        statistical_error = math.hypot(ours["error"], exact_error)
+        pulls[quantity] = deviation / math.hypot(statistical_error, ours["systematic"])
+        if abs(deviation) > _SIGNIFICANT_PULL * statistical_error:
+            systematic_ratios.append(ours["systematic"] / abs(deviation))
+    return _Deviations(pulls, systematic_ratios)
+
+
+def _coverage_row(trial: _Trial, run: Run, deviations: _Deviations) -> Row:
+    top = run.levels[max(run.levels)]
+    pulls, ratios = deviations
+    worst = max(pulls, key=lambda quantity: abs(pulls[quantity]))
+    warnings = len(run.summary["warnings"])
+    return {
+        "point": trial.point,
+        "n": top["n"],
+        "model": trial.model,
+        "root_L": min(run.levels),
+        "sweeps": top["sweeps"],
+        "worst": worst,
+        "pull": pulls[worst],
+        "warnings": warnings,
+        "covered": abs(pulls[worst]) < _SIGNIFICANT_PULL or warnings > 0,
+        "resolved": len(ratios),
+        "systematic_over_deviation": statistics.median(ratios) if ratios else None,
+    }
+
+
 def coverage(study: Study) -> None:
-    """Whether the truth lies within the quoted errors of `VARIED`, or the run warns."""
-    rows: list[Row] = []
-    ratios: list[float] = []
-    for seed, (name, n, model, own) in enumerate(VARIED, 2800):
-        settings = {"n": study.pick(n // 10, n), "seed": seed, "model": model, "cascade": own}
-        settings |= exact.POINTS[name].settings
-        run = study.run(f"varied-{seed}", "cascade", store="none", **settings)
-        top: Any = run.levels[max(run.levels)]
-        quoted, pulls, resolved = top["observables"] | top["spectra"], {}, []
-        for quantity, (value, error) in exact.tabulated(name).items():
-            if x := quoted.get(quantity):
-                off, statistical = x["value"] - value, math.hypot(x["error"], error)
-                pulls[quantity] = off / math.hypot(statistical, x["systematic"])
-                resolved += [x["systematic"] / abs(off)] * (abs(off) > _RESOLVED * statistical)
-        worst, warnings = max(pulls, key=lambda k: abs(pulls[k])), len(run.summary["warnings"])
-        rows.append({"point": name, "n": top["n"], "model": model, "root_L": min(run.levels)})
-        rows[-1] |= {"sweeps": top["sweeps"], "worst": worst, "pull": pulls[worst]}
-        rows[-1] |= {"warnings": warnings, "covered": abs(pulls[worst]) < 3 or warnings > 0}
-        rows[-1] |= {"resolved": len(resolved)}
-        rows[-1]["systematic_over_deviation"] = statistics.median(resolved) if resolved else None
-        ratios += resolved
-    rows.append({"point": "all", "covered": all(row["covered"] for row in rows)})
-    rows[-1] |= {"resolved": len(ratios), "systematic_over_deviation": float(np.median(ratios))}
-    study.table("coverage", rows)
+    """Test that each run, good or poor, either has the truth within its errors or warns."""
+    rows = []
+    all_ratios = []
+    for seed, trial in enumerate(_COVERAGE_TRIALS, start=2800):
+        run = study.run(
+            f"varied-{seed}",
+            "cascade",
+            n=study.pick(trial.n // 10, trial.n),
+            seed=seed,
+            model=trial.model,
+            cascade=trial.cascade,
+            store="none",
+            **exact.POINTS[trial.point].settings,
+        )
+        deviations = _deviations(run.levels[max(run.levels)], exact.tabulated(trial.point))
+        rows.append(_coverage_row(trial, run, deviations))
+        all_ratios += deviations.systematic_ratios
+    total = {
+        "point": "all",
+        "covered": all(row["covered"] for row in rows),
+        "resolved": len(all_ratios),
+        "systematic_over_deviation": float(np.median(all_ratios)),
+    }
+    study.table("coverage", [*rows, total])
 
 
 def false_alarms(study: Study) -> None:
-    """How many good runs warn."""
-    settings = {"L": 128, "n": 256, "cascade": {"root_L": 32}, "store": "none", "progress": False}
-    seeds = range(2700, study.pick(2702, 2720))
-    runs = [study.run(f"good/{seed}", "cascade", seed=seed, **settings) for seed in seeds]
-    warned = sum(bool(run.summary["warnings"]) for run in runs)
-    study.table("false_alarms", [{"runs": len(runs), "warned": warned}])
+    """Count how many good runs give a warning."""
+    seeds = range(2700, 2700 + study.pick(2, 20))
+    warned = 0
+    for seed in seeds:
+        run = study.run(
+            f"good/{seed}",
+            "cascade",
+            L=128,
+            n=256,
+            seed=seed,
+            cascade={"root_L": 32},
+            store="none",
+            progress=False,
+        )
+        if run.summary["warnings"]:
+            warned += 1
+    study.table("false_alarms", [{"runs": len(seeds), "warned": warned}])
 
 
 PARTS = {"spectra": against_exact, "drift": drift, "coverage": coverage, "alarms": false_alarms}

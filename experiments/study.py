@@ -1,8 +1,15 @@
-"""What the experiments share: a command line, resumable runs, and writing results."""
+"""What the experiments share: a command line, resumable runs, and the writing of results.
+
+An experiment consists of parts. Each is a function of a `Study`, and writes tables or figures.
+
+    python -m experiments.NAME quick [PART ...]   # small statistics, into runs/experiments/quick
+    python -m experiments.NAME full [PART ...]    # rewrites the files in experiments/results
+"""
 
 import argparse
 import dataclasses
 import json
+import math
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -16,81 +23,117 @@ from phi4rg.store.figures import save_figure
 from phi4rg.store.files import write_json
 
 Value = TypeVar("Value")
-Row = dict[str, Any]
+Row = dict[str, Any]  # one line of a table, by column name
+ValueAndError = dict[str, float]  # an estimate, with the keys "value" and "error"
 
-COMMITTED = Path(__file__).parent / "results"
+COMMITTED_RESULTS = Path(__file__).parent / "results"
+
+
+def value_and_error(value: float, error: float) -> ValueAndError:
+    """Return an estimate in the form that `phi4rg.estimate` gives and that tables take."""
+    return {"value": value, "error": error}
+
+
+def pull(ours: Any, reference: Any) -> float:
+    """Return the difference of two independent estimates, in units of its error."""
+    return (ours["value"] - reference["value"]) / math.hypot(ours["error"], reference["error"])
 
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """Runs go to `work`, where the same command finds them again; tables go to `results`."""
+    """How much statistics an experiment takes, and where its files go.
+
+    Attributes:
+        full: whether it takes the statistics of the manual, rather than those of a quick look.
+        work: the folder of its runs. The same command finds them there again, and resumes.
+        results: the folder of its tables and figures.
+    """
 
     full: bool
     work: Path
     results: Path
 
     def pick(self, quick: Value, full: Value) -> Value:
-        """The value for this setting."""
+        """Return the first value in a quick study, and the second in a full one."""
         return full if self.full else quick
 
-    def run(self, name: str, stage: str, experiment: Any = None, **settings: Any) -> Run:
-        """A stage, started, resumed or found finished."""
+    def run(self, name: str, stage: str, experiment: str | None = None, **settings: Any) -> Run:
+        """Run a stage in the folder `name`, unless it has finished, and print its warnings."""
         run = phi4rg.run_stage(stage, experiment, out=self.work / name, plots=False, **settings)
         for warning in run.summary["warnings"]:
             print(f"{name}: {warning}")
         return run
 
     def native(self, size: int) -> Run:
-        """A critical ensemble sampled on the lattice itself."""
+        """Return a critical ensemble that is sampled on the lattice itself, with no upscaling."""
         n = self.pick(max(200, 2**15 // size), 5000)
         return self.run(f"native-{size}", "sample", L=size, n=n, seed=1000 + size)
 
-    def keep(self, name: str, compute: Callable[[], Any]) -> Any:
-        """`compute()`, a JSON value, done only once."""
+    def cached(self, name: str, compute: Callable[..., Any], *arguments: Any) -> Any:
+        """Return `compute(*arguments)`. It is saved as JSON under `name`, and computed once."""
         path = self.work / f"{name}.json"
         if not path.exists():
-            write_json(path, {"value": compute()})
+            write_json(path, {"value": compute(*arguments)})
         return json.loads(path.read_text())["value"]
 
     def table(self, name: str, rows: Sequence[Row]) -> None:
-        """Write and show a table. An estimate is shown as 0.610(2), and written as two columns."""
-        write_csv(self.results / f"{name}.csv", [_flat(row) for row in rows])
-        heads = list({key: None for row in rows for key in row})
-        body = [[_shown(row.get(key)) for key in heads] for row in rows]
-        print(f"\n{name}\n{table([heads, *body])}", flush=True)
+        """Write and print a table. An estimate is printed as 0.610(2), and takes two columns."""
+        write_csv(self.results / f"{name}.csv", [_csv_row(row) for row in rows])
+        headings = list(dict.fromkeys(column for row in rows for column in row))
+        body = [[_cell_text(row.get(column)) for column in headings] for row in rows]
+        print(f"\n{name}\n{table([headings, *body])}", flush=True)
 
     def figure(self, name: str, figure: Any) -> None:
-        """Write a figure."""
+        """Write a matplotlib figure."""
         save_figure(figure, self.results / f"{name}.png")
 
 
-def _flat(row: Row) -> Row:
-    flat: Row = {}
-    for key, x in row.items():
-        flat |= {key: x["value"], f"{key}_error": x["error"]} if isinstance(x, dict) else {key: x}
-    return {key: float(f"{x:.7g}") if isinstance(x, float) else x for key, x in flat.items()}
+def _csv_row(row: Row) -> Row:
+    """Split each estimate into the columns NAME and NAME_error, and round to seven digits."""
+    cells: Row = {}
+    for column, cell in row.items():
+        if isinstance(cell, dict):
+            cells[column] = _rounded(cell["value"])
+            cells[f"{column}_error"] = _rounded(cell["error"])
+        else:
+            cells[column] = _rounded(cell)
+    return cells
 
 
-def _shown(value: Any) -> str:
-    if isinstance(value, dict) or value is None:
-        return phi4rg.with_error(value)
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+def _rounded(cell: Any) -> Any:
+    return float(f"{cell:.7g}") if isinstance(cell, float) else cell
+
+
+def _cell_text(cell: Any) -> str:
+    if isinstance(cell, dict) or cell is None:
+        return phi4rg.with_error(cell)
+    return f"{cell:.4g}" if isinstance(cell, float) else str(cell)
 
 
 def command_line(
-    description: str | None, parts: Mapping[str, Callable[[Study], None]], sites: int = 0
+    description: str | None, parts: Mapping[str, Callable[[Study], None]], largest_volume: int = 0
 ) -> None:
-    """Run the parts that the command line names, or all. `sites` is for `set_up_backend`."""
-    parser = argparse.ArgumentParser(description=description)
+    """Run the parts that the command line names, or all of them if it names none.
+
+    Args:
+        description: the text of `--help`.
+        parts: the function of each part, by its name on the command line.
+        largest_volume: the sites of the largest lattice, to which the allocator is suited.
+    """
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("setting", choices=["quick", "full"], help="full rewrites results/")
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--work", type=Path, default=Path("runs/experiments"))
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"there is no part {min(unknown)}; use {', '.join(parts)}")
-    full, work = arguments.setting == "full", arguments.work / arguments.setting
-    study = Study(full, work, COMMITTED if full else work / "results")
-    phi4rg.set_up_backend(sites=sites)
+
+    full = arguments.setting == "full"
+    work = arguments.work / arguments.setting
+    study = Study(full, work, results=COMMITTED_RESULTS if full else work / "results")
+    phi4rg.set_up_backend(sites=largest_volume)
     try:
         for name in arguments.parts or parts:
             parts[name](study)

@@ -1,4 +1,7 @@
-"""Timing contenders in turn, so that their ratios survive a machine whose speed drifts."""
+"""Time contenders in turn, so that their ratios survive a machine whose speed drifts.
+
+This module has no command. `benchmark.py`, `breakdown.py` and `trials.py` use it.
+"""
 
 import itertools
 import os
@@ -12,93 +15,154 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jaxtyping import PRNGKeyArray
 
 import phi4rg
+from experiments.actions import CRITICAL_THEORY
 from phi4rg.cascade import propose
 from phi4rg.engine.devices import Devices
 from phi4rg.engine.walkers import Chains, Lattice
-from phi4rg.flow.upscaler import Model
+from phi4rg.flow.upscaler import Model, log_weight
+from phi4rg.lattice.fields import Fields, PerField
 from phi4rg.tuning.step_size import DEFAULT_ACCEPTANCE, adapted_step_size
 
-# Each returns the amount of work that it did.
-Work = Callable[[], float]
-THEORY = phi4rg.Theory()
-CRITICAL = {2: THEORY, 3: phi4rg.Theory(0.1875483, 1.1)}
-PRESETS = {2: None, 3: "critical3d"}
-_LEAST_UNITS = 2**23
+# A contender does some work and returns how many units it did, such as sites or configurations.
+Contender = Callable[[], float]
+
+NANOSECONDS_PER_SECOND = 1e9
+_LEAST_SITE_UPDATES = 2**23  # in one timed turn, so that the cost of dispatching is hidden
+_THERMALIZING_UPDATES = 64
 
 
-def interleaved(
-    contenders: Mapping[str, Work], rounds: int, *, warm_up: bool = True
+def seconds_per_unit(
+    contenders: Mapping[str, Contender], rounds: int, *, warm_up: bool = True
 ) -> dict[str, float]:
-    """The median seconds per unit of work. A round to `warm_up` compiles, and does not count."""
+    """Let the contenders take turns, and return the median time of each for a unit of its work.
+
+    With `warm_up` there is one more round at the start, which compiles and does not count.
+    """
+    if warm_up:
+        for contender in contenders.values():
+            contender()
     times: dict[str, list[float]] = {name: [] for name in contenders}
-    for _ in range(rounds + warm_up):
-        for name, work in contenders.items():
+    for _ in range(rounds):
+        for name, contender in contenders.items():
             start = time.perf_counter()
-            units = work()
+            units = contender()
             times[name].append((time.perf_counter() - start) / units)
-    return {name: statistics.median(seconds[-rounds:]) for name, seconds in times.items()}
+    return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
-def repeated(devices: Devices, function: Any, batched: tuple, *shared: Any, units: float) -> Work:
-    """A call that does so many `units` of work, made often enough to hide its dispatch."""
-    batched, shared = devices.split(batched), devices.share(shared)
-    calls = max(1, int(_LEAST_UNITS // units))
+def repeated_call(
+    devices: Devices, function: Callable[..., Any], batched: tuple, *shared: Any, site_updates: int
+) -> Contender:
+    """Return a contender that calls `function(*batched, *shared)` on the devices, many times.
 
-    def work() -> float:
+    Its unit is the update of one site, and one call does `site_updates` of them.
+    """
+    batched = devices.split(batched)
+    shared = devices.share(shared)
+    calls = max(1, _LEAST_SITE_UPDATES // site_updates)
+
+    def contender() -> float:
         jax.block_until_ready([devices(function, batched, *shared) for _ in range(calls)])
-        return calls * units
+        return calls * site_updates
 
-    return work
+    return contender
 
 
-def thermalized(lattice: Lattice) -> tuple[Chains, float]:
-    """A block of `wolff` chains on each device, and their step size."""
+def _keys_and_fields(devices: Devices, count: int, size: int) -> tuple[PRNGKeyArray, Fields]:
+    """Return `count` keys, and as many ordered fields in two dimensions."""
+    keys = devices.split(jax.random.split(jax.random.key(0), count))
+    fields = jax.vmap(lambda key: phi4rg.ordered_start(key, (size, size), CRITICAL_THEORY[2]))(keys)
+    return keys, fields
+
+
+def sampling(sampler: Callable[..., Any], size: int, *, dt: float, updates: int) -> Contender:
+    """Return a contender that updates a block of critical 2D fields on each device.
+
+    `sampler` is called like a `Sampler`. The unit is the update of one site.
+    """
+    devices = Devices()
+    count = devices.count * devices.rows((size, size))
+    batch = _keys_and_fields(devices, count, size)
+    site_updates = updates * count * size**2
+    theory = CRITICAL_THEORY[2]
+    return repeated_call(devices, sampler, batch, theory, dt, updates, site_updates=site_updates)
+
+
+def _propose_and_weigh(
+    keys: PRNGKeyArray,
+    coarse: Fields,
+    model: Model,
+    coarse_theory: phi4rg.Action,
+    theory: phi4rg.Action,
+) -> tuple[Fields, PerField]:
+    phis, log_q = propose(keys, coarse, model, coarse_theory, theory)
+    return phis, log_weight(phis, coarse, log_q, theory, coarse_theory)
+
+
+def upscaling(model: Model, size: int) -> Contender:
+    """Return a contender that upscales to this size, inverts the kernel and computes log w.
+
+    Its unit is one site of the fine lattice.
+    """
+    devices = Devices()
+    count = devices.count * devices.rows((size, size))
+    parents = _keys_and_fields(devices, count, size // 2)
+    theory = CRITICAL_THEORY[2]
+    return repeated_call(
+        devices, _propose_and_weigh, parents, model, theory, theory, site_updates=count * size**2
+    )
+
+
+def growing_cascade(
+    out: Path, fields_per_turn: int, experiment: str | None = None, **settings: Any
+) -> Contender:
+    """Return a contender that extends a real cascade. Its unit is one configuration.
+
+    Roots, measurements, their files and the summary count. Pilots and compiling do not, since only
+    the first turn needs them.
+    """
+    totals = itertools.count(fields_per_turn, fields_per_turn)
+
+    def contender() -> float:
+        phi4rg.run_stage(
+            "cascade",
+            experiment,
+            n=next(totals),
+            out=out,
+            store="none",
+            plots=False,
+            progress=False,
+            **settings,
+        )
+        return fields_per_turn
+
+    return contender
+
+
+def thermalized_chains(dim: int, size: int) -> tuple[Chains, float]:
+    """Return a block of critical `wolff` chains on each device, and their step size."""
+    lattice = Lattice(size, dim, CRITICAL_THEORY[dim], phi4rg.Sampler("wolff"))
     devices = Devices()
     count = devices.count * devices.rows(lattice.shape)
     chains = Chains(jax.random.split(jax.random.key(0), count), lattice, devices)
-    chains.advance(lattice.first_step_size, 64)
-    return chains, adapted_step_size(chains, lattice.first_step_size, DEFAULT_ACCEPTANCE, count)
+    chains.advance(lattice.first_step_size, _THERMALIZING_UPDATES)
+    dt = adapted_step_size(chains, lattice.first_step_size, DEFAULT_ACCEPTANCE, count)
+    return chains, dt
 
 
-def extending(out: Path, step: int, experiment: str | None = None, **settings: Any) -> Work:
-    """Extending a real cascade by `step` configurations, which are its unit.
-
-    Roots, measurements, their files and the summary count; pilots and compiling do not.
-    """
-    counts = itertools.count(step, step)
-
-    def work() -> float:
-        quiet = {"store": "none", "plots": False, "progress": False}
-        phi4rg.run_stage("cascade", experiment, n=next(counts), out=out, **quiet, **settings)
-        return step
-
-    return work
-
-
-def command(*settings: str, cache: Path | None = None) -> int:
-    """Run the entry point in a new folder, and return its peak resident bytes."""
-    own = {"XDG_CACHE_HOME": str(cache)} if cache else {}
+def run_command(*settings: str, cache: Path) -> int:
+    """Run `python -m phi4rg.run` in a new folder, and return its peak resident memory in bytes."""
+    environment = os.environ | {"XDG_CACHE_HOME": str(cache)}
     with tempfile.TemporaryDirectory() as folder:
-        words = [sys.executable, "-m", "phi4rg.run", *settings, f"out={folder}/run"]
-        quiet: Any = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        process = subprocess.Popen(words, env=os.environ | own, **quiet)
+        command = [sys.executable, "-m", "phi4rg.run", *settings, f"out={folder}/run"]
+        process = subprocess.Popen(
+            command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
         _, status, usage = os.wait4(process.pid, 0)
     if status:
-        raise phi4rg.UserError(f"{' '.join(words)} failed; run it alone to see why")
-    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-
-
-def on_fields(size: int, function: Any, updates: int, *shared: Any, doubled: bool = False) -> Work:
-    """`function(keys, fields, *shared)` on one block a device; its unit is one site's update."""
-    devices = Devices()
-    count, side = devices.count * devices.rows((size, size)), size // 2 if doubled else size
-    keys = devices.split(jax.random.split(jax.random.key(0), count))
-    fields = jax.vmap(lambda key: phi4rg.ordered_start(key, (side, side), THEORY))(keys)
-    return repeated(devices, function, (keys, fields), *shared, units=updates * count * size**2)
-
-
-def upscaling(model: Model, size: int) -> Work:
-    """One upscaling step to this size, with the kernel's inverse and log w."""
-    return on_fields(size, propose, 1, model, THEORY, THEORY, doubled=True)
+        raise phi4rg.UserError(f"{' '.join(command)} failed; run it alone to see why")
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return usage.ru_maxrss * bytes_per_unit

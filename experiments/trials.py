@@ -1,120 +1,231 @@
-"""The trials behind the defaults: `python -m experiments.trials quick`."""
+"""Compare variants of the flow and of DD-HMC. These are the trials behind the defaults.
+
+Command: python -m experiments.trials quick
+"""
 
 import dataclasses
 import functools
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import phi4rg
-from experiments.baseline import tabulated
-from experiments.relaxation import proposals, step_size
+from experiments import baseline, relaxation, timing
+from experiments.actions import CRITICAL_KAPPA
 from experiments.study import Row, Study, command_line
-from experiments.timing import interleaved, upscaling
 from phi4rg.engine.walkers import Walkers
+from phi4rg.results.runs import Run
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.samplers.trajectory import Dynamics
 
-_SMALL = {"taps": 12, "width": 8, "bins": 3}
-FLOWS: dict[str, dict[str, Any]] = {
+ModelSource = str | Path  # the name of a shipped model, or the folder of a training run
+
+_SMALL_FLOW = {"taps": 12, "width": 8, "bins": 3}
+# The `train` settings in which each variant differs from the default.
+_FLOW_RECIPES: dict[str, dict[str, Any]] = {
     "default": {},
     "no augmentation": {"augment": False},
     "details in the paper's order": {"order": "d00-d01-d10-d11"},
     "no coarse couplings": {"order": "d11-d01-d10"},
-    "small": _SMALL,
+    "small": _SMALL_FLOW,
 }
-TRAJECTORIES = {
-    "8 steps, 8x8 domains": Sampler(domain=8),
-    **{f"{steps} steps": Sampler(dynamics=Dynamics(steps), domain=8) for steps in (3, 5, 12, 20)},
-    "4x4 domains": Sampler(domain=4),
-    "16x16 domains": Sampler(domain=16),
-    "minimum norm, 4 steps": Sampler(dynamics=Dynamics(4, "minimum_norm"), domain=8),
-    "shifted domains": Sampler(domain=8),
+
+
+class _SweepVariant(NamedTuple):
+    """A variant of DD-HMC. If it is `shifted`, its domains move by half a side after each sweep."""
+
+    sampler: Sampler
+    shifted: bool = False
+
+
+_SWEEP_VARIANTS = {
+    "8 steps, 8x8 domains": _SweepVariant(Sampler(domain=8)),
+    "3 steps": _SweepVariant(Sampler(dynamics=Dynamics(3), domain=8)),
+    "5 steps": _SweepVariant(Sampler(dynamics=Dynamics(5), domain=8)),
+    "12 steps": _SweepVariant(Sampler(dynamics=Dynamics(12), domain=8)),
+    "20 steps": _SweepVariant(Sampler(dynamics=Dynamics(20), domain=8)),
+    "4x4 domains": _SweepVariant(Sampler(domain=4)),
+    "16x16 domains": _SweepVariant(Sampler(domain=16)),
+    "minimum norm, 4 steps": _SweepVariant(Sampler(dynamics=Dynamics(4, "minimum_norm"), domain=8)),
+    "shifted domains": _SweepVariant(Sampler(domain=8), shifted=True),
 }
+_RELAXED_SIZE = 128
+_REMAINING_ERROR_FRACTION = 1 / 4
+_TIMED_SWEEPS = 16
+# At this kappa xi is six sites, so the table's action density at L=32 is that of any larger volume.
+_QUENCH_KAPPA = 0.32
+_QUENCH_TABLE_SIZE = 32
+
+
+def _train(
+    study: Study, name: str, fine: Path, recipe: dict[str, Any], start: ModelSource = "auto"
+) -> Path:
+    """Train a flow on the fields in `fine`, without calibrating it, and return its folder."""
+    coarse = study.native(phi4rg.open_ensemble(fine).size // 2).path
+    train = {"steps": _training_steps(study), "calibration": 0} | recipe
+    run = study.run(
+        f"flow-{name}", "train", input=fine, coarse={"input": coarse}, model=start, train=train
+    )
+    return run.path
+
+
+def _training_steps(study: Study) -> int:
+    return study.pick(100, 3000)
+
+
+def _raw_doubling(
+    study: Study, name: str, model: ModelSource, parents: Path, n: int, store: str = "none"
+) -> Run:
+    """Upscale the parents once, with no sweeps. Its warnings are expected, and not shown."""
+    return phi4rg.run_stage(
+        "cascade",
+        model=model,
+        input=parents,
+        L=2 * phi4rg.open_ensemble(parents).size,
+        n=n,
+        cascade={"sweeps": 0},
+        hmc={"dt": 0.17},
+        store=store,
+        out=study.work / f"raw-{name}",
+        plots=False,
+        progress=False,
+    )
+
+
+def _distilled_small_flow(study: Study) -> Path:
+    """Train the small flow on raw proposals of the shipped one, in place of exact fields."""
+    roots = study.native(16)
+    n = min(study.pick(1000, 10000), roots.levels[16]["n"])
+    teacher = _raw_doubling(study, "teacher", "joint-2d", roots.path, n, store="last")
+    return _train(study, "distilled", teacher.path, _SMALL_FLOW)
+
+
+def _flow_variants(study: Study) -> dict[str, ModelSource]:
+    """Train every variant, and return them together with two shipped models."""
+    fine = study.native(32).path
+    models: dict[str, ModelSource] = {}
+    for index, (name, recipe) in enumerate(_FLOW_RECIPES.items()):
+        models[name] = _train(study, str(index), fine, recipe)
+    further_training = {"steps": _training_steps(study) // 2, "batch": 4}
+    models["then trained at L=64"] = _train(
+        study, "64", study.native(64).path, further_training, start=models["default"]
+    )
+    models["small, distilled"] = _distilled_small_flow(study)
+    models["paper-2d"] = "paper-2d"
+    models["joint-2d"] = "joint-2d"
+    return models
 
 
 def flows(study: Study) -> None:
-    """Variants of the flow, trained alike and judged at 16 -> 32 and 64 -> 128."""
-    steps, n = study.pick((100, 1000), (3000, 10000))
-    roots, fine = study.native(16).path, study.native(32).path
-
-    def train(name: str, data: Any = fine, model: Any = "auto", **recipe: Any) -> Any:
-        recipe = {"steps": steps, "calibration": 0} | recipe
-        settings = {"input": data, "model": model, "train": recipe}
-        coarse = {"input": study.native(phi4rg.open_ensemble(data).size // 2).path}
-        return study.run(f"flow-{name}", "train", coarse=coarse, **settings).path
-
-    def raw(name: str, model: Any, parents: Any, count: int, store: str = "none") -> Any:
-        settings: Row = {"input": parents, "L": 2 * phi4rg.open_ensemble(parents).size, "n": count}
-        fixed: Row = {"cascade": {"sweeps": 0}, "hmc": {"dt": 0.17}, "store": store}
-        out: dict[str, Any] = {"out": study.work / f"raw-{name}", "plots": False, "progress": False}
-        return phi4rg.run_stage("cascade", model=model, **settings | fixed | out)
-
-    models = {name: train(str(i), **recipe) for i, (name, recipe) in enumerate(FLOWS.items())}
-    models["then trained at L=64"] = train(
-        "64", study.native(64).path, models["default"], steps=steps // 2, batch=4
-    )
-    teacher = raw("teacher", "joint-2d", roots, min(n, study.native(16).levels[16]["n"]), "last")
-    models["small, distilled"] = train("distilled", teacher.path, **_SMALL)
-    models |= {name: name for name in ("paper-2d", "joint-2d")}
-
-    timed = {name: upscaling(phi4rg.load_model(model), 128) for name, model in models.items()}
-    costs, rows = interleaved(timed, 5), list[Row]()
+    """Judge variants of the flow by their cost, and by the scatter of log w at L=32 and L=128."""
+    models = _flow_variants(study)
+    contenders = {
+        name: timing.upscaling(phi4rg.load_model(model), 128) for name, model in models.items()
+    }
+    seconds = timing.seconds_per_unit(contenders, rounds=5)
+    counts_by_size = study.pick({32: 500, 128: 64}, {32: 4000, 128: 512})
+    rows = []
     for index, (name, model) in enumerate(models.items()):
-        rows.append({"flow": name, "relative_cost": costs[name] / costs["default"]})
-        for size, count in ((32, study.pick(500, 4000)), (128, study.pick(64, 512))):
-            run = raw(f"{index}-{size}", model, study.native(size // 2).path, count)
-            rows[-1][f"std_log_w_{size}"] = run.levels[size]["log_w"]["std"]
+        row: Row = {"flow": name, "relative_cost": seconds[name] / seconds["default"]}
+        for size, n in counts_by_size.items():
+            parents = study.native(size // 2).path
+            run = _raw_doubling(study, f"{index}-{size}", model, parents, n)
+            row[f"std_log_w_{size}"] = run.levels[size]["log_w"]["std"]
+        rows.append(row)
     study.table("flow_trials", rows)
 
 
-def _relaxation(
-    batch: list[Walkers], dt: float, kappa: float, target: float, *, shifted: bool
-) -> tuple[float, float]:
-    """Sweeps until a quarter of the action density's distance from `target` is left, and ns."""
-    lattice = dataclasses.replace(batch[0].lattice, theory=phi4rg.Theory(kappa))
-    batch = [Walkers(w.keys, lattice, w.devices, w.fields) for w in batch]
-    shift = jax.jit(functools.partial(jnp.roll, shift=4, axis=(1, 2)))
-    times, left = [0], list[float]()
-    while True:
-        action = np.mean([walkers.measure()["action_density"] for walkers in batch])
-        left.append(abs(action - target))
-        if left[-1] < left[0] / 4:
-            break
+# To shift the fields by half a domain is to shift the domains.
+_shift_by_half_a_domain = jax.jit(functools.partial(jnp.roll, shift=4, axis=(1, 2)))
+
+
+def _sweep(walkers: Walkers, dt: float, sweeps: int, *, shifted: bool) -> None:
+    if not shifted:
+        walkers.advance(dt, sweeps).block_until_ready()
+        return
+    for _ in range(sweeps):
+        walkers.advance(dt, 1).block_until_ready()
+        walkers.fields = _shift_by_half_a_domain(walkers.fields)
+
+
+def _sweeps_to_relax(batch: list[Walkers], dt: float, exact: float, *, shifted: bool) -> float:
+    """Return the sweeps until a quarter is left of the action density's distance from `exact`."""
+
+    def distance() -> float:
+        action_density = np.mean([walkers.measure()["action_density"] for walkers in batch])
+        return abs(action_density - exact)
+
+    times = [0]
+    distances = [distance()]
+    threshold = _REMAINING_ERROR_FRACTION * distances[0]
+    while distances[-1] >= threshold:
         stride = 1 + times[-1] // 4
         for walkers in batch:
-            for sweeps in [1] * stride if shifted else [stride]:
-                walkers.advance(dt, sweeps).block_until_ready()
-                walkers.fields = shift(walkers.fields) if shifted else walkers.fields
+            _sweep(walkers, dt, stride, shifted=shifted)
         times.append(times[-1] + stride)
+        distances.append(distance())
+    # `interp` needs a rising curve, and noise can make the distance grow for a while.
+    rising = -np.minimum.accumulate(distances)
+    return float(np.interp(-threshold, rising, times))
 
-    def sixteen() -> float:
-        for sweeps in [1] * 16 if shifted else [16]:
-            batch[0].advance(dt, sweeps).block_until_ready()
-        return 16 * batch[0].fields.size
 
-    needed = float(np.interp(-left[0] / 4, -np.minimum.accumulate(left), times))
-    return needed, 1e9 * needed * interleaved({"sweep": sixteen}, 7)["sweep"]
+def _seconds_per_site_update(walkers: Walkers, dt: float, *, shifted: bool) -> float:
+    """Time the sweeps. Shifted domains pay for a call at every sweep, but not for the shift."""
+    sweeps_per_call = 1 if shifted else _TIMED_SWEEPS
+
+    def contender() -> float:
+        for _ in range(_TIMED_SWEEPS // sweeps_per_call):
+            walkers.advance(dt, sweeps_per_call).block_until_ready()
+        return _TIMED_SWEEPS * walkers.fields.size
+
+    return timing.seconds_per_unit({"sweep": contender}, rounds=7)["sweep"]
+
+
+class _RelaxationCost(NamedTuple):
+    """What it takes to remove three quarters of an error."""
+
+    sweeps: float
+    nanoseconds_per_site: float
+
+
+def _relaxation_cost(
+    proposals: list[Walkers], dt: float, kappa: float, table_size: int, *, shifted: bool
+) -> _RelaxationCost:
+    """Sweep copies of the proposals at `kappa`, towards the table's action density there."""
+    lattice = dataclasses.replace(proposals[0].lattice, theory=phi4rg.Theory(kappa))
+    batch = [Walkers(raw.keys, lattice, raw.devices, raw.fields) for raw in proposals]
+    exact = baseline.tabulated(table_size, kappa)["action_density"]["value"]
+    sweeps = _sweeps_to_relax(batch, dt, exact, shifted=shifted)
+    seconds = _seconds_per_site_update(batch[0], dt, shifted=shifted)
+    return _RelaxationCost(sweeps, timing.NANOSECONDS_PER_SECOND * sweeps * seconds)
 
 
 def trajectories(study: Study) -> None:
-    """Variants of DD-HMC at 80% acceptance, on an error at short and at longer distances.
+    """Judge variants of DD-HMC, at 80% acceptance, by how fast they remove two kinds of error.
 
-    The first is what paper-2d leaves at L=128. The second is a change of kappa to 0.32, where xi
-    is six sites and the table's action density at L=32 is that of any volume.
+    The error of a "proposal" of paper-2d lies at short distances. That after a "quench", a sudden
+    change of kappa, reaches further.
     """
-    errors = {"proposal": (128, 0.340301), "quench": (32, 0.32)}
     rows: list[Row] = []
-    for name, sampler in TRAJECTORIES.items():
-        batch = proposals(study, "paper-2d", 128, sampler)
-        rows.append({"sampler": name, "dt": step_size(batch)})
-        for error, (size, kappa) in errors.items():
-            target = (tabulated(size, kappa) or {})["action_density"]["value"]
-            some = batch if error == "proposal" else batch[:1]
-            found = _relaxation(some, rows[-1]["dt"], kappa, target, shifted="shifted" in name)
-            rows[-1] |= {f"{error}_sweeps": found[0], f"{error}_ns": found[1]}
+    for name, (sampler, shifted) in _SWEEP_VARIANTS.items():
+        batch = relaxation.raw_proposals(study, "paper-2d", _RELAXED_SIZE, sampler)
+        dt = relaxation.piloted_step_size(batch)
+        proposal = _relaxation_cost(batch, dt, CRITICAL_KAPPA[2], _RELAXED_SIZE, shifted=shifted)
+        # The error of a quench is large, so a few fields resolve it.
+        quench = _relaxation_cost(batch[:1], dt, _QUENCH_KAPPA, _QUENCH_TABLE_SIZE, shifted=shifted)
+        rows.append(
+            {
+                "sampler": name,
+                "dt": dt,
+                "proposal_sweeps": proposal.sweeps,
+                "proposal_ns": proposal.nanoseconds_per_site,
+                "quench_sweeps": quench.sweeps,
+                "quench_ns": quench.nanoseconds_per_site,
+            }
+        )
     study.table("trajectory_trials", rows)
 
 

@@ -1,0 +1,14 @@
+"""The actions that several experiments use."""
+
+import phi4rg
+
+# The standard action at its critical point, by dimension. `critical.py` measures both kappas.
+CRITICAL_KAPPA = {2: 0.340301, 3: 0.1875483}
+CRITICAL_THEORY = {
+    2: phi4rg.Theory(kappa=CRITICAL_KAPPA[2], lam=1.0),
+    3: phi4rg.Theory(kappa=CRITICAL_KAPPA[3], lam=1.1),
+}
+# The `experiment=` setting that selects each of those. The one in two dimensions is the default.
+CRITICAL_PRESET = {2: None, 3: "critical3d"}
+# The hopping over two sites that cancels the p^4 term of the lattice Laplacian.
+IMPROVED_HOP2 = -1 / 16
