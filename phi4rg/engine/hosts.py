@@ -68,7 +68,7 @@ class Team:
         return self.everyone(work if self.leads else lambda: None)[0]
 
     def _exchange(self, outcome: dict[str, Any]) -> list[dict[str, Any]]:
-        import orbax.checkpoint as ocp  # JAX itself has no public way to its key-value store
+        from phi4rg.quiet_orbax import ocp  # JAX itself has no public way to its key-value store
 
         client = ocp.multihost.get_jax_distributed_client()
         name = f"phi4rg/{next(_exchanges)}"

@@ -40,8 +40,8 @@ class Action:
     that is 0 costs nothing. With kappa and lam alone the result is a `Theory`.
 
     Args:
-        kappa: the hopping parameter, a number.
-        lam: the quartic coupling, a number.
+        kappa: the hopping parameter, a number or an array of shape ().
+        lam: the quartic coupling, likewise.
         **further: the numbers `hop2`, `lam6` and `h`; and `potential`, an elementwise JAX function
             of the field or its SOURCE:NAME.
     """
@@ -258,8 +258,9 @@ class Theory(_Pair, Action):
         S = -2 kappa sum_{x,mu} phi_x phi_{x+mu} + sum_x [phi_x^2 + lam (phi_x^2 - 1)^2]
 
     Args:
-        kappa: the hopping parameter, a number. The default is critical for lam = 1 in 2D.
-        lam: the quartic coupling, a number.
+        kappa: the hopping parameter, a number or an array of shape (). The default is critical for
+            lam = 1 in two dimensions.
+        lam: the quartic coupling, likewise.
     """
 
     @property

@@ -38,7 +38,7 @@ def built_in_name(factory: Any) -> str | None:
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Sampler:
-    """An algorithm that updates a batch of fields. It is static under `jit`.
+    """An algorithm that updates a batch of fields, of shape (n, L, ..., L, T). Static under `jit`.
 
     Args:
         name: "hmc", "ddhmc" or "wolff"; or a user's `factory(theory, dt)`, or its SOURCE:NAME.

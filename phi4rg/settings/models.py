@@ -35,7 +35,6 @@ def load_kernel_and_model(request: Request) -> Request:
 
     request = _load_upscaler(request)
     if request.model_in_memory is not None:
-        _check_kernel_of_model(request, request.model_in_memory.kernel)
         return _with_vetted_model(request)
     if settings.model:
         card = read_card(settings.model)
@@ -77,6 +76,9 @@ def _with_vetted_model(request: Request) -> Request:
     from phi4rg.store.models import model_checksum
 
     model = request.model_in_memory
+    if not isinstance(model.kernel, Kernel):
+        raise UserError("model must hold a Kernel and an Upscaler; give Model(kernel, flow)")
+    _check_kernel_of_model(request, model.kernel)
     dim = request.settings.dim
     behaviour = ""
     if type(model.flow) is not ConditionalFlow:

@@ -1,7 +1,6 @@
 """Trees of arrays on disk, through Orbax."""
 
 import contextlib
-import logging
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -10,35 +9,20 @@ from typing import Any
 
 import jax
 import numpy as np
-import orbax.checkpoint as ocp
 
+from phi4rg.quiet_orbax import logging_preserved, ocp
 from phi4rg.store.cards import folder_checksum
 from phi4rg.store.files import sync
 
 
-def _is_worth_showing(record: logging.LogRecord) -> bool:
-    """Orbax warns that it has no OCDBT files to merge. We use none, as their names are random."""
-    return "OCDBT" not in str(record.msg)
-
-
 @contextlib.contextmanager
 def _checkpointer() -> Iterator[ocp.Checkpointer]:
-    """Give a checkpointer that involves no other process, and leaves the logging as it was.
-
-    A model is small, so every host reads its own. Orbax logs through absl, which configures the
-    root logger for good if it finds that without a handler.
-    """
-    placeholder = logging.NullHandler()
-    logging.root.addHandler(placeholder)
-    logging.getLogger("absl").addFilter(_is_worth_showing)
-    try:
+    """Give a checkpointer that involves no other process. A model is small: each host reads it."""
+    with logging_preserved():
         process = jax.process_index()
         alone = ocp.options.MultiprocessingOptions(primary_host=process, active_processes={process})
         handler = ocp.PyTreeCheckpointHandler(use_ocdbt=False, multiprocessing_options=alone)
         yield ocp.Checkpointer(handler, multiprocessing_options=alone)
-    finally:
-        logging.getLogger("absl").removeFilter(_is_worth_showing)
-        logging.root.removeHandler(placeholder)
 
 
 def named_arrays(tree: Any) -> dict[str, np.ndarray]:

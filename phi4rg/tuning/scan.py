@@ -218,7 +218,7 @@ def find_ladder(
     Two couplings are matched if xi / L is the same for one at size L and for the other at size 2L.
 
     Args:
-        key: one random key.
+        key: one random key, of shape ().
         lam: lam of the standard action; or any action, whose kappa and h do not matter.
         dim: the number of lattice dimensions.
         n: the measurements at each kappa.
