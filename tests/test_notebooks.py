@@ -1,8 +1,14 @@
+import json
+
 import nbclient
 import nbformat
 import pytest
 
+import phi4rg
 from tests.helpers import ROOT
+from tests.pulls import assert_agrees, assert_passes_its_checks
+
+pytestmark = pytest.mark.slow
 
 SMALL = {
     "1-first-cascade": "root_size, doublings, n = 16, 1, 32",
@@ -13,7 +19,13 @@ SMALL = {
     "6-your-own-potential": "size, n, folder, build = 16, 256, 'x', False",
     "7-a-critical-point": "sizes, kappas, n, folder = [8, 16], [0.332, 0.348], 1000, 'x'",
     "8-a-mass-and-your-own-observable": "size, extent, kappa, n, folder = 16, 16, 0.3, 500, 'x'",
+    "9-langevin-dynamics": "size, n, snapshots = 16, 32, 4",
+    "10-your-own-upscaler": (
+        "training_n, steps, n, all_sweeps, folder = 1000, 1000, 512, [0, 1024], 'x'"
+    ),
 }
+# These notebooks compare with exact values, and leave their `pulls` behind.
+COMPARING = ("5-your-own-sampler", "6-your-own-potential", "10-your-own-upscaler")
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
@@ -24,6 +36,12 @@ def test_notebook_runs_and_draws(tmp_path, monkeypatch, path):
     notebook = nbformat.read(path, 4)
     (parameters,) = (cell for cell in notebook.cells if cell.metadata.get("tags") == ["parameters"])
     parameters.source = SMALL[path.stem]
+    if path.stem in COMPARING:
+        notebook.cells.append(nbformat.v4.new_code_cell("import json; print(json.dumps(pulls))"))
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+    if path.stem in COMPARING:
+        assert_agrees(json.loads(outputs[-1]["text"]))
+    if path.stem == "6-your-own-potential":
+        assert_passes_its_checks(phi4rg.load(tmp_path / "x" / "cascade").summary)

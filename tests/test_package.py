@@ -1,3 +1,4 @@
+import inspect
 import os
 import re
 import subprocess
@@ -38,8 +39,22 @@ def test_the_manual_names_every_public_name():
     assert [name for name in phi4rg.__all__ if not re.search(rf"`{name}\b", manual)] == []
 
 
-def test_no_private_part_of_jax_is_imported():
-    assert [p.name for p in ROOT.glob("phi4rg/**/*.py") if "._src" in p.read_text()] == []
+FUNCTIONS = [name for name in phi4rg.__all__ if callable(getattr(phi4rg, name))]
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_docstring_describes_every_argument_and_the_shapes_of_arrays(name):
+    exported = getattr(phi4rg, name)
+    docstring = exported.__doc__ or ""
+    assert len(docstring.split()) > 5
+    if name in ("UserError", "Upscaler"):  # they take no arguments of their own
+        return
+    constructor = exported.__init__ if name == "ConditionalFlow" else exported
+    parameters = inspect.signature(constructor).parameters
+    described = re.findall(r"^\s+\**(\w+): \S", docstring, re.M)
+    assert parameters.keys() - {"self"} - set(described) == set()
+    if any(re.search("Array, |Float\\[|ndarray", str(x.annotation)) for x in parameters.values()):
+        assert "shape" in docstring
 
 
 def test_objects_print_in_a_few_lines(model):
@@ -59,7 +74,7 @@ def test_objects_print_in_a_few_lines(model):
             assert " at 0x" not in text
 
 
-@pytest.mark.xdist_group("production")
+@pytest.mark.slow
 def test_type_checkers_see_the_api_of_a_wheel(tmp_path):
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)

@@ -1,6 +1,7 @@
-"""The first release's programs, names, keys and data. Nothing in released/ ever changes."""
+"""Both releases' programs, names, keys and data. Nothing in released/ ever changes."""
 
 import importlib
+import inspect
 import json
 import os
 import shutil
@@ -18,10 +19,12 @@ from tests.helpers import DATA, ROOT, cli, run
 
 RELEASED = ROOT / "tests" / "released"
 MODULES = json.loads((RELEASED / "names.json").read_text())
+SECOND = json.loads((RELEASED / "names-2.json").read_text())
 CONFIG = OmegaConf.to_container(OmegaConf.load(RELEASED / "config.yaml"))
 KEYS = flatten({k: x for k, x in CONFIG.items() if k not in ("defaults", "hydra")})
 
 
+@pytest.mark.slow
 def test_a_program_of_the_first_release_runs(tmp_path):
     program = RELEASED / "program.py"
     names = [name for names in MODULES.values() for name in names.split()]
@@ -39,6 +42,32 @@ def test_a_program_of_the_first_release_runs(tmp_path):
 def test_each_public_name_imports_from_its_module(module):
     for name in MODULES[module].split():
         assert getattr(importlib.import_module(f"phi4rg.{module}"), name) is getattr(phi4rg, name)
+
+
+@pytest.mark.parametrize("name", SECOND)
+def test_each_name_of_the_second_release_keeps_its_module_arguments_and_attributes(name):
+    released = SECOND[name]
+    current = getattr(phi4rg, name)
+    assert getattr(importlib.import_module(f"phi4rg.{released['module']}"), name) is current
+    if "parameters" in released:
+        old = released["parameters"].split()
+        new = list(inspect.signature(current).parameters.values())
+        assert [x.name for x in new[: len(old)]] == [word.strip("*=") for word in old]
+        optional = {x.name for x in new if x.default is not x.empty}
+        assert {word[:-1] for word in old if word.endswith("=")} <= optional
+        assert {x.name for x in new[len(old) :]} <= optional
+    holder = {"Action": phi4rg.Action(hop2=0.1), "Theory": phi4rg.Theory()}.get(name, current)
+    missing = [x for x in released.get("attributes", "").split() if not hasattr(holder, x)]
+    assert missing == []
+
+
+def test_old_modules_are_served_by_one_table_and_unknown_ones_are_not():
+    import phi4rg.drivers.chains
+
+    assert phi4rg.drivers.chains.sample is phi4rg.sample
+    assert not (ROOT / "phi4rg" / "drivers").exists()
+    with pytest.raises(ImportError):
+        importlib.import_module("phi4rg.drivers.never_there")
 
 
 def test_every_key_keeps_its_default():
@@ -77,6 +106,7 @@ def test_a_copy_of_the_released_configuration_runs(tmp_path):
     assert "Wrote 6" in cli("--config-path", RELEASED, *arguments, cwd=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_run_of_the_first_release_is_extended(tmp_path):
     out = shutil.copytree(DATA / "format-1" / "run", tmp_path / "run")
     longer = run("cascade", out, L=8, n=40, block_sites=1024, cascade={"root_L": 4})
