@@ -22,7 +22,7 @@ from phi4rg.flow.upscaler import Model
 from phi4rg.rg.ladder import Ladder, Rung
 from phi4rg.settings.levels import DEFAULT_ROOT
 from phi4rg.settings.schema import SETTINGS
-from phi4rg.store.files import write_document
+from phi4rg.store.documents import write_document
 from phi4rg.store.ladders import PRETRAINED, save_ladder
 from phi4rg.store.models import model_checksum
 from phi4rg.tuning.chain_pilot import pilot_chains

@@ -18,9 +18,9 @@ from typing import Any, TypeVar
 import phi4rg
 from phi4rg.analysis.tables import table
 from phi4rg.results.runs import Run
+from phi4rg.store.documents import write_json
 from phi4rg.store.exports import write_csv
 from phi4rg.store.figures import save_figure
-from phi4rg.store.files import write_json
 
 Value = TypeVar("Value")
 Row = dict[str, Any]  # one line of a table, by column name

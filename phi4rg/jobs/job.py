@@ -15,9 +15,10 @@ from phi4rg.records import LevelEntry
 from phi4rg.settings.request import Request, digest
 from phi4rg.settings.schema import CRITICAL, INHERITED_KEYS
 from phi4rg.store.cards import read_card
+from phi4rg.store.documents import read_document, write_document
 from phi4rg.store.figures import save_figure
-from phi4rg.store.files import read_document, retry_until_visible, write_document
 from phi4rg.store.folder import RunFolder
+from phi4rg.store.shared_disks import retry_until_visible
 from phi4rg.tuning.context import Context, StageRunner
 
 _SECONDS_BETWEEN_SAVES = 5.0

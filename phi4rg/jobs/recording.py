@@ -17,8 +17,8 @@ from phi4rg.jobs.faults import explain_machine_faults
 from phi4rg.jobs.job import Job
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.theory import Action
-from phi4rg.store.files import retry_until_visible
 from phi4rg.store.levels import LevelWriter, create_level, level_folder, read_columns
+from phi4rg.store.shared_disks import retry_until_visible
 
 
 class Recorder:

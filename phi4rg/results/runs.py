@@ -17,8 +17,9 @@ from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.records import LevelEntry, Named, Summary
 from phi4rg.rg.kernel import Kernel
+from phi4rg.store.documents import reporting_bad_entries
 from phi4rg.store.ensembles import Ensemble, open_ensemble
-from phi4rg.store.files import local_path, reporting_bad_entries
+from phi4rg.store.files import local_path
 from phi4rg.store.folder import STATE, SUMMARY, is_run, read_summary
 from phi4rg.store.kernels import load_kernel
 from phi4rg.store.levels import FIELDS, level_folder, read_columns

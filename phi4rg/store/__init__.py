@@ -2,7 +2,8 @@
 
 The modules of this package handle phi4rg's own formats:
 
-    files.py       atomic writes and versioned JSON, on which the others build
+    files.py       paths and atomic writes, on which the others build
+    documents.py   JSON with a format version
     arrays.py      Zarr arrays with one row for each configuration
     levels.py      the fields and the measurements of one lattice size
     folder.py      the state and the summary of a run

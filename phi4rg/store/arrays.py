@@ -14,7 +14,13 @@ import tensorstore
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.fields import Shape
-from phi4rg.store.files import FORMAT, check_format, read_json, reporting_bad_entries, write_json
+from phi4rg.store.documents import (
+    FORMAT,
+    check_format,
+    read_json,
+    reporting_bad_entries,
+    write_json,
+)
 
 # The file in which Zarr v3 describes an array or a group.
 ZARR_METADATA = "zarr.json"

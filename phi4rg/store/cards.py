@@ -9,7 +9,8 @@ from phi4rg.errors import UserError
 from phi4rg.flow.architecture import Architecture
 from phi4rg.lattice.couplings import family_of
 from phi4rg.rg.kernel import Kernel
-from phi4rg.store.files import is_clutter, local_path, read_document, reporting_bad_entries
+from phi4rg.store.documents import read_document, reporting_bad_entries
+from phi4rg.store.files import is_clutter, local_path
 from phi4rg.store.folder import STATE, read_summary
 from phi4rg.store.kernels import kernel_from_json
 from phi4rg.store.ladders import PRETRAINED

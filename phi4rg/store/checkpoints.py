@@ -6,7 +6,7 @@ from typing import Any
 
 from phi4rg.errors import UserError
 from phi4rg.store.cards import folder_checksum
-from phi4rg.store.files import read_document, reporting_bad_entries, write_document
+from phi4rg.store.documents import read_document, reporting_bad_entries, write_document
 from phi4rg.store.weights import restore_tree, save_tree
 
 _INDEX = "checkpoint.json"

@@ -15,7 +15,8 @@ from phi4rg.lattice.couplings import COUPLING_NAMES, STANDARD, couplings_in, wit
 from phi4rg.lattice.fields import Shape
 from phi4rg.store.arrays import RowArray, is_row_array
 from phi4rg.store.dimension import agreed_dimension
-from phi4rg.store.files import local_path, reporting_bad_entries
+from phi4rg.store.documents import reporting_bad_entries
+from phi4rg.store.files import local_path
 from phi4rg.store.folder import is_run, read_summary
 from phi4rg.store.foreign import open_foreign_fields
 from phi4rg.store.foreign.layouts import Extent

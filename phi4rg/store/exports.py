@@ -14,7 +14,8 @@ import numpy as np
 
 from phi4rg.lattice.couplings import POTENTIAL, Couplings, action_formula
 from phi4rg.lattice.fields import Shape
-from phi4rg.store.files import FORMAT, atomic_write, write_text
+from phi4rg.store.documents import FORMAT
+from phi4rg.store.files import atomic_write, write_text
 
 _EXPORTED_DTYPE = "<f4"  # little-endian float32, on any machine
 # An HDF5 chunk holds as many small fields as make 1 MB, which is the library's default cache.

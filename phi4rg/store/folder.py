@@ -16,7 +16,7 @@ from typing import Any, cast
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import same_value
 from phi4rg.records import Summary
-from phi4rg.store.files import read_document, reporting_bad_entries, write_document
+from phi4rg.store.documents import read_document, reporting_bad_entries, write_document
 
 # The names of the two documents in a run's folder.
 STATE = "run.json"

@@ -7,13 +7,8 @@ import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.rg.kernel import Kernel, paper_kernel, spectrum_range
-from phi4rg.store.files import (
-    check_format,
-    local_path,
-    read_json,
-    reporting_bad_entries,
-    write_document,
-)
+from phi4rg.store.documents import check_format, read_json, reporting_bad_entries, write_document
+from phi4rg.store.files import local_path
 from phi4rg.store.foreign.kernel_tables import format_offset, kernel_from_table, read_text_matrix
 
 # The limit on max K(p) / min K(p). Inverting the kernel amplifies rounding errors by that ratio,

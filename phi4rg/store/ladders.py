@@ -11,7 +11,7 @@ import numpy as np
 from phi4rg.lattice.couplings import Couplings, differing_couplings, family_of
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.ladder import Binder, Ladder, Rung, Slowing
-from phi4rg.store.files import read_document, reporting_bad_entries, write_document
+from phi4rg.store.documents import read_document, reporting_bad_entries, write_document
 
 # The folder of the ladders, models and pilots that ship with the package.
 PRETRAINED: Path = Path(__file__).parent.parent / "pretrained"

@@ -16,7 +16,8 @@ from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import action_formula
 from phi4rg.lattice.fields import Shape
 from phi4rg.store.arrays import ZARR_METADATA, RowArray, write_group
-from phi4rg.store.files import atomic_write, reporting_bad_entries, versions
+from phi4rg.store.documents import reporting_bad_entries, versions
+from phi4rg.store.files import atomic_write
 
 # The names of the two arrays in a level's folder.
 FIELDS = "fields.zarr"

@@ -20,7 +20,8 @@ from phi4rg.lattice.random_numbers import key_of_seed
 from phi4rg.lattice.theory import Action
 from phi4rg.plugins import load_code
 from phi4rg.store.cards import CARD, WEIGHTS, ModelCard, check_upscaler_is_given, read_card
-from phi4rg.store.files import local_path, write_document
+from phi4rg.store.documents import write_document
+from phi4rg.store.files import local_path
 from phi4rg.store.kernels import kernel_to_json
 from phi4rg.store.weights import named_arrays, restore_tree, save_tree
 

@@ -15,7 +15,7 @@ from phi4rg.engine.plan import Plan
 from phi4rg.errors import UserError
 from phi4rg.lattice.fields import Fields
 from phi4rg.records import Summary
-from phi4rg.store.files import FORMAT
+from phi4rg.store.documents import FORMAT
 from phi4rg.streams.summary import summarize, with_heading
 from phi4rg.switch import fast_code
 from phi4rg.tuning.context import Context

@@ -12,7 +12,7 @@ from phi4rg.engine.stopwatch import Stopwatch
 from phi4rg.lattice.couplings import running_couplings
 from phi4rg.records import LevelEntry, Named, Summary
 from phi4rg.settings.request import Request
-from phi4rg.store.files import versions
+from phi4rg.store.documents import versions
 from phi4rg.switch import fallback_note
 
 

@@ -18,7 +18,7 @@ from phi4rg.settings.inputs import SMALL_L
 from phi4rg.settings.request import Request, digest
 from phi4rg.settings.schema import FLOW_KEYS, INHERITED_KEYS, SETTINGS
 from phi4rg.store.cards import CARD
-from phi4rg.store.files import FORMAT
+from phi4rg.store.documents import FORMAT
 from phi4rg.store.ladders import (
     ladder_from_json,
     ladder_to_json,

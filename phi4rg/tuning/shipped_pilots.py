@@ -8,7 +8,7 @@ from typing import Any
 
 from phi4rg.engine.walkers import Lattice
 from phi4rg.lattice.couplings import format_couplings
-from phi4rg.store.files import read_document
+from phi4rg.store.documents import read_document
 from phi4rg.store.ladders import PRETRAINED
 
 PILOTS = PRETRAINED / "pilots.json"

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.store.files import is_clutter, read_json
+from phi4rg.store.documents import read_json
+from phi4rg.store.files import is_clutter
 from phi4rg.store.foreign.catalog import fields_among
 from phi4rg.store.foreign.raw import RawArray
 from phi4rg.store.foreign.scalars import is_parameter_group, our_name

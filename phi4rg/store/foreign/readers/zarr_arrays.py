@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import tensorstore
 
-from phi4rg.store.files import read_json
+from phi4rg.store.documents import read_json
 from phi4rg.store.foreign.catalog import fields_among
 from phi4rg.store.foreign.flat_readers import slicing_reader
 from phi4rg.store.foreign.raw import RawArray
