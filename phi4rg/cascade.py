@@ -1,6 +1,7 @@
 """The paper's algorithm: upscale, invert the kernel, rethermalize, and repeat.
 
-Nothing here measures anything. `diagnostics.py` runs the same steps, and watches them.
+Nothing here measures anything. Runs and streams therefore do not call `double`, but
+`diagnostics.rise`, which takes the same steps and watches them. A test holds the two equal.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +21,8 @@ from phi4rg.samplers.outliers import max_stable_curvature, replace_outliers
 from phi4rg.samplers.sampler import Factory, Sampler, as_sampler
 from phi4rg.samplers.trajectory import Info, split_into_legs
 
-# The sweeps run in three legs. Leg k = 1, 2, 3 takes the random numbers k, and the flow takes 0.
+# The sweeps run in three legs, of a quarter, a half and a quarter, between which an observer can
+# look for a drift. A field's key is folded with 0 for the flow, and with 1, 2 and 3 for the legs.
 LEGS = 3
 
 
@@ -61,6 +63,7 @@ def rethermalize(
     sweeps = jnp.array(split_into_legs(level.sweeps))
 
     def run_leg(phis: Fields, leg: Array) -> tuple[Fields, Any]:
+        # Plain HMC would reject every trajectory at first, so its first leg is lenient.
         warm_up = jnp.where(leg == 0, sweeps[0], 0)
         phis, info = sampler(
             keys, phis, level.theory, level.dt, sweeps[leg], leg=leg + 1, warm_up=warm_up
@@ -103,7 +106,7 @@ def cascade_fields(
         model: the kernel and the flow.
         root_theory: the action of the roots.
         levels: each finer level in turn. Away from the critical point each needs couplings of its
-            own, which `Ladder.rungs` gives.
+            own. `Ladder.rungs` lists them in the opposite order, and ends with the roots.
         sampler: what rethermalizes.
 
     Returns:

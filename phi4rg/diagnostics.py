@@ -167,7 +167,7 @@ def run_cascade(
         model: the kernel and the flow.
         root_theory: the action of the roots.
         levels: each finer level in turn. Away from the critical point each needs couplings of its
-            own, which `Ladder.rungs` gives.
+            own. `Ladder.rungs` lists them in the opposite order, and ends with the roots.
         sampler: what rethermalizes.
 
     Returns:

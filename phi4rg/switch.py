@@ -24,6 +24,8 @@ _fast_code_wanted = jax.make_user_context(True)
 def fast_code(enabled: bool) -> AbstractContextManager[None]:
     """Choose which code runs inside a `with` block, in this thread.
 
+    `stream` and `run_stage` follow their own setting instead, so give them `fast=False`.
+
     Args:
         enabled: False runs only the plain reference code, as the setting `fast=false` does.
 

@@ -42,7 +42,7 @@ class ConditionalFlow(Upscaler):
     def __init__(self, architecture: Architecture, rngs: nnx.Rngs) -> None:
         self.architecture = architecture
         self.networks = Conditioners(
-            couplings=2 * len(architecture.order),
+            coupling_layers=2 * len(architecture.order),
             taps=architecture.taps,
             width=architecture.width,
             depth=architecture.depth,

@@ -24,17 +24,17 @@ class Conditioners(nnx.Module):
     """
 
     def __init__(
-        self, couplings: int, taps: int, width: int, depth: int, bins: int, rngs: nnx.Rngs
+        self, coupling_layers: int, taps: int, width: int, depth: int, bins: int, rngs: nnx.Rngs
     ) -> None:
         self.bins = bins
         sizes = [taps, *[width] * depth, len(parameter_mirror(bins))]
         gains = [1.0] * depth + [0.0]  # a last layer of zeros starts the flow as the identity
         weights = []
         for (inputs, outputs), gain in zip(itertools.pairwise(sizes), gains, strict=True):
-            noise = jax.random.normal(rngs.params(), (couplings, outputs, inputs))
+            noise = jax.random.normal(rngs.params(), (coupling_layers, outputs, inputs))
             weights.append(nnx.Param(gain * (2 / inputs) ** 0.5 * noise))
         self.weights = nnx.List(weights)
-        self.biases = nnx.List(nnx.Param(jnp.zeros((couplings, size))) for size in sizes[1:])
+        self.biases = nnx.List(nnx.Param(jnp.zeros((coupling_layers, size))) for size in sizes[1:])
 
     def layers(self) -> list[Layer]:
         """Return the weights and biases, projected so that they respect phi -> -phi."""

@@ -159,6 +159,8 @@ def train_step(
         loss = negative_log_likelihood(coarse, log_q, coarse_theory).mean()
         excess, scale = _rescaling_sums(fine, coarse, kernel.total)
         violation = excess / over_devices(scale) - state.aim
+        # This gives the gradient of the augmented Lagrangian, loss + multiplier c + k c^2 / 2.
+        # Here k is the stiffness, and c the violation averaged over the devices.
         spring = _CONSTRAINT_STIFFNESS * over_devices(jax.lax.stop_gradient(violation))
         return loss + recipe.normalize * (state.multiplier + spring) * violation, (loss, violation)
 

@@ -104,7 +104,8 @@ def upscale_batch(keys: PRNGKeyArray, model: Model, coarse: Fields) -> tuple[Fie
 
     Args:
         keys: one random key for each field, of shape (n,).
-        model: the kernel K and the flow F.
+        model: the kernel K and the flow F. Away from the critical point a cascade first
+            conditions it on the couplings, as `model.between(coarse_theory, theory)`.
         coarse: fields of shape (n, L, ..., L, T).
 
     Returns:
@@ -134,7 +135,8 @@ def upscale(key: PRNGKeyArray, model: Model, coarse: Field) -> tuple[Field, Floa
 
     Args:
         key: one random key.
-        model: the kernel K and the flow F.
+        model: the kernel K and the flow F. Away from the critical point a cascade first
+            conditions it on the couplings, as `model.between(coarse_theory, theory)`.
         coarse: a field of shape (L, ..., L, T).
 
     Returns:

@@ -278,6 +278,10 @@ class Theory(_Pair, Action):
         return jnp.sqrt(square), 2 + self.lam * (12 * square - 4)
 
     def field_range(self, dim: int = 2) -> tuple[Array, Array]:
+        """Return the range that the quartic term allows.
+
+        It leaves out the hopping term. That is too narrow deep in the broken phase at small lam.
+        """
         limit = jnp.sqrt(1 + jnp.sqrt(_UNREACHABLE_ACTION / jnp.asarray(self.lam)))
         return -limit, limit
 

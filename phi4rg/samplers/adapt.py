@@ -15,7 +15,9 @@ from phi4rg.lattice.theory import Action
 def ordered_start(key: PRNGKeyArray, shape: Shape, theory: Action) -> Field:
     """Draw a field near the classical minimum. It has no domain walls to get stuck in.
 
-        phi = phi_min + noise / sqrt(V''(phi_min))
+        phi = phi_min + noise / sqrt(max(V''(phi_min), 2))
+
+    The floor keeps the noise finite where the minimum is flat.
 
     Args:
         key: one random key.

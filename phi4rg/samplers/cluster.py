@@ -144,6 +144,9 @@ def wolff(
 ) -> Step:
     """Make the cluster update: clusters of signs flip, then a DD-HMC sweep moves the modulus.
 
+    All clusters of the lattice are found at once, as Swendsen and Wang do. It is not the
+    single-cluster algorithm that also bears Wolff's name.
+
     Args:
         theory: the action to sample.
         dt: the step size of the sweep, a number.

@@ -41,7 +41,7 @@ def domain_shape(shape: Shape, domain: int | None, reach: int) -> Shape:
         if extent % (2 * side):
             raise ValueError(
                 f"domains of side {side} need L to be a multiple of {2 * side}, or two of one "
-                f"colour would touch; L={extent} takes side {default_domain(extent, dim)}"
+                f"colour would touch; L={extent} takes side {default_domain(extent, dim, reach)}"
             )
     return sides
 

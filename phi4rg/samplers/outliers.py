@@ -8,7 +8,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from phi4rg.lattice.fields import Fields, PerField, Scalar
 from phi4rg.lattice.potentials import FIELD_GRID, derivative
@@ -68,10 +67,11 @@ def replace_outliers(
     usual = density < lowest_density + _EQUILIBRIUM_ACTION
     low, high = theory.field_range(dim)
     stable = (derivative(theory.slope, values) < max_curvature) & (low <= values) & (values <= high)
-    both_signs = np.stack([-FIELD_GRID, FIELD_GRID])
-    negative_limit, positive_limit = jnp.where(usual | stable, both_signs, -jnp.inf).max(1)
+    allowed = usual | stable
+    lowest_allowed = jnp.where(allowed, values, jnp.inf).min()
+    highest_allowed = jnp.where(allowed, values, -jnp.inf).max()
 
-    is_outlier = jnp.logical_and(enabled, (phis < -negative_limit) | (phis > positive_limit))
+    is_outlier = jnp.logical_and(enabled, (phis < lowest_allowed) | (phis > highest_allowed))
     minimum, _ = theory.classical_minimum(dim)
     replacement = (jnp.sign(phis) * jnp.abs(minimum)).astype(phis.dtype)
     counts = is_outlier.reshape(len(phis), -1).sum(1, dtype=phis.dtype)

@@ -114,7 +114,9 @@ class Stream:
             batch = devices.join([block.fields for block in padded_group(group, devices.count)])
             if len(batch) >= remaining:
                 batch = batch[:remaining]
-                collections.deque(blocks, maxlen=0)  # finish the lower levels, if they are longer
+                # `cascade.n_at` can give a lower level more fields, which the summary needs.
+                for _ in blocks:
+                    pass
             remaining -= len(batch)
             yield batch
 

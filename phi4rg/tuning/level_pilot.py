@@ -29,7 +29,8 @@ _MOST_PILOT_FIELDS = 1024
 # The proposal's error is taken to fall as (1 + sweeps / (_DECAY_TIMES * relaxation_time))^-2.
 _DECAY_TIMES = 3
 _MEMORY_THRESHOLD = 0.2  # the relaxation time is read off where the links' memory falls to this
-_DIFFUSION_SWEEPS = 3.0  # long waves need this many sweeps, over a trajectory's squared length
+# Long waves diffuse, and relax in _DIFFUSION_SWEEPS / (steps * dt)^2 sweeps.
+_DIFFUSION_SWEEPS = 3.0
 _ZERO_MODE_TAUS = 5
 _SETTLING_SWEEPS = 8
 
@@ -161,10 +162,10 @@ def _measure_sweeps(
     # The action density of N sites scatters by about 2 / sqrt(N). A calibrated model's error is
     # known to be smaller than that, so it gets the benefit of the doubt.
     noise = 2 / math.sqrt(count * batch[0].lattice.volume)
-    offset = max(noise / 2, change - 2 * noise) if is_calibrated else math.hypot(change, noise)
-    decay_times = max(1, math.sqrt(offset / tolerance) - 1)
+    bias = max(noise / 2, change - 2 * noise) if is_calibrated else math.hypot(change, noise)
+    decay_times = max(1, math.sqrt(bias / tolerance) - 1)
     sweeps = _multiple_of_four(_DECAY_TIMES * relaxation_time * decay_times)
-    return SweepPlan(dt, min(sweeps, MOST_SWEEPS), relaxation_time, offset, sweeps <= MOST_SWEEPS)
+    return SweepPlan(dt, min(sweeps, MOST_SWEEPS), relaxation_time, bias, sweeps <= MOST_SWEEPS)
 
 
 def pilot_level(
