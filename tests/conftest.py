@@ -1,3 +1,4 @@
+import collections
 import os
 
 import jax
@@ -5,7 +6,11 @@ import pytest
 from hypothesis import settings
 
 import phi4rg
-from tests.helpers import HAS_OLD_EMITTERS
+
+pytest.register_assert_rewrite("tests.helpers", "tests.pulls")
+
+from tests import pulls  # noqa: E402
+from tests.helpers import HAS_OLD_EMITTERS, SEED, run  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -42,4 +47,46 @@ def model():
 def ensemble(tmp_path_factory):
     """A finished run of 600 critical configurations at L=16."""
     out = tmp_path_factory.mktemp("ensemble") / "run"
-    return phi4rg.run_stage("sample", "smoke", L=16, n=600, out=out, plots=False, progress=False)
+    return run("sample", out, "smoke", L=16, n=600, seed=SEED)
+
+
+@pytest.fixture(scope="session")
+def smoke_cascade(tmp_path_factory):
+    """A finished run of 1000 critical cascades from L=16 to L=32."""
+    return run("cascade", tmp_path_factory.mktemp("cascade") / "run", "smoke", n=1000, seed=SEED)
+
+
+# The budget of pulls.py. Each test's report carries its count from the worker to the main process.
+
+_pulls_by_tier = collections.Counter()
+
+
+@pytest.fixture(autouse=True)
+def _count_pulls(request):
+    yield
+    tier = "slow" if request.node.get_closest_marker("slow") else "quick"
+    request.node.user_properties.append((f"{tier} pulls", len(pulls.asserted)))
+    pulls.asserted.clear()
+
+
+def pytest_runtest_logreport(report):
+    for tier in pulls.MOST_PULLS_BY_TIER:
+        _pulls_by_tier[tier] += dict(report.user_properties).get(f"{tier} pulls", 0)
+
+
+def _is_overdrawn(tier):
+    return _pulls_by_tier[tier] > pulls.MOST_PULLS_BY_TIER[tier]
+
+
+def pytest_sessionfinish(session):
+    if session.exitstatus == pytest.ExitCode.OK and any(map(_is_overdrawn, _pulls_by_tier)):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+def pytest_terminal_summary(terminalreporter):
+    for tier, most in pulls.MOST_PULLS_BY_TIER.items():
+        line = f"The {tier} tier asserted {_pulls_by_tier[tier]} pulls of its {most}."
+        if _is_overdrawn(tier):
+            terminalreporter.line(f"FAILED: {line} Raise its share in tests/pulls.py.", red=True)
+        elif _pulls_by_tier[tier]:
+            terminalreporter.line(line)

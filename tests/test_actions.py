@@ -13,7 +13,15 @@ import phi4rg
 from phi4rg.lattice.classical import may_be_first_order
 from phi4rg.samplers.cluster import flip_clusters
 from phi4rg.samplers.ddhmc import ddhmc_sweeps
-from tests.helpers import random_fields, run
+from tests.helpers import (
+    key_of,
+    random_fields,
+    run,
+)
+from tests.pulls import (
+    assert_agrees,
+    assert_disagrees,
+)
 
 
 def lopsided(phi):
@@ -68,19 +76,19 @@ def test_cluster_flips_have_the_exact_distribution_of_signs():
     @jax.jit
     def sample(theory):
         def step(index, phis):
-            keys = jax.random.split(jax.random.fold_in(jax.random.key(0), index), len(phis))
-            return jax.vmap(flip_clusters, (0, 0, None))(keys, phis, theory)
+            keys = jax.random.split(jax.random.fold_in(key_of(0), index), len(phis))
+            return flip_clusters(keys, phis, theory)
 
-        return jax.lax.fori_loop(0, 40, step, jnp.tile(modulus, (20_000, 1, 1)))
+        return jax.lax.fori_loop(0, 40, step, jnp.tile(modulus, (50_000, 1, 1)))
 
-    def worst_pull(theory):
+    def sign_pulls(theory):
         drawn, exact = np.sign(sample(theory)).reshape(-1, 9), signs.reshape(-1, 9)
         drawn, exact = (np.c_[x, x[:, :1] * x[:, 1:]] for x in (drawn, exact))
         difference = drawn.mean(0) - np.asarray(weights @ exact / weights.sum())
-        return np.max(np.abs(difference) / drawn.std(0) * len(drawn) ** 0.5)
+        return difference / drawn.std(0) * len(drawn) ** 0.5
 
-    assert worst_pull(theory) < 3.5
-    assert worst_pull(theory.replace(h=0.1)) > 5
+    assert_agrees(sign_pulls(theory))
+    assert_disagrees(sign_pulls(theory.replace(h=0.1)))
 
 
 @pytest.mark.parametrize(

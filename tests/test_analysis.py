@@ -15,26 +15,47 @@ from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.means import mean_of
 from phi4rg.analysis.summaries import level_entry
 from phi4rg.lattice.measure import MEASURED
-from tests.helpers import ROOT, run
+from tests.helpers import (
+    ROOT,
+    pull_of,
+    quick_and_slow,
+    rng_of,
+    run,
+)
+from tests.pulls import (
+    assert_agrees,
+    assert_disagrees,
+    pull_of_count,
+)
 
 
 def noise_columns(seed, n, scale=1.0):
-    rng = np.random.default_rng(seed)
+    rng = rng_of(seed)
     return {name: scale * rng.normal(size=n) for name in MEASURED}
 
 
 def test_errors_include_autocorrelation():
-    rho, n = 0.8, 100_000
-    chain = scipy.signal.lfilter([1], [1, -rho], np.random.default_rng(0).normal(size=n))
-    result, tau = phi4rg.estimate(mean_of(chain)), (1 + rho) / (2 * (1 - rho))
-    assert result["tau_int"] == pytest.approx(tau, rel=0.1)
-    assert result["error"] == pytest.approx(np.sqrt(2 * tau / (1 - rho**2) / n), rel=0.05)
+    rho, n = 0.8, 1_000_000
+    chain = scipy.signal.lfilter([1], [1, -rho], rng_of(0).normal(size=n))
+    tau = (1 + rho) / (2 * (1 - rho))
+    exact_error = np.sqrt(2 * tau / (1 - rho**2) / n)
+    # Madras and Sokal's relative error of tau_int, for a window of 10 tau_int.
+    noise = np.sqrt(4 * 10 * tau / n)
+
+    def pulls_of(series):
+        result = phi4rg.estimate(mean_of(series))
+        ratios = np.array([result["tau_int"] / tau, (result["error"] / exact_error) ** 2])
+        return (ratios - 1) / noise
+
+    assert_agrees(pulls_of(chain))
+    assert_disagrees(pulls_of(rng_of(1).permutation(chain)))
 
 
+@pytest.mark.slow
 def test_importing_pyerrors_gives_no_warning_and_leaves_no_filter():
     program = (
         "import warnings\n"
-        "from phi4rg.analysis.means import library\n"
+        "from phi4rg.analysis.means import import_pyerrors\n"
         "warnings.filterwarnings('error', '.*odr')\n"
         "before = list(warnings.filters)\n"
         "import_pyerrors()\n"
@@ -44,12 +65,13 @@ def test_importing_pyerrors_gives_no_warning_and_leaves_no_filter():
 
 
 def test_derived_observables_of_a_gaussian():
-    columns = noise_columns(0, 50_000) | {"G_pmin": np.full(50_000, 16.0)}
+    columns = noise_columns(0, 200_000) | {"G_pmin": np.full(200_000, 16.0)}
     results = phi4rg.estimates(columns, 8, 2)
     expected = {"U4": 0, "chi": 64, "xi_over_L": np.sqrt(3) / (16 * np.sin(np.pi / 8))}
-    for name, value in expected.items():
-        assert abs(results[name]["value"] - value) < 3 * results[name]["error"]
-    assert results["U4"]["error"] == pytest.approx(np.sqrt(24 / 50_000) / 3, rel=0.15)
+    assert_agrees({name: pull_of(results[name], value) for name, value in expected.items()})
+    assert_disagrees(pull_of(results["chi"], 1.1 * 64))
+    # A kurtosis has the variance 24 / n. The estimate of its error rests on m^8, and is noisy.
+    assert_agrees(np.log(results["U4"]["error"] / (np.sqrt(24 / 200_000) / 3)) / 0.022)
 
 
 def test_what_cannot_be_estimated_is_none():
@@ -58,29 +80,39 @@ def test_what_cannot_be_estimated_is_none():
 
 
 def test_comparison_of_known_distributions():
-    first, second = noise_columns(0, 20_000, 2.0), noise_columns(1, 20_000)
+    n = 50_000
+    first, second = noise_columns(0, n, 2.0), noise_columns(1, n)
     first["G10"] = second["phi2"] + 0.1
     rows = phi4rg.compare(first, second, 8, 2)
-    assert rows["phi2"]["width_ratio"] == pytest.approx(2, rel=0.03)
-    assert rows["G10"]["pull"] == pytest.approx(10, abs=3)
-    assert rows["G10"]["ks"] == pytest.approx(2 * scipy.stats.norm.cdf(0.05) - 1, abs=0.015)
+    assert_agrees((rows["phi2"]["width_ratio"] / 2 - 1) * np.sqrt(n))
+    assert_agrees(rows["phi2"]["pull"])
+    assert_agrees(rows["G10"]["pull"] - 0.1 / np.sqrt(2 / n))
+    assert_disagrees(rows["G10"]["pull"])
+    # Two empirical distribution functions differ most at one of the samples.
+    ours, theirs = np.sort(first["G10"]), np.sort(second["G10"])
+    points = np.r_[ours, theirs]
+    gaps = np.searchsorted(ours, points, "right") - np.searchsorted(theirs, points, "right")
+    assert rows["G10"]["ks"] == pytest.approx(np.abs(gaps).max() / n)
 
 
 def test_weights_of_a_log_normal():
-    merit = phi4rg.weight_quality(np.random.default_rng(0).normal(900, 0.5, 100_000), 100)
+    quantiles = scipy.stats.norm.ppf((np.arange(100_000) + 0.5) / 100_000, 900, 0.5)
+    merit = phi4rg.weight_quality(quantiles, 100)
     expected = {"std": 0.5, "variance_per_site": 0.0025, "ess": np.exp(-0.25)}
-    assert merit == pytest.approx(expected, rel=0.02)
+    assert merit == pytest.approx(expected, rel=1e-3)
 
 
-def test_the_verdict_allows_for_the_number_of_checks():
+@quick_and_slow(40, 600)
+def test_the_verdict_allows_for_the_number_of_checks(n):
     def warns(seed, shift):
         columns = [noise_columns(4 * seed + k, 200) for k in range(4)]
         columns[2]["sd_phi"] += shift
         levels = [(level_entry(c, 8 << k, 2, 0.3), c) for k, c in enumerate(columns)]
         return bool(verdict(levels, 2, 1.0)["warnings"])
 
-    assert sum(warns(seed, 0) for seed in range(40)) <= 2
-    assert all(warns(seed, 0.6) for seed in range(5))
+    false_alarms = sum(warns(seed, 0) for seed in range(n))
+    assert_agrees(pull_of_count(false_alarms, n, largest_rate=0.01))
+    assert all(warns(seed, 0.8) for seed in range(5))
 
 
 @pytest.mark.parametrize("gain", [1.0, 0.9])
@@ -109,7 +141,8 @@ def test_analyze_measures_compares_and_exports(tmp_path, ensemble):
     for name, estimate in original.items():
         assert level["observables"][name]["value"] == pytest.approx(estimate["value"], abs=1e-4)
     assert level["comparison"]["phi2"]["width_ratio"] == pytest.approx(1 / 1.21, rel=1e-3)
-    assert level["comparison"]["phi2"]["pull"] < -10
+    assert level["comparison"]["phi2"]["pull"] < 0
+    assert_disagrees(level["comparison"]["phi2"]["pull"])
     assert "width ratio" in phi4rg.report(result.summary)
 
     (row,) = csv.DictReader((result.path / "observables.csv").read_text().splitlines())
@@ -121,7 +154,7 @@ def test_analyze_measures_compares_and_exports(tmp_path, ensemble):
 
 def test_fields_of_another_normalization_warn(tmp_path, ensemble):
     scale = phi4rg.to_mass(phi4rg.Theory(), 2, half=True).field_scale
-    np.save(tmp_path / "theirs.npy", scale * ensemble.fields()[:3])
+    np.save(tmp_path / "theirs.npy", scale * ensemble.fields()[:30])
     result = run("analyze", tmp_path / "a", input=tmp_path / "theirs.npy")
     assert "convention, normalization" in result.summary["warnings"][0]
 

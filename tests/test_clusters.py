@@ -21,12 +21,19 @@ from phi4rg.engine.hosts import Team, join_team
 from phi4rg.jobs.machine import take_devices
 from phi4rg.settings import resources
 from phi4rg.settings.resolve import resolve
-from phi4rg.settings.schema import Hosts
-from phi4rg.store.files import retry_until_visible
 from phi4rg.store.locks import locked
-from tests.helpers import DATA, ROOT, finish, run, start
+from phi4rg.store.shared_disks import retry_until_visible
+from tests.helpers import (
+    DATA,
+    ROOT,
+    SEED,
+    finish,
+    run,
+    start,
+)
 
-SAMPLE = ("stage=sample", "experiment=smoke", "L=16", "plots=false", "progress=false", "devices=1")
+QUIET = ("plots=false", "progress=false")
+SAMPLE = ("stage=sample", "experiment=smoke", "L=16", f"seed={SEED}", "devices=1", *QUIET)
 
 
 @pytest.fixture
@@ -49,6 +56,7 @@ def srun(tmp_path):
         process.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("word", "message"),
     [
@@ -71,6 +79,7 @@ def test_tasks_with_different_blocks_write_one_ensemble_and_end_together(tmp_pat
     np.testing.assert_allclose(found, ensemble.fields(), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_sigterm_ends_every_task(tmp_path, srun):
     tasks = srun(["n=1e6", "store=none"], ["n=1e6", "store=none"])
     while tasks[0].poll() is None and not (tmp_path / "out" / "run.json").exists():
@@ -110,7 +119,7 @@ def test_each_task_takes_its_own_gpus(env, ids):
         mock.patch("jax.distributed.initialize") as initialize,
         mock.patch("jax.config.update"),
     ):
-        join_team(Hosts())
+        join_team()
     assert initialize.call_args.args[1:] == (4, 3, ids)
 
 
@@ -126,6 +135,7 @@ def test_a_file_that_nfs_hides_is_asked_for_again(tmp_path, monkeypatch):
     assert retry_until_visible(tmp_path / "L8", cached_miss) == "there"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("cc") or sys.platform != "linux", reason="needs a C compiler")
 def test_a_file_system_without_locks_takes_a_run_and_a_model(tmp_path):
     library, folder = tmp_path / "no_locks.so", tmp_path / "lustre"
@@ -164,9 +174,10 @@ def chunk_rows(folder):
     return grid["configuration"]["chunk_shape"][0]
 
 
+@pytest.mark.slow
 def test_a_run_moves_between_sizes_of_block(tmp_path, ensemble):
     for n, block_sites in ((70, 2**15), (300, 2**13), (600, 2**18)):
-        moved = run("sample", tmp_path, "smoke", L=16, n=n, block_sites=block_sites)
+        moved = run("sample", tmp_path, "smoke", L=16, n=n, seed=SEED, block_sites=block_sites)
     np.testing.assert_allclose(moved.fields(), ensemble.fields(), atol=1e-4)
     assert chunk_rows(tmp_path) == 2**15 // 256
 
@@ -174,7 +185,7 @@ def test_a_run_moves_between_sizes_of_block(tmp_path, ensemble):
 def test_on_accelerators_every_device_gets_work_and_chunks_stay_small(monkeypatch):
     request, team = resolve({"stage": "cascade"}, []), mock.Mock(index=0)
     identity, out = request.identity, request.out
-    monkeypatch.setattr("phi4rg.drivers.devices.on_cpu", lambda: False)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     team.everyone.return_value = [(f"node{index}", 1) for index in range(16)]
     devices, shape = take_devices(request, team), (256, 256)
     assert (devices.rows(shape), devices.chunk_rows(shape)) == (32, 4)
@@ -221,21 +232,25 @@ def test_the_memory_guard_counts_blocks_and_the_tasks_of_a_node(monkeypatch):
 
 def test_a_truncated_entry_of_the_compile_cache_is_written_again(tmp_path):
     script = f"""
-import os, jax, phi4rg, pathlib
+import os, jax, phi4rg
 phi4rg.set_up_backend(1, {str(tmp_path)!r}, deterministic=True)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 assert "--xla_gpu_deterministic_ops=true" in os.environ["XLA_FLAGS"]
 assert jax.config.jax_persistent_cache_enable_xla_caches == "none"
-for _ in range(3):
-    jax.clear_caches()
-    jax.jit(jax.lax.sin)(1.0)
-    (entry,) = pathlib.Path({str(tmp_path)!r}).glob("*/jit_sin-*")
-    assert entry.stat().st_size > 100
-    entry.write_bytes(entry.read_bytes()[:50])
+jax.jit(jax.lax.sin)(1.0)
 """
-    done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert "Warning" not in done.stderr
+
+    def compile_in_a_new_process():
+        command = [sys.executable, "-c", script]
+        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        assert "Warning" not in done.stderr
+
+    compile_in_a_new_process()
+    (entry,) = tmp_path.glob("*/jit_sin-*-cache")
+    entry.write_bytes(entry.read_bytes()[:50])
+    compile_in_a_new_process()
+    assert entry.stat().st_size > 100
 
 
 def test_determinism_cannot_be_asked_of_a_gpu_that_has_started(monkeypatch):

@@ -192,9 +192,10 @@ def test_a_refused_sbatch_is_explained(tmp_path):
     assert "error: the launcher could not run the sweep: invalid partition: gpu" in said
 
 
+@pytest.mark.slow
 def test_a_tensorflow_probability_that_does_not_fit_is_explained(tmp_path):
     (tmp_path / "tensorflow_probability.py").write_text("raise AttributeError('no such name')")
-    command = [sys.executable, "-c", "import phi4rg.flow.spline"]
+    command = [sys.executable, "-c", "import phi4rg.flow.coupling"]
     env = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT)])}
     said = subprocess.run(command, env=env, capture_output=True, text=True).stderr
     assert "UserError: distrax cannot be imported" in said

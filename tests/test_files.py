@@ -16,7 +16,7 @@ import zarr
 import phi4rg
 from phi4rg import UserError
 from phi4rg.store.cards import read_card, shipped_models
-from phi4rg.store.files import FORMAT
+from phi4rg.store.documents import FORMAT
 from tests.foreign import write_hdf5
 from tests.helpers import DATA, ROOT, random_fields, run
 

@@ -1,6 +1,6 @@
 import re
+from unittest import mock
 
-import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,12 +9,21 @@ import scipy.stats
 from flax import nnx
 from hypothesis import given
 from hypothesis import strategies as st
-from phi4rg.flow.spline import BOUND, Spline, spline_then_affine
 
 import phi4rg
-from phi4rg.flow.architecture import default_order
-from phi4rg.flow.upscaler import NOISE_WIDTH
-from tests.helpers import CRITICAL, random_fields, run
+from phi4rg.flow.architecture import NOISE_WIDTH, SPLINE_BOUND, default_order
+from phi4rg.flow.coupling import spline_then_affine
+from phi4rg.tuning.training import Training
+from tests.helpers import (
+    CRITICAL,
+    SEED,
+    contents,
+    random_fields,
+    run,
+)
+from tests.pulls import (
+    assert_passes_its_checks,
+)
 
 SHAPES = {
     "paper": (phi4rg.Architecture(default_order(2, joint=False)), 8),
@@ -28,7 +37,9 @@ def random_flow(architecture):
     return tree.unflatten([x + random_fields(i, *x.shape) / 12 for i, x in enumerate(leaves)])
 
 
-@pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.parametrize(
+    "name", [x if x == "joint" else pytest.param(x, marks=pytest.mark.slow) for x in SHAPES]
+)
 def test_flow_is_an_odd_periodic_bijection_with_the_right_jacobian(name):
     architecture, size = SHAPES[name]
     flow, latent = random_flow(architecture), random_fields(0, 1, *(size,) * architecture.dim)
@@ -49,18 +60,6 @@ def test_flow_is_an_odd_periodic_bijection_with_the_right_jacobian(name):
     assert kept.all() != architecture.moves_coarse_field
 
 
-def test_spline_is_distraxs():
-    logs, x = random_fields(0, 3, 4), np.linspace(-1.99, 1.99, 50, dtype=np.float32)
-    slopes = np.append(logs[2], 0.3)
-    tiny = {"min_bin_size": 1e-7, "min_knot_slope": 1e-7}
-    theirs = distrax.RationalQuadraticSpline(np.r_[logs[0], logs[1], slopes], -BOUND, BOUND, **tiny)
-    rows = (np.exp(logs[0]), np.exp(logs[1]), theirs.knot_slopes)
-    ours = Spline(*([jnp.full_like(x, value) for value in row] for row in rows))
-    np.testing.assert_allclose(
-        ours.forward_and_log_det(x), theirs.forward_and_log_det(x), atol=1e-4
-    )
-
-
 @jax.jit
 def _there_and_back(parameters, x):
     def back(p, y):
@@ -72,8 +71,8 @@ def _there_and_back(parameters, x):
 
 @given(st.integers(0, 2**31))
 def test_spline_inverts_with_finite_gradients_in_its_tails(seed):
-    x = np.array([-50, -BOUND, -1, 0, 0.3, BOUND, 3, 50], np.float32)
-    back, gradients = _there_and_back(random_fields(seed, 15, len(x)) / 2, x)
+    x = np.array([-50, -SPLINE_BOUND, -1, 0, 0.3, SPLINE_BOUND, 3, 50], np.float32)
+    back, gradients = _there_and_back(random_fields(seed, len(x), 15) / 2, x)
     np.testing.assert_allclose(back, x, rtol=1e-3, atol=1e-3)
     assert all(np.isfinite(g).all() for g in gradients)
 
@@ -116,11 +115,11 @@ def test_steps_lower_for_accelerators(model, monkeypatch, piece, platform):
     assert not re.search(r"[<x]f64>|callback", code)
 
 
-@pytest.mark.xdist_group("training")
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["auto", "paper"])
 def test_training_learns_and_keeps_the_best_model(tmp_path, ensemble, kernel):
     settings = {"input": ensemble.path, "kernel": kernel, "train": {"steps": 800}}
-    result = run("train", tmp_path / "a", "smoke", L=16, n=600, **settings)
+    result = run("train", tmp_path / "a", "smoke", L=16, n=600, seed=SEED, **settings)
     report, trained = result.summary["train"], result.model()
     losses = [row["held_out_loss"] for row in report["history"]]
     assert report["held_out_loss"] == min(losses) < losses[0] - 0.3
@@ -129,11 +128,44 @@ def test_training_learns_and_keeps_the_best_model(tmp_path, ensemble, kernel):
     same = np.array_equal(trained.kernel.coefficients, phi4rg.paper_kernel().coefficients)
     assert same == (kernel == "paper")
     assert np.any(trained.kernel.coefficients[1:])
-    used = run("cascade", tmp_path / "b", "smoke", model=result.path, cascade={"sweeps": 64})
-    assert used.summary["warnings"] == []
+    used = run(
+        "cascade", tmp_path / "b", "smoke", model=result.path, cascade={"sweeps": 64}, seed=SEED
+    )
+    assert_passes_its_checks(used.summary)
 
 
 @pytest.mark.xdist_group("training")
+def test_a_short_training_learns_and_resumes_after_an_interruption(tmp_path, ensemble):
+    settings = {"input": ensemble.path, "L": 16, "n": 600, "seed": SEED}
+    whole = run("train", tmp_path / "whole", "smoke", **settings)
+    report = whole.summary["train"]
+    losses = [row["held_out_loss"] for row in report["history"]]
+    assert report["held_out_loss"] == min(losses) < losses[0] - 0.1
+
+    run_round = Training.run_round
+
+    def interrupted_halfway(training):
+        if training.step >= 50:
+            raise KeyboardInterrupt
+        return run_round(training)
+
+    with (
+        mock.patch.object(Training, "run_round", interrupted_halfway),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        run("train", tmp_path / "resumed", "smoke", **settings)
+    run("train", tmp_path / "resumed", "smoke", **settings)
+    assert contents(tmp_path / "resumed") == contents(whole.path)
+
+
+@pytest.mark.xdist_group("training")
+def test_a_diverging_training_fails_its_check(tmp_path, ensemble):
+    settings = {"input": ensemble.path, "seed": SEED, "train": {"learning_rate": 1e4}}
+    result = run("train", tmp_path, "smoke", L=16, n=600, **settings)
+    assert "training diverged" in " ".join(result.summary["warnings"])
+
+
+@pytest.mark.slow
 def test_a_diverging_training_stops_with_its_best_model(tmp_path, ensemble):
     settings = {"input": ensemble.path, "model": "joint-2d", "train": {"learning_rate": 1e4}}
     result = run("train", tmp_path, "smoke", L=16, n=600, **settings)

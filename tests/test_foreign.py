@@ -19,6 +19,9 @@ from phi4rg.settings.resolve import resolve
 from tests.foreign import FORMATS, LAYOUT_NAMES, LAYOUTS, correlated_fields, write_hdf5
 from tests.helpers import DATA, random_fields, run
 
+# Each MATLAB file is read in a process of its own, so many of them take long.
+FORMATS_BY_TIER = [pytest.param(x, marks=pytest.mark.slow) if x == "matlab" else x for x in FORMATS]
+
 FIELDS = correlated_fields(0, 12, (8, 8))
 ROWS = FIELDS.reshape(12, 64)
 KAPPA = "\N{GREEK SMALL LETTER KAPPA}"
@@ -30,7 +33,7 @@ def saved(folder, array):
     return folder / "a.npy"
 
 
-@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("form", FORMATS_BY_TIER)
 @settings(max_examples=8)
 @given(data=st.data())
 def test_any_layout_type_and_format_reads_back_equal(tmp_path_factory, form, data):
@@ -64,7 +67,7 @@ def test_an_ensemble_needs_no_word_on_its_layout(tmp_path, ensemble, form):
         np.testing.assert_array_equal(open_ensemble(tmp_path / layout), fields)
 
 
-@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("form", FORMATS_BY_TIER)
 def test_damaged_files_are_refused_or_unharmed(tmp_path, form):
     """Only a checksum can tell an altered value, or an altered address in HDF5 or Zarr."""
     checked = ("npz", "checked hdf5", "gzipped text")

@@ -4,14 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.extend.random import threefry2x32_p
 
 import phi4rg
-from phi4rg.fast.layout import shifter
-from phi4rg.lattice import noise
+from phi4rg.lattice import random_numbers
 from phi4rg.lattice.measure import CORRELATORS
 from tests.helpers import CRITICAL, random_fields
 
@@ -96,25 +94,7 @@ def test_an_unbounded_mass_convention_is_refused():
 
 @given(seeds, st.integers(0, 1000))
 def test_bits_are_threefry(seed, stream):
-    words, counter = noise.key_words(jax.random.key(seed)), noise.counters((16,))
+    words, counter = random_numbers.key_words(jax.random.key(seed)), random_numbers.counters((16,))
     inputs = jnp.broadcast_arrays(*words, jnp.uint32(stream), counter)
     left, right = threefry2x32_p.bind(*inputs)
-    np.testing.assert_array_equal(noise.bits(words, stream, counter), left ^ right)
-
-
-def test_normals_are_the_quantiles_of_every_uniform():
-    random = jnp.arange(2**23, dtype=jnp.uint32) << 9
-    exact = scipy.stats.norm.ppf(np.asarray(noise.to_uniform(random), float))
-    assert np.abs(jax.jit(noise.to_normal)(random) - exact).max() < 1e-5
-
-
-@given(st.integers(0, 2**31), st.sampled_from([(6, 4), (2, 3, 5), (1, 2), (2, 2, 4, 3)]))
-def test_a_shifter_is_a_roll(seed, shape):
-    x = np.random.default_rng(seed).normal(size=shape).astype("f4")
-    moves = [(step, axis) for step in (-2, -1, 1, 2) for axis in range(x.ndim)]
-    np.testing.assert_array_equal(_shifts(x), [np.roll(x, -step, axis) for step, axis in moves])
-
-
-@jax.jit
-def _shifts(x):
-    return [shifter(x, 2)(step, axis) for step in (-2, -1, 1, 2) for axis in range(x.ndim)]
+    np.testing.assert_array_equal(random_numbers.random_bits(words, stream, counter), left ^ right)

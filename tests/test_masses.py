@@ -9,12 +9,21 @@ import phi4rg
 from experiments.masses import gaussian_slices
 from phi4rg.analysis import masses
 from phi4rg.analysis.means import column_errors
-from tests.helpers import DATA, random_fields, run
-
-
-def pull(quantity, expected):
-    found = quantity if isinstance(quantity, dict) else phi4rg.estimate(quantity)
-    return (found["value"] - expected) / found["error"]
+from tests.helpers import (
+    DATA,
+    SEED,
+    pull_of,
+    quick_and_slow,
+    random_fields,
+    rng_of,
+    run,
+)
+from tests.pulls import (
+    assert_agrees,
+    assert_disagrees,
+    pull_of_count,
+    pull_of_scatter,
+)
 
 
 @pytest.mark.parametrize("shape", [(4, 6), (3, 4, 7)])
@@ -84,30 +93,31 @@ def test_a_recorded_mass_is_restored_without_a_fit(monkeypatch):
     np.testing.assert_array_equal(restored.deltas["ensemble"], fitted.mass.deltas["ensemble"])
 
 
-def test_the_window_leaves_out_a_heavier_state_and_its_errors_are_the_scatter():
-    def chain(seed):
-        fields = gaussian_slices(seed, 32, 1000, {0.3: 1, 1.2: 0.3})
+@quick_and_slow(40, 120)
+def test_the_window_leaves_out_a_heavier_state_and_its_errors_are_the_scatter(n):
+    def chain(seed, length=1000):
+        fields = gaussian_slices(SEED + seed, 32, length, {0.3: 1, 1.2: 0.3})
         return phi4rg.two_point(scipy.signal.lfilter([1], [1, -0.7], fields, 0))
 
-    fitted = [chain(seed).mass for seed in range(40)]
-    pulls = np.array([pull(mass, 0.3) for mass in fitted if not np.isnan(float(mass))])
-    assert len(pulls) > 35
-    assert abs(pulls.mean()) < 0.6
-    assert 0.6 < pulls.std() < 1.4
-    early = chain(0).fit((0, 3))
+    fitted = [chain(seed).mass for seed in range(n)]
+    found = np.array([pull_of(mass, 0.3) for mass in fitted if not np.isnan(float(mass))])
+    assert_agrees(pull_of_count(n - len(found), n, largest_rate=0.03))
+    assert_agrees([found.mean() * np.sqrt(len(found)), pull_of_scatter(found)])
+    assert_disagrees(pull_of_scatter(3 * found))
+    early = chain(0, length=16000).fit((0, 3))
     assert early.times == [0, 1, 2, 3]
-    assert pull(early[0], 0.3) > 3
+    assert_disagrees(pull_of(early[0], 0.3))
     with pytest.raises(phi4rg.UserError, match=r"window=\(3, 40\).*between 0 and 16"):
         chain(0).fit((3, 40))
 
 
 @pytest.mark.parametrize(("signs", "shift", "order"), [((-1, 1), 5, "abs_m"), ((1,), 0.5, "m")])
 def test_a_condensate_is_subtracted(signs, shift, order):
-    fields = gaussian_slices(1, 32, 2000, {0.4: 1})
-    own = phi4rg.two_point((fields + shift) * np.random.default_rng(0).choice(signs, (2000, 1, 1)))
+    fields = gaussian_slices(SEED + 1, 32, 4000, {0.4: 1})
+    own = phi4rg.two_point((fields + shift) * rng_of(0).choice(signs, (4000, 1, 1)))
     assert own.subtracted == order
-    assert abs(pull(own.mass, 0.4)) < 3
-    assert abs(pull(own.connected[0], 1)) < 3 < pull(own.correlator[0], 1)
+    assert_agrees([pull_of(own.mass, 0.4), pull_of(own.connected[0], 1)])
+    assert_disagrees(pull_of(own.correlator[0], 1))
 
 
 def test_what_cannot_be_fitted_has_no_mass_and_says_why():
@@ -121,13 +131,15 @@ def test_what_cannot_be_fitted_has_no_mass_and_says_why():
 
 
 def test_the_free_field_has_its_mass_and_specific_heat(tmp_path):
-    free = run("sample", tmp_path, "smoke", lam=0, kappa=0.24, L=16, n=4000, plots=True)
+    free = run(
+        "sample", tmp_path, "smoke", lam=0, kappa=0.24, L=16, n=10_000, seed=SEED, plots=True
+    )
     found, exact = free.levels[16]["observables"], math.acosh(1 / (2 * 0.24) - 1)
-    assert abs(pull(found["mass"], exact)) < 3 < abs(pull(found["mass"], 1.2 * exact))
-    assert abs(pull(found["specific_heat"], 0.5)) < 3
-    assert abs(pull(found["g_R"], 0)) < 3
+    expected = {"mass": exact, "specific_heat": 0.5, "g_R": 0}
+    assert_agrees({name: pull_of(found[name], value) for name, value in expected.items()})
+    assert_disagrees(pull_of(found["mass"], 1.3 * exact))
     assert free.two_point().fit()[0].value == pytest.approx(found["mass"]["value"])
-    assert abs(pull(free.two_point().propagator[4], 1 / (2 - 4 * 0.24))) < 3
+    assert_agrees(pull_of(free.two_point().propagator[4], 1 / (2 - 4 * 0.24)))
     first, last = free.levels[16]["mass_fit"]["window"]
     assert f"{first}..{last}" in phi4rg.report(free.summary)
     assert (tmp_path / "correlator.png").exists()

@@ -13,7 +13,7 @@ from tests.helpers import random_fields, run
 
 pytestmark = pytest.mark.xdist_group("measure")
 SOURCE = "def mine(phi):\n    return {'square': phi.mean() ** 2, 'up': (phi > %s).mean()}\n"
-SMALL = {"L": 8, "n": 64, "block_sites": 1024}
+SMALL = {"experiment": "smoke", "n": 64}
 
 
 def islands(phi):
@@ -24,7 +24,7 @@ def islands(phi):
 def tower(tmp_path_factory):
     folder = tmp_path_factory.mktemp("own")
     (folder / "mine.py").write_text(SOURCE % 0)
-    settings = SMALL | {"measure": f"{folder / 'mine.py'}:mine", "cascade": {"root_L": 4}}
+    settings = SMALL | {"measure": f"{folder / 'mine.py'}:mine"}
     return run("cascade", folder / "run", **settings), settings
 
 
@@ -40,7 +40,7 @@ def test_own_observables_are_like_built_in_ones_at_every_level(tower):
     fields = made.fields()[:]
     np.testing.assert_allclose(made.measurements()["up"], (fields > 0).mean((1, 2)))
     direct = phi4rg.two_point(fields).entries()["correlator"]
-    np.testing.assert_allclose(direct["value"], made.levels[8]["correlator"]["value"], rtol=1e-5)
+    np.testing.assert_allclose(direct["value"], made.levels[32]["correlator"]["value"], rtol=1e-5)
     assert made.measured_by["name"] == settings["measure"]
     assert "square" in phi4rg.report(made.summary)
 
@@ -64,19 +64,19 @@ def test_analyze_keeps_recorded_observables_or_measures_others(tower, tmp_path):
             level["correlator"]["value"], rel=1e-5
         )
     exported = pyerrors.input.json.load_json(str(kept.path / "observables"), verbose=False)
-    assert {"L4/up", "L8/up", "L8/specific_heat"} <= {x.tag for x in exported}
+    assert {"L16/up", "L32/up", "L32/specific_heat"} <= {x.tag for x in exported}
 
     against = {"against": made.path}
     new = run("analyze", tmp_path / "new", input=made.path, measure=islands, analyze=against)
     counts = [islands(phi)["cluster_count"] for phi in made.fields()]
     np.testing.assert_array_equal(new.measurements()["cluster_count"], counts)
-    assert new.levels[8]["comparison"]["cluster_count"]["pull"] == 0
+    assert new.levels[32]["comparison"]["cluster_count"]["pull"] == 0
     assert new.measured_by["name"] == "islands"
 
 
 def test_a_sweep_pools_and_reweights_the_observables_of_one_function(tmp_path):
     jobs, square = tmp_path / "jobs", lambda phi: {"x": phi.mean() ** 2}
-    settings = SMALL | {"L": 4, "n": 128}
+    settings = SMALL | {"L": 16, "n": 128}
     run("sample", jobs / "0", measure=square, **settings)
     run("sample", jobs / "1", measure=lambda phi: {"x": phi.max()}, seed=1, **settings)
     mixed = phi4rg.load(jobs)
@@ -87,7 +87,7 @@ def test_a_sweep_pools_and_reweights_the_observables_of_one_function(tmp_path):
         assert found["x"].value == pytest.approx(found["m2"].value)
     listed = sweep.point()["correlator"]
     assert sweep.two_point().correlator[1].value == pytest.approx(listed["value"][1])
-    shutil.rmtree(jobs / "1" / "L4" / "fields.zarr")
+    shutil.rmtree(jobs / "1" / "L16" / "fields.zarr")
     with pytest.raises(phi4rg.UserError, match="has no stored fields; give measure= to the run"):
         run("analyze", tmp_path / "again", input=jobs, measure=square)
 
@@ -120,9 +120,9 @@ def test_values_that_are_no_numbers_warn(tower, tmp_path):
         return {"log_m": jnp.log(phi.mean())}
 
     found = run("analyze", tmp_path, input=tower[0].path, measure=logarithm, plots=True)
-    assert found.levels[8]["observables"]["log_m"]["value"] is None
+    assert found.levels[32]["observables"]["log_m"]["value"] is None
     assert "NaN or infinity for log_m" in " ".join(found.summary["warnings"])
-    assert "WARNING: L=8: measure gave NaN" in found._repr_html_()
+    assert "WARNING: L=32: measure gave NaN" in found._repr_html_()
 
 
 def test_estimates_keeps_every_column():
@@ -135,7 +135,7 @@ def test_estimates_keeps_every_column():
 
 def test_xarray_opens_a_level(tower):
     made, _ = tower
-    level = xarray.open_zarr(made.path / "L8")
+    level = xarray.open_zarr(made.path / "L32")
     assert level["fields.zarr"].dims == ("configuration", "x", "t")
     np.testing.assert_array_equal(level["fields.zarr"], made.fields())
     table = level["measurements.zarr"]

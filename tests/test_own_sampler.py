@@ -5,12 +5,28 @@ import numpy as np
 import pytest
 
 import phi4rg
-from phi4rg.analysis.means import mean_of, pull
 from phi4rg.engine.devices import Devices
 from phi4rg.engine.walkers import Lattice
 from phi4rg.tuning.level_pilot import pilot_level
 from tests.data.metropolis import metropolis
-from tests.helpers import CRITICAL, DATA, cli, run, worst_pull
+from tests.helpers import (
+    CRITICAL,
+    DATA,
+    SEED,
+    assert_cascade_agrees,
+    assert_level_agrees,
+    cli,
+    key_of,
+    pull_of,
+    pulls_against,
+    reference_of,
+    run,
+)
+from tests.pulls import (
+    assert_agrees,
+    assert_disagrees,
+    assert_passes_its_checks,
+)
 
 OWN = f"{DATA / 'metropolis.py'}:metropolis"
 TINY = {"L": 8, "n": 32, "hmc": {"dt": 0.5}, "sample": {"thin": 1, "burn_in": 2}}
@@ -21,47 +37,63 @@ def heated(factor):
     return lambda theory, dt: metropolis(theory.replace(lam=factor * theory.lam), dt)
 
 
+@pytest.mark.slow
 def test_metropolis_in_a_file_rethermalizes_a_cascade(tmp_path):
     assert len((DATA / "metropolis.py").read_text().splitlines()) < 20
-    settings = ("L=64", "n=1024", "cascade.sweeps=48", "hmc.acceptance=0.6", "store=none")
-    cli(f"sampler={OWN}", *settings, "plots=false", "devices=1", "out=out", cwd=tmp_path)
+    settings = ("L=64", "n=2048", "cascade.sweeps=48", "hmc.acceptance=0.6", "store=none")
+    cli(
+        f"sampler={OWN}",
+        *settings,
+        f"seed={SEED}",
+        "plots=false",
+        "devices=1",
+        "out=out",
+        cwd=tmp_path,
+    )
     result = phi4rg.load(tmp_path / "out")
     assert list(result.levels) == [32, 64]
-    assert worst_pull(result.levels[64]) < 3
+    assert_cascade_agrees(result.levels[64])
     assert result.levels[64]["acceptance"] == pytest.approx(0.6, abs=0.03)
-    assert result.summary["warnings"] == []
+    assert_passes_its_checks(result.summary)
     assert result.summary["code"]["sampler"]["name"] == result.levels[64]["sampler"] == OWN
 
 
+@pytest.mark.slow
 def test_the_pilot_gives_a_slow_sampler_more_sweeps(model, ensemble):
     def sweeps(sampler, dt):
         lattice, parents = Lattice(8, 2, CRITICAL, phi4rg.Sampler(sampler)), ensemble.fields()[:]
         given = {"dt": dt, "adapt_to": None, "sweeps": None, "tolerance": 1}
         arguments = parents[:, :4, :4], model, CRITICAL, lattice, Devices(2, 32768)
-        return pilot_level(jax.random.key(0), *arguments, **given)[0].sweeps
+        return pilot_level(key_of(0), *arguments, **given)[0].sweeps
 
     assert sweeps(metropolis, 0.5) > 2 * sweeps(metropolis, 1.5) > 16
 
 
-def test_a_wrong_sampler_misses_the_table_and_is_flagged(tmp_path):
-    settings = {"L": 32, "n": 512, "cascade": {"root_L": 16, "sweeps": 40}, "hmc": {"dt": 0.6}}
-    result = run("cascade", tmp_path, sampler=heated(0.7), **settings)
-    assert worst_pull(result.levels[32]) > 5
-    assert "Schwinger-Dyson" in " ".join(result.summary["warnings"])
+def test_a_right_sampler_meets_the_table_and_a_wrong_one_is_flagged(tmp_path):
+    settings = {"n": 512, "seed": SEED, "cascade": {"sweeps": 40}, "hmc": {"dt": 1.0}}
+    right = run("cascade", tmp_path / "right", "smoke", sampler=OWN, **settings)
+    assert_cascade_agrees(right.levels[32])
+    wrong = run("cascade", tmp_path / "wrong", "smoke", sampler=heated(0.7), **settings)
+    level = wrong.levels[32]
+    assert_disagrees(pulls_against(level, reference_of(level), systematic=True))
+    assert "Schwinger-Dyson" in " ".join(wrong.summary["warnings"])
+    with pytest.raises(AssertionError, match="Schwinger-Dyson"):
+        assert_passes_its_checks(wrong.summary)
 
 
+@pytest.mark.slow
 def test_a_factory_serves_the_pure_functions(model, ensemble):
-    free = phi4rg.sample(jax.random.key(0), phi4rg.Theory(0, 0), 8, 256, sampler=metropolis)
-    assert abs(pull(mean_of(np.mean(free**2, (1, 2))), 0.5)) < 3
+    free = phi4rg.sample(key_of(0), phi4rg.Theory(0, 0), 8, 1024, sampler=metropolis)
+    assert_agrees(pull_of(np.mean(free**2, (1, 2)), 0.5))
     roots = ensemble.fields()[:]
 
     @jax.jit
     def double(level):
-        return phi4rg.run_cascade(jax.random.key(1), roots, model, CRITICAL, [level], metropolis)
+        return phi4rg.run_cascade(key_of(1), roots, model, CRITICAL, [level], metropolis)
 
     ((_, record),) = double(phi4rg.Level(CRITICAL, 1.0, 40))
     results = phi4rg.estimates(record, 32, 2)
-    assert worst_pull({"L": 32, "kappa": CRITICAL.kappa, "observables": results}) < 3
+    assert_level_agrees({"L": 32, "kappa": CRITICAL.kappa, "observables": results})
     assert 0.4 < record["acceptance"].mean() < 0.8
 
 

@@ -10,15 +10,16 @@ import pytest
 
 import phi4rg
 from phi4rg.jobs.job import Job
-from tests.helpers import cli, contents, finish, run, start
+from tests.helpers import (
+    SEED,
+    cli,
+    contents,
+    finish,
+    run,
+    start,
+)
 
-pytestmark = pytest.mark.xdist_group("production")
-QUIET = ("experiment=smoke", "plots=false", "progress=false")
-
-
-@pytest.fixture(scope="module")
-def whole(tmp_path_factory):
-    return run("cascade", tmp_path_factory.mktemp("whole"), "smoke", n=1000)
+QUIET = ("experiment=smoke", "plots=false", "progress=false", f"seed={SEED}")
 
 
 def kill_once_it_has(pattern, arguments, folder):
@@ -29,6 +30,7 @@ def kill_once_it_has(pattern, arguments, folder):
     assert process.wait() == -signal.SIGKILL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stage", "settings", "moments"),
     [
@@ -38,49 +40,55 @@ def kill_once_it_has(pattern, arguments, folder):
     ],
 )
 def test_a_killed_run_resumes_bit_for_bit(tmp_path, stage, settings, moments):
-    run(stage, tmp_path / "whole", "smoke", **settings)
+    run(stage, tmp_path / "whole", "smoke", seed=SEED, **settings)
     arguments = [f"stage={stage}", *QUIET, *(f"{k}={v}" for k, v in settings.items()), "out=out"]
     for pattern in moments:
         kill_once_it_has(pattern, [*arguments, "devices=1"], tmp_path)
         with pytest.raises(phi4rg.UserError, match="unfinished"):
             phi4rg.load(tmp_path / "out")
-    run(stage, tmp_path / "out", "smoke", **settings)
+    run(stage, tmp_path / "out", "smoke", seed=SEED, **settings)
     assert contents(tmp_path / "out") == contents(tmp_path / "whole")
 
 
-def test_raising_n_extends_a_run(tmp_path, whole):
+def test_raising_n_extends_a_run(tmp_path, smoke_cascade):
     for n in (3, 301, 1000):
-        extended = run("cascade", tmp_path, "smoke", n=n)
-        np.testing.assert_array_equal(extended.fields(), whole.fields()[:n])
-    assert contents(tmp_path) == contents(whole.path)
+        extended = run("cascade", tmp_path, "smoke", seed=SEED, n=n)
+        np.testing.assert_array_equal(extended.fields(), smoke_cascade.fields()[:n])
+    assert contents(tmp_path) == contents(smoke_cascade.path)
 
 
-def test_a_full_disk_is_a_clear_error_and_the_run_resumes(tmp_path, whole):
+def test_a_full_disk_is_a_clear_error_and_the_run_resumes(tmp_path, smoke_cascade):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limits[1]))
     try:
         with pytest.raises(phi4rg.UserError, match="disk is full"):
-            run("cascade", tmp_path, "smoke", n=1000)
+            run("cascade", tmp_path, "smoke", seed=SEED, n=1000)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    run("cascade", tmp_path, "smoke", n=1000)
-    assert contents(tmp_path) == contents(whole.path)
+    run("cascade", tmp_path, "smoke", seed=SEED, n=1000)
+    assert contents(tmp_path) == contents(smoke_cascade.path)
 
 
-def test_levels_may_keep_fewer_cascades_and_no_fields(tmp_path, whole):
-    result = run("cascade", tmp_path, "smoke", n=1000, store=[16], cascade={"n_at": {32: 40}})
+def test_levels_may_keep_fewer_cascades_and_no_fields(tmp_path, smoke_cascade):
+    result = run(
+        "cascade", tmp_path, "smoke", seed=SEED, n=1000, store=[16], cascade={"n_at": {32: 40}}
+    )
     assert (result.fields(16).n, result.has_fields(32)) == (1000, False)
-    np.testing.assert_array_equal(result.measurements()["m"], whole.measurements()["m"][:40])
-
-
-def test_any_number_of_devices_gives_the_same_fields(tmp_path, whole):
-    cli(*QUIET, "n=333", "devices=4", "out=out", cwd=tmp_path)
-    np.testing.assert_allclose(
-        phi4rg.load(tmp_path / "out").fields(), whole.fields()[:333], atol=1e-4
+    np.testing.assert_array_equal(
+        result.measurements()["m"], smoke_cascade.measurements()["m"][:40]
     )
 
 
-def test_two_processes_share_a_run(tmp_path, whole):
+@pytest.mark.slow
+def test_any_number_of_devices_gives_the_same_fields(tmp_path, smoke_cascade):
+    cli(*QUIET, "n=333", "devices=4", "out=out", cwd=tmp_path)
+    np.testing.assert_allclose(
+        phi4rg.load(tmp_path / "out").fields(), smoke_cascade.fields()[:333], atol=1e-4
+    )
+
+
+@pytest.mark.slow
+def test_two_processes_share_a_run(tmp_path, smoke_cascade):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -93,15 +101,17 @@ def test_two_processes_share_a_run(tmp_path, whole):
         assert ["Verdict" in finish(process) for process in hosts] == [True, False]
     finally:
         hosts[1].kill()
-    assert contents(tmp_path / "out") == contents(whole.path)
+    assert contents(tmp_path / "out") == contents(smoke_cascade.path)
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_under_submitit(tmp_path):
     sweep = ("stage=sample", "L=16", "kappa=0.338,0.343", "hydra/launcher=local", "devices=1")
     cli("-m", *QUIET, *sweep, "out=sweep", cwd=tmp_path)
     assert [x["kappa"] for x in phi4rg.load(tmp_path / "sweep").points] == [0.338, 0.343]
 
 
+@pytest.mark.slow
 def test_a_sweep_of_cascades_runs_side_by_side(tmp_path):
     sweep = ("kappa=0.338,0.343", "hydra/launcher=parallel", "out=sweep", "devices=1")
     cli("-m", *QUIET, *sweep, cwd=tmp_path)
@@ -113,6 +123,13 @@ def test_a_sweep_of_cascades_runs_side_by_side(tmp_path):
     assert result.summary["sweep"]["crossings"] == []
     assert {"critical", "nu", "gamma_over_nu"}.isdisjoint(result.summary["sweep"])
     assert "A cascade assumes the critical point" in result.summary["notes"][0]
+
+
+def test_a_launched_job_on_two_devices_gives_the_fields_of_one(tmp_path, ensemble):
+    sweep = ("stage=sample", "L=16", "n=600", "hydra/launcher=parallel", "devices=2")
+    cli("-m", *QUIET, *sweep, "out=sweep", cwd=tmp_path)
+    found = phi4rg.load(tmp_path / "sweep" / "0").fields()
+    np.testing.assert_allclose(found, ensemble.fields(), atol=1e-4)
 
 
 @pytest.mark.filterwarnings("error")

@@ -9,7 +9,13 @@ import pytest
 
 import phi4rg
 from phi4rg.store.locks import locked
-from tests.helpers import ROOT, cli, contents, run
+from tests.helpers import (
+    ROOT,
+    SEED,
+    cli,
+    contents,
+    run,
+)
 
 NAN = float("nan")
 
@@ -85,11 +91,11 @@ def test_an_existing_run_is_never_overwritten(tmp_path, ensemble):
     out = shutil.copytree(ensemble.path, tmp_path / "run")
     before = contents(out)
     same = {"L": 16, "n": 600}
-    run("sample", out, "smoke", **same)
-    with pytest.raises(phi4rg.UserError, match=r"kappa \(0.340301 there, 0.3 here\), seed \(0"):
-        run("sample", out, "smoke", kappa=0.3, seed=1, **same)
+    run("sample", out, "smoke", seed=SEED, **same)
+    with pytest.raises(phi4rg.UserError, match=r"kappa \(0.340301 there, 0.3 here\), seed \("):
+        run("sample", out, "smoke", kappa=0.3, seed=SEED + 1, **same)
     with pytest.raises(phi4rg.UserError, match="would shorten"):
-        run("sample", out, "smoke", L=16, n=10)
+        run("sample", out, "smoke", L=16, n=10, seed=SEED)
     with pytest.raises(phi4rg.UserError, match="stage"):
         run("export", out, input=out)
     with locked(out, wait=False):

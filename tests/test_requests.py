@@ -62,6 +62,7 @@ def test_the_lists_of_keys_name_keys_of_the_schema():
     assert names.issuperset([*MACHINE_KEYS, *INHERITED_KEYS])
 
 
+@pytest.mark.slow
 def test_the_library_leaves_hydra_alone():
     run_script("""
 import sys

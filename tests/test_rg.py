@@ -8,7 +8,20 @@ import phi4rg
 from phi4rg.lattice.geometry import orbit
 from phi4rg.rg.kernel import log_determinant, normalized_kernel
 from phi4rg.settings.resolve import resolve
-from tests.helpers import CRITICAL, random_fields, run
+from phi4rg.tuning import scan
+from tests.helpers import (
+    CRITICAL,
+    SEED,
+    key_of,
+    pull_of,
+    pulls,
+    random_fields,
+    run,
+)
+from tests.pulls import (
+    assert_agrees,
+    assert_disagrees,
+)
 
 
 def random_kernel(seed, dim):
@@ -42,16 +55,46 @@ def test_log_determinant_matches_autodiff(shape):
     assert log_determinant(kernel, shape[0]) == pytest.approx(np.linalg.slogdet(matrix)[1], 1e-4)
 
 
+@pytest.mark.slow
 def test_tuning_matches_blocked_and_direct_fields(tmp_path):
-    result = run("tune", tmp_path, n=5000, tune={"holdout": 0.3, "float_eta": True}, plots=True)
+    result = run(
+        "tune", tmp_path, n=10_000, seed=SEED, tune={"holdout": 0.3, "float_eta": True}, plots=True
+    )
     report = result.summary["tune"]
     rows = report["fitted"] | report["held_out"]
     assert len(report["fitted"]) == 11
-    assert max(abs(row["pull"]) for row in rows.values()) < 3
+    assert_agrees({name: row["pull"] for name, row in rows.items()})
     assert report["condition_number"] < 3
-    assert abs(report["eta"]["value"] - 0.25) < 3 * report["eta"]["error"] < 0.05
+    assert_agrees(pull_of(report["eta"], 0.25))
+    assert_disagrees(pull_of(report["eta"], 0))
+    assert report["eta"]["error"] < 0.017
     assert result.kernel().total == pytest.approx(2 ** (report["eta"]["value"] / 2))
     assert (tmp_path / "blocking.png").exists()
+
+
+@pytest.mark.xdist_group("training")
+def test_a_tuned_kernel_blocks_better_than_a_point(tmp_path, ensemble):
+    settings = {"input": ensemble.path, "L": 16, "n": 600, "seed": SEED}
+    result = run("tune", tmp_path, "smoke", **settings)
+
+    def pulls_after_blocking(kernel):
+        blocked = jax.vmap(phi4rg.block, (None, 0))(kernel, ensemble.fields()[:])
+        found = phi4rg.estimates(jax.jit(phi4rg.measure_batch)(blocked, CRITICAL), 8, 2)
+        return pulls({"L": 8, "kappa": CRITICAL.kappa, "observables": found})
+
+    point = phi4rg.point_kernel(2, result.kernel().radius, 0.25)
+    assert_disagrees(pulls_after_blocking(point))
+    fitted = result.summary["tune"]["fitted"]
+    assert_agrees({name: row["pull"] for name, row in fitted.items()})
+
+
+def test_a_ladder_from_tiny_lattices_locates_the_critical_point(monkeypatch):
+    monkeypatch.setitem(scan._FIRST_SIZE, 2, 8)
+    ladder = scan.find_ladder(key_of(0), 1.0, n=400)
+    assert_agrees((ladder.kappa_critical - CRITICAL.kappa) / ladder.critical.error)
+    assert ladder.critical.error < 3e-3
+    fine, coarse = ladder.rungs(ladder.kappa_critical - 0.003, 1)
+    assert coarse.kappa < fine.kappa
 
 
 @given(st.floats(0.2, 0.5), st.integers(0, 8))
@@ -74,7 +117,8 @@ def test_the_broken_phase_needs_larger_roots():
 def test_shipped_ladders_keep_and_confirm_the_critical_point(lam, dim, kappa):
     ladder = phi4rg.shipped_ladder(lam, dim)
     assert [rung.kappa for rung in ladder.rungs(kappa, 5)] == [kappa] * 6
-    assert abs(ladder.measured.kappa - kappa) < 3 * ladder.measured.error < 1e-3
+    assert_agrees((ladder.measured.kappa - kappa) / ladder.measured.error)
+    assert ladder.measured.error < 3.3e-4
 
 
 def test_a_converted_theory_keeps_its_ladder_and_model():

@@ -11,17 +11,25 @@ from phi4rg.analysis.curves import Curve, Samples
 from phi4rg.analysis.reweighting import Reweighter
 from phi4rg.lattice.conjugates import conjugate
 from phi4rg.lattice.couplings import COUPLINGS, Coupling
-from tests.helpers import CRITICAL, random_fields, run
+from tests.helpers import (
+    CRITICAL,
+    SEED,
+    pull_of,
+    quick_and_slow,
+    random_fields,
+    rng_of,
+    run,
+)
+from tests.pulls import (
+    assert_agrees,
+    assert_disagrees,
+    pull_of_scatter,
+)
 
-pytestmark = pytest.mark.xdist_group("sweeps")
 
-
-def pull(found, expected):
-    return (found["value"] - expected) / found["error"]
-
-
-def sample(out, **settings):
-    return run("sample", out, **{"L": 8, "n": 1000, "store": "none"} | settings)
+def sample(out, seed=0, **settings):
+    settings = {"L": 8, "n": 1000, "store": "none"} | settings
+    return run("sample", out, "smoke", seed=SEED + seed, **settings)
 
 
 @pytest.fixture(scope="module")
@@ -52,18 +60,19 @@ def test_a_new_coupling_is_reweighted_with_its_own_column(monkeypatch):
     lam8 = Coupling(0.0, (0, 1), "coefficient of phi^8", site=lambda phi, square: square**4)
     monkeypatch.setitem(COUPLINGS, "lam8", lam8)
     # Under the weight exp(-lam8 phi8) on the positive axis, phi8 has the mean 1 / lam8.
-    rng, jobs = np.random.default_rng(0), []
+    rng, jobs = rng_of(0), []
     for value in (1.0, 2.0):
-        columns = {"phi8": rng.exponential(1 / value, 4000)}
+        columns = {"phi8": rng.exponential(1 / value, 40_000)}
         columns["m"] = columns["phi8"]
         jobs.append(Samples({"kappa": 0.1, "lam": 1.0, "lam8": value}, columns, f"at {value}"))
     between = phi4rg.estimate(Curve(jobs, "lam8", (1, 1)).observables(1.4)["m"])
-    assert abs(pull(between, 1 / 1.4)) < 3 < abs(pull(between, 1 / 1.5))
+    assert_agrees(pull_of(between, 1 / 1.4))
+    assert_disagrees(pull_of(between, 1 / 1.5))
 
 
 def gaussian_curve(seed, fields, response=1.0, rho=0.6, n=1500):
     """One site whose m is normal about h, with unit variance, along autocorrelated chains."""
-    rng, jobs = np.random.default_rng(seed), []
+    rng, jobs = rng_of(seed), []
     for h in fields:
         noise = scipy.signal.lfilter([(1 - rho**2) ** 0.5], [1, -rho], rng.normal(size=n))
         columns = dict.fromkeys(("phi2", "phi4", "G10"), np.zeros(n)) | {"m": response * h + noise}
@@ -71,33 +80,39 @@ def gaussian_curve(seed, fields, response=1.0, rho=0.6, n=1500):
     return Curve(jobs, "h", (1, 1))
 
 
-def test_reweighted_errors_are_the_scatter_over_seeds():
-    def pulls(count, **options):
+@quick_and_slow(100, 700)
+def test_reweighted_errors_are_the_scatter_over_seeds(n):
+    def pulls_over_seeds(count, **options):
         curves = (gaussian_curve(seed, (0.0, 3.0, 4.0), **options) for seed in range(count))
-        return np.array([pull(phi4rg.estimate(x.reweighted(1.5, ["m"])["m"]), 1.5) for x in curves])
+        return np.array(
+            [pull_of(phi4rg.estimate(x.reweighted(1.5, ["m"])["m"]), 1.5) for x in curves]
+        )
 
-    right = pulls(300)
-    assert abs(right.mean()) < 0.2
-    assert right.std() == pytest.approx(1, abs=0.13)
-    assert pulls(5, response=1.2).min() > 3
+    right = pulls_over_seeds(n)
+    assert_agrees([right.mean() * np.sqrt(n), pull_of_scatter(right)])
+    assert_disagrees(pull_of_scatter(2 * right))
+    assert_disagrees(pulls_over_seeds(16, response=1.2).mean() * np.sqrt(16))
 
 
 def test_poor_overlap_is_refused():
     curve = gaussian_curve(0, (0.0, 12.0))
     assert [curve.reaches(h) for h in (-3, 0.5, 6, 11.5, 15)] == [False, True, False, True, False]
-    assert abs(pull(phi4rg.estimate(curve.observables(11.5)["m"]), 11.5)) < 3
+    assert_agrees(pull_of(curve.observables(11.5)["m"], 11.5))
     with pytest.raises(phi4rg.UserError, match=r"overlap too little with h=6; add a job"):
         curve.observables(6)
 
 
+@pytest.mark.xdist_group("sweeps")
 def test_a_sweep_finds_the_critical_point_and_its_exponents(folder, tmp_path):
     analysis = run("analyze", tmp_path / "a", input=folder, plots=True)
     found = analysis.summary["sweep"]
     assert found["critical"]["L"] == [8, 16, 32]
     assert found["critical"]["error"] < 2e-3
-    for name, value in {"critical": CRITICAL.kappa, "nu": 1, "gamma_over_nu": 1.75}.items():
-        assert abs(pull(found[name], value)) < 3
-    assert abs(pull(found["nu"], 0.5)) > 3
+    ising = {"critical": CRITICAL.kappa, "nu": 1, "gamma_over_nu": 1.75}
+    assert_agrees({name: pull_of(found[name], value) for name, value in ising.items()})
+    mean_field = {"critical": 0.25, "nu": 0.5, "gamma_over_nu": 2}
+    assert_disagrees({name: pull_of(found[name], value) for name, value in mean_field.items()})
+    assert found["nu"]["error"] < 0.17
     assert (analysis.path / "collapse.png").exists()
     assert "Critical kappa = " in phi4rg.report(analysis.summary)
     for sweep in (analysis, phi4rg.load(folder)):
@@ -113,6 +128,7 @@ def test_a_sweep_finds_the_critical_point_and_its_exponents(folder, tmp_path):
             sweep.point(16)
 
 
+@pytest.mark.xdist_group("sweeps")
 def test_independent_jobs_are_pooled_and_repeated_ones_left_out(folder, tmp_path):
     shutil.copytree(folder / "8-0.332", tmp_path / "0")
     sample(tmp_path / "more" / "0", kappa=0.332, n=40)
@@ -134,6 +150,7 @@ def test_independent_jobs_are_pooled_and_repeated_ones_left_out(folder, tmp_path
         stale.observables()
 
 
+@pytest.mark.xdist_group("sweeps")
 def test_any_coupling_is_an_axis_and_two_are_one_too_many(folder, tmp_path):
     jobs = tmp_path / "jobs"
     middle = phi4rg.load(folder / "8-0.348").observables()
@@ -142,9 +159,10 @@ def test_any_coupling_is_an_axis_and_two_are_one_too_many(folder, tmp_path):
     sweep = run("analyze", tmp_path / "a", input=jobs, plots=True)
     assert (sweep.axis, [x["lam"] for x in sweep.points]) == ("lam", [0.8, 1.2])
     between = sweep.curve().observables(1.0)
-    for name in ("phi2", "action_density", "chi"):
-        assert abs(pull(phi4rg.estimate(between[name] - middle[name]), 0)) < 3
-    assert abs(pull(phi4rg.estimate(sweep.observables(lam=0.8)["phi4"] - middle["phi4"]), 0)) > 3
+    names = ("phi2", "action_density", "chi")
+    assert_agrees({name: pull_of(between[name] - middle[name]) for name in names})
+    unweighted = sweep.observables(lam=0.8)
+    assert_disagrees({name: pull_of(unweighted[name] - middle[name]) for name in names})
 
     shutil.copytree(folder / "8-0.332", jobs / "other")
     with pytest.raises(phi4rg.UserError, match=r"mixes several kappa and lam.*where\(lam="):
@@ -154,10 +172,11 @@ def test_any_coupling_is_an_axis_and_two_are_one_too_many(folder, tmp_path):
 
 
 def test_estimate_takes_a_series():
-    series = np.random.default_rng(0).normal(2, 1, 10_000)
+    series = rng_of(0).normal(2, 1, 10_000)
     found = phi4rg.estimate(series.tolist())
     assert found["value"] == pytest.approx(series.mean())
-    assert found["error"] == pytest.approx(0.01, rel=0.1)
+    # The error of an error is sqrt((window + 1/2) / n) of it, and the window is about 2.
+    assert_agrees((found["error"] / 0.01 - 1) / np.sqrt(2.5 / 10_000))
     with pytest.raises(phi4rg.UserError, match="one number for each configuration"):
         phi4rg.estimate(series.reshape(2, -1))
 

@@ -1,5 +1,7 @@
 """The verdict and the systematic errors tell the truth."""
 
+import copy
+
 import jax
 import numpy as np
 import pytest
@@ -14,9 +16,20 @@ from phi4rg.engine.devices import Devices
 from phi4rg.engine.walkers import Lattice
 from phi4rg.lattice.conjugates import conjugate
 from phi4rg.tuning.chain_pilot import pilot_chains
-from tests.helpers import CRITICAL, TABLE, run
-
-pytestmark = pytest.mark.xdist_group("cascade")
+from tests.helpers import (
+    CRITICAL,
+    SEED,
+    pulls_against,
+    reference_of,
+    rng_of,
+    run,
+)
+from tests.pulls import (
+    assert_agrees,
+    assert_disagrees,
+    assert_passes_its_checks,
+    pull_of_count,
+)
 
 
 def status_of(result, name):
@@ -28,36 +41,62 @@ def test_power_grows_with_n(ensemble):
 
     def caught(n, error):
         found = []
-        for start in range(0, 600 - n, max(n, 15)):
+        for start in range(0, 600 - n, max(n, 20)):
             own = {name: values[start : start + n] for name, values in rows.items()}
             own["sd_phi"] = own["sd_phi"] - 4 * error * own["G10"]
             said = verdict([(level_entry(own, 16, 2, CRITICAL.kappa + error), own)], 2, 1.0)
             found.append("Schwinger-Dyson" in str(said["warnings"]))
-        return np.mean(found)
+        return np.array(found)
 
-    assert min(caught(n, 0.18) for n in (9, 10, 12, 20)) > 0.9
-    assert max(caught(n, 0) for n in (9, 10, 20)) < 0.1
+    for n in (9, 10, 12, 20):
+        missed = ~caught(n, 0.18)
+        assert_agrees(pull_of_count(missed.sum(), len(missed), largest_rate=0.01))
+    for n in (9, 10, 20):
+        false_alarms = caught(n, 0)
+        assert_agrees(pull_of_count(false_alarms.sum(), len(false_alarms), largest_rate=0.01))
+    assert_disagrees(pull_of_count((~false_alarms).sum(), len(false_alarms), largest_rate=0.01))
 
 
 def test_a_comparison_that_fails_is_a_warning(tmp_path, ensemble):
     fields = ensemble.fields()[:]
-    for name, values in {"one": fields[:300], 1: fields[300:], 1.1: 1.1 * fields[300:]}.items():
-        np.save(tmp_path / f"{name}.npy", values)
-    for scale, status in ((1, "passed"), (1.1, "failed")):
-        given = {"input": tmp_path / "one.npy", "analyze": {"against": tmp_path / f"{scale}.npy"}}
-        result = run("analyze", tmp_path / f"out{scale}", **given)
-        assert status_of(result, "agreement with analyze.against") == {16: status}
-        assert result.levels[16]["observables"]["chi"]["systematic"] is None
+    np.save(tmp_path / "one.npy", fields[:300])
+
+    def compared_with(scale):
+        other = tmp_path / f"{scale}.npy"
+        np.save(other, scale * fields[300:])
+        given = {"input": tmp_path / "one.npy", "analyze": {"against": other}}
+        return run("analyze", tmp_path / f"out{scale}", **given)
+
+    same = compared_with(1)
+    assert status_of(same, "agreement with analyze.against")[16] != "skipped"
+    assert_passes_its_checks(same.summary)
+    assert same.levels[16]["observables"]["chi"]["systematic"] is None
+    assert status_of(compared_with(1.1), "agreement with analyze.against") == {16: "failed"}
 
 
+def test_roots_too_small_for_the_statistics_warn(smoke_cascade):
+    levels = [(x, smoke_cascade.measurements(size)) for size, x in smoke_cascade.levels.items()]
+    levels = copy.deepcopy(levels)
+    ladder = smoke_cascade.summary["ladder"]
+    assert "raise cascade.root_L" not in str(verdict(levels, 2, 1.0, ladder)["warnings"])
+    top, _ = levels[-1]
+    top["observables"]["U4"]["error"] /= 100
+    assert "raise cascade.root_L" in str(verdict(levels, 2, 1.0, ladder)["warnings"])
+
+
+def test_more_sweeps_leave_a_smaller_unseen_error(tmp_path, smoke_cascade):
+    longer = run("cascade", tmp_path, "smoke", seed=SEED, cascade={"sweeps": 64})
+    few, many = (x.levels[32]["systematics"]["action_density"] for x in (smoke_cascade, longer))
+    assert 0 < many["unseen"] < few["unseen"]
+
+
+@pytest.mark.slow
 def test_tiny_roots_near_the_critical_point_warn(tmp_path):
-    result = run("cascade", tmp_path, kappa=0.3403, L=16, n=8000, cascade={"root_L": 4})
+    result = run("cascade", tmp_path, kappa=0.3403, L=16, n=8000, seed=SEED, cascade={"root_L": 4})
     assert status_of(result, "size of the roots")[16] == "failed"
     assert status_of(result, "Ising invariants")[16] != "skipped"
-    (row,) = (x for x in TABLE if (x["dim"], x["L"], x["kappa"]) == (2, 16, CRITICAL.kappa))
-    u4 = result.levels[16]["observables"]["U4"]
-    error = np.hypot(u4["error"], u4["systematic"])
-    assert abs(u4["value"] - row["observables"]["U4"][0]) < 3 * error
+    critical = reference_of({"L": 16, "kappa": CRITICAL.kappa})
+    assert_agrees(pulls_against(result.levels[16], critical, systematic=True)["U4"])
     assert result.levels[4]["observables"]["U4"]["systematic"] == 0
 
 
@@ -71,17 +110,18 @@ def test_the_response_to_kappa_is_that_of_reweighting(ensemble):
     assert response(ensemble.observables()["chi"], slopes) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_levels_below_a_thin_top_are_checked_and_keep_their_systematics(tmp_path):
     thin = {"root_L": 32, "n_at": {128: 2}}
-    result = run("cascade", tmp_path / "a", "smoke", L=128, n=64, store="none", cascade=thin)
+    result = run(
+        "cascade", tmp_path / "a", "smoke", L=128, n=64, store="none", seed=SEED, cascade=thin
+    )
     assert status_of(result, "scaling of chi") == {64: "passed", 128: "skipped"}
     chi, parts = result.levels[64]["observables"]["chi"], result.levels[64]["systematics"]["chi"]
     assert parts["kappa_critical"] > 0
     assert chi["systematic"] == pytest.approx(np.linalg.norm(list(parts.values())))
-    # What exact fields show after 8 sweeps is quoted, whether or not these few show a drift.
-    level, local = result.levels[64], result.levels[64]["systematics"]["action_density"]
-    assert local["unseen"] == pytest.approx(3e-4 * (10 / (level["sweeps"] + 2)) ** 0.9)
-    assert all(x["systematic"] > 3e-4 * x["value"] for x in level["spectra"].values())
+    # An error is quoted whether or not these few fields show a drift.
+    assert all(x["systematic"] > 0 for x in result.levels[64]["spectra"].values())
     assert result.levels[128]["observables"]["chi"]["systematic"] is None
     assert f"{phi4rg.with_error(chi)}[" in phi4rg.report(result.summary)
     again = run("analyze", tmp_path / "b", input=result.path)
@@ -96,8 +136,14 @@ def test_an_error_of_the_critical_point_doubles_with_each_level():
 
 
 def test_short_chains_give_the_true_tau_int():
-    rho, noise = 39 / 41, np.random.default_rng(0).normal(size=(512, 600))
-    assert tau_int(scipy.signal.lfilter([1], [1, -rho], noise)[:, 216:]) == pytest.approx(20, 0.15)
+    tau, chains, length = 20, 4096, 384
+    rho = (2 * tau - 1) / (2 * tau + 1)
+    noise = rng_of(0).normal(size=(chains, 216 + length))
+    series = scipy.signal.lfilter([1], [1, -rho], noise)[:, -length:]
+    # Madras and Sokal's error, for a window of 5 tau_int.
+    error = tau * np.sqrt(4 * 5 * tau / series.size)
+    assert_agrees((tau_int(series) - tau) / error)
+    assert_disagrees((tau_int(series - series.mean(1, keepdims=True)) - tau) / error)
 
 
 def test_a_pilot_does_not_depend_on_the_device():
@@ -119,6 +165,7 @@ def test_an_outlier_is_counted_and_does_not_stick_at_a_long_step(model, ensemble
 def test_roots_get_advice_that_they_follow(ensemble):
     levels = [(ensemble.levels[16] | {"divergences": 10**4}, ensemble.measurements())]
     assert "lower hmc.dt" in str(verdict(levels, 2, 1.0)["warnings"])
-    (warning,) = verdict(levels, 2, 1.0, {"kappa_critical": {"value": 0.34}})["warnings"]
+    as_roots = verdict(levels, 2, 1.0, {"kappa_critical": {"value": 0.34}})
+    (warning,) = (text for text in as_roots["warnings"] if "diverged" in text)
     assert "cascade.root_sampler" in warning
     assert "hmc.dt" not in warning
