@@ -16,7 +16,8 @@ from phi4rg.tuning.step_size import DEFAULT_ACCEPTANCE
 
 _UNCALIBRATED = (
     "This model is not calibrated. After a few sweeps its specific heat may be a few percent off, "
-    "and chi may drift. The default model of a new run is, and so is one of a full training."
+    "and chi may drift. For a calibrated model, start a new run with model=auto, or train one "
+    "with the default settings."
 )
 _USERS_UPSCALER = (
     "Your own upscaler is not calibrated, so only the sweeps repair its long waves. The systematic "
