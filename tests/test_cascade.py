@@ -95,14 +95,14 @@ def test_default_cascade_agrees_with_the_table(tmp_path):
 
 @pytest.mark.slow
 def test_the_drift_predicts_what_too_few_sweeps_leave_in_the_long_waves(tmp_path):
-    few = {"root_L": 32, "sweeps": 4}
-    settings = {"L": 64, "n": 32768, "seed": SEED, "store": "none", "model": "joint-2d"}
+    few = {"root_L": 32, "sweeps": 2}
+    settings = {"L": 64, "n": 65536, "seed": SEED, "store": "none", "model": "joint-2d"}
     result = run("cascade", tmp_path, cascade=few, **settings)
     found = result.levels[64]["spectra"]["E_0"]
     exact, exact_error = EXACT_SPECTRA["E_0"]
     excess = 1 - exact / found["value"]
     error = np.hypot(found["error"], exact_error) / exact
-    predicted = phi4rg.estimate(remaining_octave_errors(result.measurements(), (64, 64), 4)["E_0"])
+    predicted = phi4rg.estimate(remaining_octave_errors(result.measurements(), (64, 64), 2)["E_0"])
     assert_disagrees(excess / error)
     assert_agrees((excess - predicted["value"]) / np.hypot(error, predicted["error"]))
 

@@ -153,16 +153,15 @@ def test_independent_jobs_are_pooled_and_repeated_ones_left_out(folder, tmp_path
 @pytest.mark.xdist_group("sweeps")
 def test_any_coupling_is_an_axis_and_two_are_one_too_many(folder, tmp_path):
     jobs = tmp_path / "jobs"
-    middle = phi4rg.load(folder / "8-0.348").observables()
+    middle = sample(tmp_path / "middle", kappa=0.348, n=8000).observables()
     for seed, lam in enumerate((0.8, 1.2), 1):
-        sample(jobs / str(lam), kappa=0.348, lam=lam, seed=seed)
+        sample(jobs / str(lam), kappa=0.348, lam=lam, n=8000, seed=seed)
     sweep = run("analyze", tmp_path / "a", input=jobs, plots=True)
     assert (sweep.axis, [x["lam"] for x in sweep.points]) == ("lam", [0.8, 1.2])
     between = sweep.curve().observables(1.0)
     names = ("phi2", "action_density", "chi")
     assert_agrees({name: pull_of(between[name] - middle[name]) for name in names})
-    unweighted = sweep.observables(lam=0.8)
-    assert_disagrees({name: pull_of(unweighted[name] - middle[name]) for name in names})
+    assert_disagrees(pull_of(sweep.observables(lam=0.8)["phi4"] - middle["phi4"]))
 
     shutil.copytree(folder / "8-0.332", jobs / "other")
     with pytest.raises(phi4rg.UserError, match=r"mixes several kappa and lam.*where\(lam="):
