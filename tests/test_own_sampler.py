@@ -73,7 +73,7 @@ def test_a_right_sampler_meets_the_table_and_a_wrong_one_is_flagged(tmp_path):
     settings = {"n": 512, "seed": SEED, "cascade": {"sweeps": 40}, "hmc": {"dt": 1.0}}
     right = run("cascade", tmp_path / "right", "smoke", sampler=OWN, **settings)
     assert_cascade_agrees(right.levels[32])
-    wrong = run("cascade", tmp_path / "wrong", "smoke", sampler=heated(0.7), **settings)
+    wrong = run("cascade", tmp_path / "wrong", "smoke", sampler=heated(0.4), **settings)
     level = wrong.levels[32]
     assert_disagrees(pulls_against(level, reference_of(level), systematic=True))
     assert "Schwinger-Dyson" in " ".join(wrong.summary["warnings"])

@@ -99,7 +99,7 @@ def test_an_existing_run_is_never_overwritten(tmp_path, ensemble):
     with pytest.raises(phi4rg.UserError, match="stage"):
         run("export", out, input=out)
     with locked(out, wait=False):
-        arguments = ("stage=sample", "experiment=smoke", "L=16", "n=700", "out=run")
+        arguments = ("stage=sample", "experiment=smoke", "L=16", "n=700", f"seed={SEED}", "out=run")
         assert "another live process" in cli(*arguments, cwd=tmp_path, status=2)
     assert contents(out) == before
 
