@@ -161,6 +161,12 @@ def test_domains_that_would_touch_are_refused():
         phi4rg.ddhmc(CRITICAL, 0.1, domain=8)(jax.random.key(0), jnp.zeros((24, 24)))
 
 
+def test_the_side_that_is_suggested_instead_is_wide_enough_for_the_links():
+    step = phi4rg.ddhmc(phi4rg.Action(0.2, 1.0, hop2=0.1), 0.1, domain=2)
+    with pytest.raises(ValueError, match="L=10 takes side 5"):
+        step(jax.random.key(0), jnp.zeros((10, 10, 10)))
+
+
 @jax.jit
 def _labels(bonds):
     return label_clusters([bond[None] for bond in bonds], links_of(len(bonds), [1]))
