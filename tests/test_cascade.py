@@ -164,11 +164,13 @@ def test_the_uncalibrated_model_has_narrow_weights(tmp_path):
     assert result.levels[32]["log_w"]["std"] < 1
 
 
+@pytest.mark.slow
 def test_too_few_sweeps_after_a_poor_proposal_are_flagged(tmp_path):
     result = run("cascade", tmp_path, "smoke", kernel="paper", cascade={"sweeps": 1}, seed=SEED)
     assert "raise cascade.sweeps" in warnings_of(result)
 
 
+@pytest.mark.slow
 def test_roots_from_the_wrong_kappa_are_refused_or_flagged(tmp_path):
     roots = run("sample", tmp_path / "roots", "smoke", L=16, kappa=0.33, n=4096, seed=SEED)
     with pytest.raises(phi4rg.UserError, match=r"kappa=0\.33, but this run needs kappa=0\.340301"):
@@ -178,6 +180,7 @@ def test_roots_from_the_wrong_kappa_are_refused_or_flagged(tmp_path):
     assert "do not follow this action" in warnings_of(result)
 
 
+@pytest.mark.slow
 def test_unthinned_hmc_roots_are_flagged(tmp_path):
     roots = {"root_L": 16, "root_sampler": "hmc"}
     result = run("cascade", tmp_path, "smoke", n=1024, seed=SEED, cascade=roots, sample={"thin": 1})
@@ -198,6 +201,7 @@ def test_one_configuration_has_values_without_errors(tmp_path):
     assert "no errors" in phi4rg.report(result.summary)
 
 
+@pytest.mark.slow
 def test_the_pure_cascade_composes_under_jit(model, ensemble):
     @jax.jit
     def double(key, roots, theory):

@@ -361,6 +361,7 @@ def modules_loaded_by(imports):
     return set(subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).split())
 
 
+@pytest.mark.slow
 def test_a_stage_starts_without_the_slow_libraries():
     for_sample = modules_loaded_by("phi4rg.stages.execute, phi4rg.stages.sample")
     assert {"flax", "orbax", "distrax", "pyerrors", "matplotlib"}.isdisjoint(for_sample)

@@ -159,6 +159,7 @@ def test_a_short_training_learns_and_resumes_after_an_interruption(tmp_path, ens
 
 
 @pytest.mark.xdist_group("training")
+@pytest.mark.slow
 def test_a_diverging_training_fails_its_check(tmp_path, ensemble):
     settings = {"input": ensemble.path, "seed": SEED, "train": {"learning_rate": 1e4}}
     result = run("train", tmp_path, "smoke", L=16, n=600, **settings)

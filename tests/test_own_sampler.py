@@ -102,6 +102,7 @@ def test_a_built_in_factory_takes_the_batched_path(name):
     assert phi4rg.Sampler(getattr(phi4rg, name)) == phi4rg.Sampler(name)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_only_with_the_same_code(tmp_path):
     path = shutil.copy(DATA / "metropolis.py", tmp_path / "mine.py")
     first = run("sample", tmp_path / "a", sampler=OWN, **TINY).fields()[:]

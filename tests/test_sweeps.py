@@ -151,6 +151,7 @@ def test_independent_jobs_are_pooled_and_repeated_ones_left_out(folder, tmp_path
 
 
 @pytest.mark.xdist_group("sweeps")
+@pytest.mark.slow
 def test_any_coupling_is_an_axis_and_two_are_one_too_many(folder, tmp_path):
     jobs = tmp_path / "jobs"
     middle = sample(tmp_path / "middle", kappa=0.348, n=8000).observables()

@@ -146,12 +146,14 @@ def test_short_chains_give_the_true_tau_int():
     assert_disagrees((tau_int(series - series.mean(1, keepdims=True)) - tau) / error)
 
 
+@pytest.mark.slow
 def test_a_pilot_does_not_depend_on_the_device():
     lattice, key = Lattice(16, 2, CRITICAL, phi4rg.Sampler("wolff")), jax.random.key(0)
     cpu, accelerator = (pilot_chains(key, lattice, Devices(2, 2**power)) for power in (18, 24))
     assert cpu == accelerator
 
 
+@pytest.mark.slow
 def test_an_outlier_is_counted_and_does_not_stick_at_a_long_step(model, ensemble):
     roots, keys = ensemble.fields()[:64], jax.random.split(jax.random.key(0), 64)
     roots[:, 3, 3] = 30
