@@ -223,16 +223,7 @@ def _wolff_tau(chains: Chains, dt: float, total_updates: int) -> ValueAndError:
 def _wolff_row(study: Study, size: int, tau_updates: int) -> Row:
     chains, dt = timing.thermalized_chains(2, size)
     tau = study.cached(f"wolff-tau-{size}", _wolff_tau, chains, dt, tau_updates)
-    updates = 64
-    wolff = timing.repeated_call(
-        chains.devices,
-        chains.lattice.sampler,
-        (chains.keys, chains.fields),
-        chains.lattice.theory,
-        dt,
-        updates,
-        site_updates=updates * chains.fields.size,
-    )
+    wolff = timing.chain_updates(chains, dt, updates=64)
     tuned = _tuned_updates(study, 2, size, cores=1)
     seconds = timing.seconds_per_unit({"wolff": wolff, "tuned": tuned}, rounds=3)
     wolff_ns = NANOSECONDS_PER_SECOND * seconds["wolff"]

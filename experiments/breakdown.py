@@ -122,16 +122,7 @@ def _step_contenders(dim: int, size: int) -> dict[str, Contender]:
 def _root_contender(dim: int, root_size: int) -> Contender:
     """Return the updates of the roots' chains as a contender."""
     chains, dt = timing.thermalized_chains(dim, root_size)
-    updates = 16
-    return timing.repeated_call(
-        chains.devices,
-        chains.lattice.sampler,
-        (chains.keys, chains.fields),
-        chains.lattice.theory,
-        dt,
-        updates,
-        site_updates=updates * chains.fields.size,
-    )
+    return timing.chain_updates(chains, dt, updates=16)
 
 
 def _nanoseconds_by_part(study: Study, dim: int, size: int, out: Path) -> dict[str, float]:

@@ -166,3 +166,16 @@ def run_command(*settings: str, cache: Path) -> int:
         raise phi4rg.UserError(f"{' '.join(command)} failed; run it alone to see why")
     bytes_per_unit = 1 if sys.platform == "darwin" else 1024
     return usage.ru_maxrss * bytes_per_unit
+
+
+def chain_updates(chains: Chains, dt: float, updates: int) -> Contender:
+    """Return `updates` updates of some Markov chains, with their own sampler, as a contender."""
+    return repeated_call(
+        chains.devices,
+        chains.lattice.sampler,
+        (chains.keys, chains.fields),
+        chains.lattice.theory,
+        dt,
+        updates,
+        site_updates=updates * chains.fields.size,
+    )
