@@ -25,7 +25,10 @@ def cache_folder(choice: str | None = "auto") -> Path:
     """Return where compiled code, and the ladders and models of new theories, are kept."""
     if choice and choice != "auto":
         return Path(os.path.expanduser(choice))
-    return platformdirs.user_cache_path("phi4rg")
+    try:
+        return platformdirs.user_cache_path("phi4rg")
+    except RuntimeError:  # a user without a name may have no home either
+        return Path(".phi4rg-cache")
 
 
 def _core_count() -> int:

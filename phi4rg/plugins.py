@@ -81,6 +81,36 @@ def blame_user_code(what: str, fix: str) -> Iterator[None]:
         raise UserError(f"{what} ({cause}); {fix}") from error
 
 
+def _kind_of(value: Any) -> str:
+    if value is None:
+        return "None, as if a `return` were missing"
+    return "one array" if hasattr(value, "shape") else f"a {type(value).__name__}"
+
+
+def require_array(value: Any, role: str, shape: tuple[int, ...] | None = None) -> None:
+    """Raise a `TypeError` unless a user's function has returned an array.
+
+    Use it within `blame_user_code`, which names the function.
+
+    Args:
+        value: the result.
+        role: what the message calls it, such as "the field".
+        shape: the shape that it must have, if that is to be checked.
+    """
+    if not (hasattr(value, "dtype") and hasattr(value, "shape")):
+        raise TypeError(f"in place of {role} it returned {_kind_of(value)}")
+    if shape is not None and value.shape != shape:
+        raise TypeError(f"it returned {role} with the shape {value.shape}, not {shape}")
+
+
+def require_pair(result: Any, role: str) -> tuple[Any, Any]:
+    """Return the two results of a user's function, or raise as `require_array` does."""
+    if not (isinstance(result, tuple | list) and len(result) == 2):
+        raise TypeError(f"in place of the pair {role} it returned {_kind_of(result)}")
+    first, second = result
+    return first, second
+
+
 @functools.cache
 def _run_file(path: Path, text: bytes) -> types.ModuleType:
     """Run the very bytes that are checksummed. Like a script, they may import their neighbours."""

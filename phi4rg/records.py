@@ -361,6 +361,7 @@ class SweepEntry(TypedDict):
         crossings: the Binder crossings of neighbouring sizes.
         axis: the name of the swept coupling; kappa if it is absent.
         input: the multirun's folder, relative to that of the analysis.
+        missing: the folder and the settings of each job that has no result yet, if there are any.
         curves: the reweighted observables of each size that was sampled directly.
         critical: the critical value of the swept coupling.
         nu: the exponent of the correlation length.
@@ -371,6 +372,7 @@ class SweepEntry(TypedDict):
     crossings: list[Crossing]
     axis: NotRequired[str]
     input: NotRequired[str]
+    missing: NotRequired[list[str]]
     curves: NotRequired[list[CurveEntry]]
     critical: NotRequired[ScalingEstimate]
     nu: NotRequired[ScalingEstimate]
@@ -412,6 +414,8 @@ class Summary(TypedDict, total=False):
         gamma_over_nu: in the analysis of a cascade, the exponent with which chi grows.
         sweep: the analysis of a multirun.
         file: the file that the stage `export` wrote.
+        unfinished: only where an unfinished run was opened: how many configurations are `wanted`
+            at its last level.
     """
 
     format: int
@@ -433,3 +437,4 @@ class Summary(TypedDict, total=False):
     gamma_over_nu: Estimate
     sweep: SweepEntry
     file: str
+    unfinished: dict[str, int]

@@ -4,6 +4,7 @@ import atexit
 import gc
 import os
 import sys
+from typing import Any
 
 import hydra
 
@@ -11,6 +12,7 @@ from phi4rg.cli.arguments import hydra_arguments
 from phi4rg.cli.job import run_job
 from phi4rg.cli.messages import as_user_error
 from phi4rg.cli.registration import MAIN_CONFIG, register_with_hydra
+from phi4rg.cli.sweep_planning import SweepRefused
 from phi4rg.settings.defaults import CONF
 
 _STATUS_BAD_INPUT = 2
@@ -34,7 +36,8 @@ def main() -> None:
     except KeyboardInterrupt:
         print("\ninterrupted; the same command resumes the run", file=sys.stderr)
         sys.exit(_STATUS_INTERRUPTED)
-    except Exception as error:
+    except (Exception, SweepRefused) as raised:
+        error: Any = raised.__cause__ if isinstance(raised, SweepRefused) else raised
         user_error = as_user_error(error, typed_arguments)
         if user_error is None:
             raise

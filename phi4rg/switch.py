@@ -14,6 +14,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from phi4rg.numerics import numpy_broadcasting
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -74,6 +76,7 @@ def replaceable(plain: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     plain_name = f"{plain.__module__.removeprefix('phi4rg.')}:{plain.__name__}"
 
     @functools.wraps(plain)
+    @numpy_broadcasting()
     def fast_or_plain(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         stand_in = _stand_in(plain_name) if _fast_code_wanted.value else None
         result = stand_in(*args, **kwargs) if stand_in else NotImplemented

@@ -1,11 +1,14 @@
 import collections
 import os
+import shlex
+import sys
 
 import jax
 import pytest
 from hypothesis import settings
 
 import phi4rg
+import phi4rg.run
 
 pytest.register_assert_rewrite("tests.helpers", "tests.pulls")
 
@@ -54,6 +57,30 @@ def ensemble(tmp_path_factory):
 def smoke_cascade(tmp_path_factory):
     """A finished run of 1000 critical cascades from L=16 to L=32."""
     return run("cascade", tmp_path_factory.mktemp("cascade") / "run", "smoke", n=1000, seed=SEED)
+
+
+@pytest.fixture
+def command_line(tmp_path, monkeypatch):
+    """Give a function that runs a command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    # Keep the entry point from changing the process of the other tests.
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+    monkeypatch.setenv("PHI4RG_GPUS_OF_COMMAND", "all")
+    monkeypatch.setattr("phi4rg.run.gc.set_threshold", lambda *_: None)
+    monkeypatch.setattr("phi4rg.run.gc.freeze", lambda: None)
+
+    def run(words, instead_of_running=None):
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "argv", ["run", *words])
+            if instead_of_running:
+                patch.setattr("phi4rg.cli.job._run_stage", instead_of_running)
+                patch.setattr("phi4rg.jobs.sweep_folders.place_jobs", lambda *_, **__: None)
+            try:
+                phi4rg.run.main()
+            except SystemExit as end:  # which is also how --help ends
+                assert not end.code, f"refused: {shlex.join(words)}"
+
+    return run
 
 
 # The budget of pulls.py. Each test's report carries its count from the worker to the main process.

@@ -2,6 +2,7 @@ import hashlib
 import json
 import math
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -131,6 +132,13 @@ def finish(process, status=0):
 
 def cli(*arguments, cwd, status=0, **options):
     return finish(start(*arguments, cwd=cwd, **options), status)
+
+
+def free_address():
+    """HOST:PORT on this machine's loopback, at which nothing listens."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
 def _without_times(value):

@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 import filelock
@@ -17,7 +18,9 @@ import numpy as np
 import pytest
 
 import phi4rg
-from phi4rg.engine.hosts import Team, join_team
+from phi4rg.cli.launchers import keep_gpus_for_local_jobs, restore_gpus_of_local_job
+from phi4rg.engine.hosts import Team, join_team, take_own_gpus
+from phi4rg.engine.slurm import address_of_first_task, tasks_of_step
 from phi4rg.jobs.machine import take_devices
 from phi4rg.settings import resources
 from phi4rg.settings.resolve import resolve
@@ -28,6 +31,7 @@ from tests.helpers import (
     ROOT,
     SEED,
     finish,
+    free_address,
     run,
     start,
 )
@@ -42,9 +46,7 @@ def srun(tmp_path):
     started = []
 
     def launch(*tasks):
-        with socket.socket() as free:
-            free.bind(("127.0.0.1", 0))
-            address = f"127.0.0.1:{free.getsockname()[1]}"
+        address = free_address()
         env = dict.fromkeys(("JAX_COORDINATOR_ADDRESS", "JAX_COORDINATOR_BIND_ADDRESS"), address)
         for index, words in enumerate(tasks):
             env |= {"SLURM_STEP_NUM_TASKS": str(len(tasks)), "SLURM_PROCID": str(index)}
@@ -89,38 +91,119 @@ def test_sigterm_ends_every_task(tmp_path, srun):
     assert [task.wait(30) for task in tasks] == [-signal.SIGTERM] * 2
 
 
-def test_a_follower_waits_for_a_leader_that_is_still_working(monkeypatch):
-    client = mock.Mock()
-    client.blocking_key_value_get.side_effect = lambda key, _: json.dumps({"value": key[-1]})
-    monkeypatch.setattr("orbax.checkpoint.multihost.get_jax_distributed_client", lambda: client)
-    assert Team(1, 2).everyone(lambda: None) == ["0", "1"]
-    assert client.blocking_key_value_get.call_args.args[1] > 24 * 3600e3
+@pytest.mark.slow
+@pytest.mark.parametrize("victim", [0, 1])
+def test_a_task_whose_partner_is_killed_says_so_and_keeps_its_fields(tmp_path, srun, victim):
+    tasks = srun(["n=1e6"], ["n=1e6"])
+    while tasks[0].poll() is None and not any(tmp_path.glob("out/L16/measurements.zarr/c.1.0")):
+        time.sleep(0.05)
+    tasks[victim].kill()
+    assert f"process {victim} of this run's 2 has ended" in finish(tasks[1 - victim], 2)
+    assert len(phi4rg.load(tmp_path / "out").fields()) >= 128
+
+
+def team_of_threads(count):
+    """Join `count` members, each from a thread of its own."""
+    address = free_address()
+    with ThreadPoolExecutor(count) as threads:
+        return list(threads.map(lambda index: join_team(count, index, address), range(count)))
+
+
+def test_all_hear_of_an_error_and_of_a_lost_process():
+    def fail_in_the_last(member):
+        def work():
+            if member.index == 2:
+                raise phi4rg.UserError("a fault")
+
+        with pytest.raises(phi4rg.UserError, match="a fault"):
+            member.everyone(work)
+        member.check_all_are_alive()
+        return member.everyone(lambda: member.index)
+
+    leader, survivor, victim = members = team_of_threads(3)
+    with ThreadPoolExecutor(3) as threads:
+        assert list(threads.map(fail_in_the_last, members)) == [[0, 1, 2]] * 3
+        victim.connections[0].close()
+        waiting = threads.submit(survivor.everyone, lambda: None)
+        with pytest.raises(phi4rg.UserError, match="process 2 of this run's 3 has ended"):
+            leader.everyone(lambda: None)
+        with pytest.raises(phi4rg.UserError, match="the same command resumes"):
+            waiting.result()
+    with pytest.raises(phi4rg.UserError, match="has ended"):
+        leader.check_all_are_alive()
+
+
+@pytest.mark.parametrize("index", [0, 1])
+def test_waiting_for_processes_that_never_come_is_not_silent(monkeypatch, capsys, index):
+    monkeypatch.setattr("phi4rg.engine.connections._SILENT_SECONDS", -1)
+    monkeypatch.setattr("phi4rg.engine.connections.JOINING_SECONDS", 0.3)
+    with pytest.raises(phi4rg.UserError, match=r"in vain .* give hosts\.count=1"):
+        join_team(2, index, free_address())
+    assert capsys.readouterr().err.count("Waiting for") == 1
+
+
+def test_the_shell_of_an_interactive_srun_runs_alone(monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
+    assert tasks_of_step() == 4
+    monkeypatch.setenv("SLURM_PTY_PORT", "40000")
+    step_daemon = mock.Mock(**{"name.return_value": "slurmstepd"})
+    for terminal, tasks in (("/dev/pts/1", 1), (None, 4)):  # the latter is an srun typed there
+        task = mock.Mock(
+            **{"parents.return_value": [step_daemon], "terminal.return_value": terminal}
+        )
+        monkeypatch.setattr("psutil.Process", mock.Mock(return_value=task))
+        assert tasks_of_step() == tasks
+
+
+@pytest.mark.parametrize(
+    ("nodes", "first"),
+    [
+        ("a1", "a1"),
+        ("a1,b2", "a1"),
+        ("n[007-009,012],g3", "n007"),
+        ("r[1-2]n[03,05]-ib", "r1n03-ib"),
+    ],
+)
+def test_the_tasks_of_an_srun_meet_on_its_first_node(monkeypatch, nodes, first):
+    monkeypatch.setenv("SLURM_STEP_NODELIST", nodes)
+    assert address_of_first_task().rpartition(":")[0] == first
 
 
 FOUR = {"CUDA_VISIBLE_DEVICES": "0,1,2,3", "SLURM_GPUS_ON_NODE": "4"}
 
 
 @pytest.mark.parametrize(
-    ("env", "ids"),
+    ("env", "visible"),
     [
-        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "1(x4)"}, []),
-        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "4", "SLURM_LOCALID": "3"}, [3]),
-        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "2(x2)", "SLURM_LOCALID": "1"}, [2, 3]),
-        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "3,1", "SLURM_NODEID": "1"}, []),
-        ({"CUDA_VISIBLE_DEVICES": "0", "SLURM_GPUS_PER_TASK": "1", "SLURM_LOCALID": "3"}, []),
-        ({"CUDA_VISIBLE_DEVICES": "0", "SLURM_LOCALID": "3"}, [0]),
-        (FOUR | {"CUDA_VISIBLE_DEVICES": "2,3", "SLURM_LOCALID": "1"}, []),
-        (FOUR | {"JAX_LOCAL_DEVICE_IDS": "1"}, None),
+        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "1(x4)"}, "all"),
+        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "4", "SLURM_LOCALID": "3"}, "3"),
+        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "2(x2)", "SLURM_LOCALID": "1"}, "2,3"),
+        (FOUR | {"SLURM_STEP_TASKS_PER_NODE": "3,1", "SLURM_NODEID": "1"}, "all"),
+        ({"CUDA_VISIBLE_DEVICES": "0", "SLURM_GPUS_PER_TASK": "1", "SLURM_LOCALID": "3"}, "all"),
+        ({"CUDA_VISIBLE_DEVICES": "0", "SLURM_LOCALID": "3"}, "0"),
+        (FOUR | {"CUDA_VISIBLE_DEVICES": "2,3", "SLURM_LOCALID": "1"}, "all"),
+        (FOUR | {"JAX_LOCAL_DEVICE_IDS": "1"}, "1"),
     ],
 )
-def test_each_task_takes_its_own_gpus(env, ids):
+def test_each_task_takes_its_own_gpus(env, visible):
+    options = {"jax_cuda_visible_devices": "all"}
     with (
         mock.patch.dict(os.environ, env | {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "3"}),
-        mock.patch("jax.distributed.initialize") as initialize,
-        mock.patch("jax.config.update"),
+        mock.patch("jax.config.update", options.__setitem__),
     ):
-        join_team()
-    assert initialize.call_args.args[1:] == (4, 3, ids)
+        take_own_gpus()
+    assert options["jax_cuda_visible_devices"] == visible
+    assert options.keys() <= jax.config.values.keys()
+
+
+@pytest.mark.parametrize("of_command", [None, "2,3", ""])
+def test_a_local_job_sees_the_gpus_of_its_command(of_command):
+    environment = {} if of_command is None else {"CUDA_VISIBLE_DEVICES": of_command}
+    with mock.patch.dict(os.environ, environment, clear=True):
+        keep_gpus_for_local_jobs()
+        os.environ.update(SUBMITIT_EXECUTOR="local", CUDA_VISIBLE_DEVICES="")  # as submitit does
+        restore_gpus_of_local_job()
+        assert os.environ.get("CUDA_VISIBLE_DEVICES") == of_command
 
 
 def test_a_file_that_nfs_hides_is_asked_for_again(tmp_path, monkeypatch):

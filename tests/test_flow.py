@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import phi4rg
 from phi4rg.flow.architecture import NOISE_WIDTH, SPLINE_BOUND, default_order
 from phi4rg.flow.coupling import spline_then_affine
+from phi4rg.numerics import default_numerics
 from phi4rg.tuning.training import Training
 from tests.helpers import (
     CRITICAL,
@@ -109,7 +110,8 @@ def test_steps_lower_for_accelerators(model, monkeypatch, piece, platform):
         return tuple(jax.tree.leaves(phi4rg.Sampler(piece)(keys, fields, CRITICAL, 0.17, 1)))
 
     arguments = jax.random.split(jax.random.key(0), 2), random_fields(0, 2, 32, 32)
-    exported = jax.export.export(jax.jit(step), platforms=[platform])(*arguments)
+    with default_numerics():  # as a run compiles it
+        exported = jax.export.export(jax.jit(step), platforms=[platform])(*arguments)
     code = exported.mlir_module()
     assert exported.platforms == (platform,)
     assert not re.search(r"[<x]f64>|callback", code)

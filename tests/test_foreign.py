@@ -278,7 +278,7 @@ def test_text_reads_the_same_in_any_dialect(tmp_path, how):
         ("\n".join([*LINES, "x" + LINES[0]]).encode(), "line 13 .* is no number"),
         ("".join(f"{x} {y} {v}\n" for (x, y), v in np.ndenumerate(FIELDS[0])).encode(), "column"),
         ("\n".join(["#DIV/0!" + LINES[0][15:], *LINES]).encode(), "line 1 .* is no number"),
-        (np.int32([8, 12]).tobytes() + FIELDS.tobytes(), "header of integers"),
+        (np.int32([8, 12]).tobytes() + FIELDS.tobytes(), "header of 8 bytes.* input_header=8"),
         (random_fields(0, 768).tobytes(), "give L="),
         (pickle.dumps(FIELDS), "is a pickle"),
     ],

@@ -11,9 +11,9 @@ from tests.helpers import ROOT
 SOURCE = ROOT / "phi4rg"
 # Each may import only from those before it.
 ORDER = (
-    "errors records plugins quiet_orbax moved __init__ switch compile_cache backend lattice "
-    "samplers rg flow cascade diagnostics fast engine analysis store results settings tuning "
-    "streams jobs stages cli run"
+    "errors records plugins quiet_orbax moved __init__ numerics switch compile_cache backend "
+    "lattice samplers rg flow cascade diagnostics fast engine analysis store results settings "
+    "tuning streams jobs stages cli run"
 )
 PHYSICS = ("lattice", "samplers", "rg", "flow", "cascade")
 COMPILER_HINT = re.compile(

@@ -7,7 +7,6 @@ run in order, in one empty folder.
 import re
 import shlex
 import string
-import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,8 +15,6 @@ import matplotlib
 import numpy as np
 import pytest
 
-import phi4rg
-import phi4rg.run
 from phi4rg.settings.resolve import resolve
 from tests.helpers import ROOT, cli, random_fields
 
@@ -118,28 +115,6 @@ def save_file(example):
     path = Path(FILE_NAME_COMMENT.match(example.text)[1])
     path.parent.mkdir(exist_ok=True)
     path.write_text(example.text)
-
-
-@pytest.fixture
-def command_line(tmp_path, monkeypatch):
-    """Give a function that runs a command in this process, in an empty folder."""
-    monkeypatch.chdir(tmp_path)
-    # Keep the entry point from changing the process of the other tests.
-    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
-    monkeypatch.setattr("phi4rg.run.gc.set_threshold", lambda *_: None)
-    monkeypatch.setattr("phi4rg.run.gc.freeze", lambda: None)
-
-    def run(words, instead_of_running=None):
-        with monkeypatch.context() as patch:
-            patch.setattr(sys, "argv", ["run", *words])
-            if instead_of_running:
-                patch.setattr("phi4rg.cli.job._run_stage", instead_of_running)
-            try:
-                phi4rg.run.main()
-            except SystemExit as end:  # which is also how --help ends
-                assert not end.code, f"refused: {shlex.join(words)}"
-
-    return run
 
 
 @pytest.fixture

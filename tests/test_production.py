@@ -1,6 +1,5 @@
 import resource
 import signal
-import socket
 import subprocess
 import time
 from unittest import mock
@@ -15,6 +14,7 @@ from tests.helpers import (
     cli,
     contents,
     finish,
+    free_address,
     run,
     start,
 )
@@ -44,8 +44,11 @@ def test_a_killed_run_resumes_bit_for_bit(tmp_path, stage, settings, moments):
     arguments = [f"stage={stage}", *QUIET, *(f"{k}={v}" for k, v in settings.items()), "out=out"]
     for pattern in moments:
         kill_once_it_has(pattern, [*arguments, "devices=1"], tmp_path)
-        with pytest.raises(phi4rg.UserError, match="unfinished"):
-            phi4rg.load(tmp_path / "out")
+        if pattern.startswith("L"):
+            assert not phi4rg.load(tmp_path / "out").finished
+        else:
+            with pytest.raises(phi4rg.UserError, match="unfinished"):
+                phi4rg.load(tmp_path / "out")
     run(stage, tmp_path / "out", "smoke", seed=SEED, **settings)
     assert contents(tmp_path / "out") == contents(tmp_path / "whole")
 
@@ -57,11 +60,11 @@ def test_raising_n_extends_a_run(tmp_path, smoke_cascade):
     assert contents(tmp_path) == contents(smoke_cascade.path)
 
 
-def test_a_full_disk_is_a_clear_error_and_the_run_resumes(tmp_path, smoke_cascade):
+def test_a_failed_write_is_a_clear_error_and_the_run_resumes(tmp_path, smoke_cascade):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limits[1]))
     try:
-        with pytest.raises(phi4rg.UserError, match="disk is full"):
+        with pytest.raises(phi4rg.UserError, match="raise `ulimit -f`"):
             run("cascade", tmp_path, "smoke", seed=SEED, n=1000)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
@@ -89,9 +92,7 @@ def test_any_number_of_devices_gives_the_same_fields(tmp_path, smoke_cascade):
 
 @pytest.mark.slow
 def test_two_processes_share_a_run(tmp_path, smoke_cascade):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
+    address = free_address()
     common = (*QUIET, "n=1000", "devices=2", "out=out", "hosts.count=2")
     hosts = [
         start(*common, f"hosts.coordinator={address}", f"hosts.index={index}", cwd=tmp_path)
@@ -106,9 +107,17 @@ def test_two_processes_share_a_run(tmp_path, smoke_cascade):
 
 @pytest.mark.slow
 def test_a_sweep_runs_under_submitit(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import os\ngpu = lambda phi: {'gpu': float(os.environ['CUDA_VISIBLE_DEVICES'])}"
+    )
     sweep = ("stage=sample", "L=16", "kappa=0.338,0.343", "hydra/launcher=local", "devices=1")
-    cli("-m", *QUIET, *sweep, "out=sweep", cwd=tmp_path)
-    assert [x["kappa"] for x in phi4rg.load(tmp_path / "sweep").points] == [0.338, 0.343]
+    gpu = {"CUDA_VISIBLE_DEVICES": "3"}
+    cli("-m", *QUIET, *sweep, "measure=mine.py:gpu", "out=sweep", cwd=tmp_path, env=gpu)
+    points = phi4rg.load(tmp_path / "sweep").points
+    assert [(x["kappa"], x["observables"]["gpu"]["value"]) for x in points] == [
+        (0.338, 3),
+        (0.343, 3),
+    ]
 
 
 @pytest.mark.slow

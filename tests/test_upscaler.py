@@ -107,7 +107,7 @@ class Unwritten(phi4rg.Upscaler):
     ("stage", "settings", "message"),
     [
         ("train", {"upscaler": Inconsistent}, "does not give back the log q"),
-        ("train", {"upscaler": NoDoubling}, "upscale returned the shapes"),
+        ("train", {"upscaler": NoDoubling}, "the fields of upscale with the shape"),
         ("train", {"upscaler": KeepsItsRngs}, "key.* cannot be trained"),
         ("train", {"upscaler": Unwritten}, "needs a method upscale"),
         ("train", {"upscaler": nnx.Linear}, r"cannot be made .* NAME\(dim, rngs\)"),

@@ -72,7 +72,8 @@ def mean_of(samples: np.ndarray, ensemble: str = "ensemble") -> Obs:
     samples = np.asarray(samples, np.float64)
     if len(samples) < FEWEST_SAMPLES:
         return samples.mean()
-    return import_pyerrors().Obs([samples], [ensemble])
+    with np.errstate(invalid="ignore"):  # a series that is not finite gets no estimate later
+        return import_pyerrors().Obs([samples], [ensemble])
 
 
 def linear_combination(coefficients: Iterable[Any], observables: Iterable[Obs]) -> Obs:

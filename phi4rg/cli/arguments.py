@@ -6,6 +6,7 @@ from typing import Any
 
 from phi4rg.cli.overrides import quoted, rewrite_argument, rewrite_value, single_path_in
 from phi4rg.cli.registration import USER_CONFIG, register_user_config
+from phi4rg.cli.sweep_planning import FOLDER_WORD, PLANNING_WORD
 from phi4rg.cli.user_files import find_user_file, read_user_file
 
 _MULTIRUN_WORDS = ("-m", "--multirun", "hydra.mode=MULTIRUN")
@@ -28,9 +29,14 @@ def hydra_arguments(arguments: list[str]) -> list[str]:
     words = [rewrite_argument(word, multirun=multirun) for word in typed_words]
     user_config = _with_rewritten_sweep(user_config)
 
-    if multirun and not _names_sweep_folder(words, user_config):
+    if multirun and not _sets_sweep_key("dir", words, user_config):
         words, user_config = _move_out_to_command_line(words, user_config)
         words = _with_sweep_folder(words, _default_sweep_folder(typed_words, user_config))
+
+    if multirun:
+        words.append(PLANNING_WORD)
+        if not _sets_sweep_key("subdir", words, user_config):
+            words.append(FOLDER_WORD)
 
     config_flags = []
     if location.folder:
@@ -68,11 +74,11 @@ def _with_rewritten_sweep(user_config: dict[str, Any]) -> dict[str, Any]:
     return user_config | {"hydra": hydra_section | {"sweeper": sweeper}}
 
 
-def _names_sweep_folder(words: list[str], user_config: dict[str, Any]) -> bool:
-    """Whether the user has set Hydra's own key for the folder of a sweep."""
-    if any("hydra.sweep.dir=" in word for word in words):
+def _sets_sweep_key(name: str, words: list[str], user_config: dict[str, Any]) -> bool:
+    """Whether the user has set Hydra's own key for a sweep's `dir`, or for each job's `subdir`."""
+    if any(f"hydra.sweep.{name}=" in word for word in words):
         return True
-    return "dir" in user_config.get("hydra", {}).get("sweep", {})
+    return name in user_config.get("hydra", {}).get("sweep", {})
 
 
 def _move_out_to_command_line(

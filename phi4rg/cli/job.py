@@ -6,38 +6,57 @@ a new process.
 
 import math
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from phi4rg.cli.launchers import restore_gpus_of_local_job
 from phi4rg.cli.registration import MAIN_CONFIG
 from phi4rg.cli.user_files import keys_set_in_files
 from phi4rg.engine.slurm import tasks_of_step
 from phi4rg.errors import UserError
 from phi4rg.settings.declare import top_level_name, with_values
 from phi4rg.settings.defaults import default_settings, flatten
-from phi4rg.settings.limits import CODE
 from phi4rg.settings.schema import MACHINE_KEYS, SETTINGS, Settings
 from phi4rg.settings.validation import check_values, coerced
+
+if TYPE_CHECKING:
+    from phi4rg.engine.hosts import Team
+
+
+class JobSettings(NamedTuple):
+    """What Hydra has composed for one job.
+
+    Attributes:
+        values: the value of every key. They are not checked yet.
+        given: the keys that the user set.
+    """
+
+    values: dict[str, Any]
+    given: set[str]
+
+
+def settings_of_job(config: DictConfig) -> JobSettings:
+    """Read the settings of the job that Hydra's present configuration describes."""
+    composed: Any = OmegaConf.to_container(config, resolve=True)
+    values = default_settings() | coerced(flatten(composed))
+    return JobSettings(values, _given_keys(values))
 
 
 def run_job(config: DictConfig) -> None:
     """Check the settings of one job, run its stage, and print the report."""
-    composed: Any = OmegaConf.to_container(config, resolve=True)
-    values = default_settings() | coerced(flatten(composed))
+    restore_gpus_of_local_job()
+    values, given = settings_of_job(config)
+    if values["out"] is None:
+        values["out"] = _folder_chosen_by_hydra()
     # A task of an srun that left before it had joined the others would keep them waiting. So it
     # checks only what it needs in order to join, and the rest afterwards.
     is_one_of_several_tasks = tasks_of_step() > 1
-    check_values(_machine_values(values) if is_one_of_several_tasks else values)
-
-    given = _given_keys(values)
-    if values["out"] is None:
-        values["out"] = _folder_chosen_by_hydra()
-    # Loading a user's code may start JAX, after which no process can join the others.
-    has_user_code = any(CODE.allows(value) for value in values.values())
-    _run_stage(values, given, join_first=is_one_of_several_tasks or has_user_code)
+    if not is_one_of_several_tasks:
+        check_values(values)
+    _run_stage(values, given, join_first=is_one_of_several_tasks)
 
 
 def _run_stage(values: dict[str, Any], given: set[str], *, join_first: bool) -> None:
@@ -49,24 +68,15 @@ def _run_stage(values: dict[str, Any], given: set[str], *, join_first: bool) -> 
         join_first: whether to join the others before the settings are resolved. Otherwise bad
             settings are refused without waiting for anyone.
     """
+    set_up_process(values)
     # JAX is imported only now, so that --help and a mistyped key are answered at once.
     from phi4rg.analysis.tables import report
-    from phi4rg.backend import set_up_backend
-    from phi4rg.engine.hosts import join_team
-    from phi4rg.settings.resolve import check_hosts, resolve
+    from phi4rg.settings.resolve import resolve
     from phi4rg.stages.execute import execute
     from phi4rg.store.folder import read_summary
 
-    machine = with_values(Settings(), _machine_values(values))
-    set_up_backend(
-        machine.devices,
-        machine.cache,
-        sites=_volume_as_typed(values),
-        deterministic=machine.deterministic,
-    )
     early_request = None if join_first else resolve(values, given)
-    check_hosts(machine.hosts)
-    team = join_team(machine.hosts.count, machine.hosts.index, machine.hosts.coordinator)
+    team = join_team_of(values)
 
     def execute_and_report() -> None:
         request = early_request or resolve(values, given)
@@ -77,12 +87,41 @@ def _run_stage(values: dict[str, Any], given: set[str], *, join_first: bool) -> 
             if "failure" in summary:
                 raise UserError(summary["failure"])
 
-    # The others wait for the report too: JAX aborts a leader that outlasts them by five minutes.
+    # The others wait for the report too, so that all end with the same status.
     team.everyone(execute_and_report)
 
 
-def _machine_values(values: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in values.items() if top_level_name(key) in MACHINE_KEYS}
+def set_up_process(values: dict[str, Any]) -> None:
+    """Apply the settings that must precede the start of JAX. Later calls change nothing."""
+    machine = _machine_settings(values)
+    from phi4rg.backend import set_up_backend
+    from phi4rg.engine.hosts import take_own_gpus
+
+    if (machine.hosts.count or tasks_of_step()) > 1:
+        take_own_gpus()
+    set_up_backend(
+        machine.devices,
+        machine.cache,
+        sites=_volume_as_typed(values),
+        deterministic=machine.deterministic,
+    )
+
+
+def join_team_of(values: dict[str, Any]) -> "Team":
+    """Wait for the other processes that the settings or Slurm name, if there are any."""
+    from phi4rg.engine.hosts import join_team
+    from phi4rg.settings.resolve import check_hosts
+
+    hosts = _machine_settings(values).hosts
+    check_hosts(hosts)
+    return join_team(hosts.count, hosts.index, hosts.coordinator)
+
+
+def _machine_settings(values: dict[str, Any]) -> Settings:
+    """Check and type the keys that describe the machine. All others keep their defaults."""
+    machine = {key: value for key, value in values.items() if top_level_name(key) in MACHINE_KEYS}
+    check_values(machine)
+    return with_values(Settings(), machine)
 
 
 def _volume_as_typed(values: dict[str, Any]) -> int:

@@ -36,10 +36,12 @@ def as_user_error(error: Exception, arguments: list[str]) -> UserError | None:
         )
     if isinstance(error, yaml.YAMLError):
         return invalid_yaml(error)
-    if isinstance(error, UnicodeDecodeError) and _passed_through_omegaconf(error):
+    if isinstance(error, UnicodeDecodeError) and _comes_from_a_config_file(error):
         return UserError(f"a preset or launcher file is not in UTF-8 ({text}); save it so")
     if isinstance(error, HydraException | OmegaConfBaseException):
         return _explain_hydra_error(error, text, arguments)
+    if isinstance(error, ValueError) and text.startswith("Only one of --"):  # Hydra's flags
+        return UserError(f"{text}; leave out all but one, and note that -m is --multirun")
     if isinstance(error, OSError):
         return UserError(text)
     return None
@@ -66,8 +68,9 @@ def _comes_from_submitit(error: Exception) -> bool:
     return f"{os.sep}submitit{os.sep}" in innermost_frame.filename
 
 
-def _passed_through_omegaconf(error: Exception) -> bool:
-    return "omegaconf" in "".join(traceback.format_exception(error))
+def _comes_from_a_config_file(error: Exception) -> bool:
+    calls = "".join(traceback.format_exception(error))
+    return "omegaconf" in calls or "file_config_source" in calls
 
 
 def _explain_hydra_error(error: Exception, text: str, arguments: list[str]) -> UserError:

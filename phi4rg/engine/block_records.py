@@ -32,8 +32,10 @@ class PendingRecord:
         self._user_values = measure(block.fields) if measure else None
 
     def fetch(self) -> Columns:
-        """Return every column, on the host."""
+        """Return every column, on the host. Spoilt fields raise a `UserError` here."""
         columns = on_host(self.block.columns)
+        if self.block.check:
+            self.block.check(columns)
         if SLICES in columns:
             slices = columns.pop(SLICES)
         else:

@@ -30,11 +30,14 @@ class Block(NamedTuple):
         start: the index of the first configuration.
         fields: an array (rows, L, ..., L, T), on the host or on a device.
         columns: the measurements by name, each with one entry a row.
+        check: `check(columns)` refuses spoilt fields. It is given where the block has not reached
+            the host yet, and is called as soon as it has.
     """
 
     start: int
     fields: Any
     columns: Any
+    check: Callable[[Columns], None] | None = None
 
     @property
     def rows(self) -> slice:

@@ -61,7 +61,8 @@ class Doubling:
     def blocks(self, parents: Iterable[Block], wanted: np.ndarray) -> Iterator[Block]:
         """Yield the blocks that hold a `wanted` configuration, from those of the level below."""
         only_fields = (block._replace(columns={}) for block in parents)
-        return map_on_devices(self, cut(only_fields, self._rows, wanted), self._devices)
+        for block in map_on_devices(self, cut(only_fields, self._rows, wanted), self._devices):
+            yield block._replace(check=self._lattice.check_new_fields)
 
 
 def with_cluster_test(

@@ -1,11 +1,17 @@
 """What Slurm's environment says of this task. Nothing here imports JAX."""
 
+import contextlib
 import math
 import os
 import re
 
+import psutil
+
 _VISIBLE_DEVICES = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES")
 _BINDINGS = ("SLURM_GPU_BIND", "SLURM_TRES_BIND", "SLURM_TRES_PER_TASK")
+# The first task listens on one of the highest ports, which no service has for its own.
+_PORTS = range(2**16 - 2**12, 2**16)
+_PORTS_PER_JOB = 16  # so that the steps of a job, and neighbouring jobs, can share a node
 
 
 def _number(variable: str, default: int) -> int:
@@ -14,8 +20,35 @@ def _number(variable: str, default: int) -> int:
 
 
 def tasks_of_step() -> int:
-    """Return how many tasks this `srun` started, or 1 outside one."""
-    return _number("SLURM_STEP_NUM_TASKS", 1)
+    """Return how many tasks of this `srun` run the program, or 1 outside one."""
+    return 1 if _is_in_interactive_shell() else _number("SLURM_STEP_NUM_TASKS", 1)
+
+
+def _is_in_interactive_shell() -> bool:
+    """Tell whether this was typed into `srun --pty bash`, where only the first task has a shell.
+
+    An `srun` that is typed there may pass the same variable on, but its tasks have no terminal.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or task_index() > 0:
+        return False
+    with contextlib.suppress(psutil.Error):
+        process = psutil.Process()
+        for parent in process.parents():
+            if parent.name().startswith("slurmstepd"):  # it starts each task
+                return process.terminal() is not None
+            process = parent
+    return True
+
+
+def address_of_first_task() -> str | None:
+    """Return HOST:PORT at which the first task of this `srun` listens, if Slurm names its node."""
+    # A list such as node[007-009,012],gpu3 begins with node007.
+    first = re.match(r"[^,\[]+(\[[^\]]*\][^,\[]*)*", os.environ.get("SLURM_STEP_NODELIST", ""))
+    if first is None:
+        return None
+    host = re.sub(r"\[(\d+)[^\]]*\]", r"\1", first[0])
+    slot = _number("SLURM_JOB_ID", 0) * _PORTS_PER_JOB + _number("SLURM_STEP_ID", 0)
+    return f"{host}:{_PORTS[slot % len(_PORTS)]}"
 
 
 def task_index() -> int:

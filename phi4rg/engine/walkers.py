@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from phi4rg.engine.blocks import Columns
 from phi4rg.engine.devices import Devices
-from phi4rg.lattice.fields import Fields, Shape
+from phi4rg.engine.spoilt_fields import refuse_spoilt_fields
+from phi4rg.lattice.fields import Fields, PerField, Shape
 from phi4rg.lattice.geometry import shape_of
 from phi4rg.lattice.measure import magnetizations, measure_batch, measured_names
 from phi4rg.lattice.random_numbers import fold_in_each
@@ -71,6 +72,14 @@ class Lattice:
         """The guess at which the adaptation of dt starts."""
         return first_step_size(self.theory, self.dim, self.moving_sites)
 
+    def check_new_fields(self, columns: Mapping[str, Any]) -> None:
+        """Raise a `UserError` if the measurements of fields that were made here show a fault."""
+        refuse_spoilt_fields(columns, self.shape, self.sampler.name)
+
+
+def _sixth_moments(phis: Fields) -> PerField:
+    return (phis**6).reshape(len(phis), -1).mean(1)
+
 
 class Walkers:
     """Fields with one key each. `leg` counts the calls, so that no random numbers are reused."""
@@ -95,7 +104,13 @@ class Walkers:
             self.leg,
             warm_up,
         )
+        self.check_fields()
         return info.acceptance
+
+    def check_fields(self, record: Mapping[str, Any] = {}) -> None:
+        """Refuse fields that are spoilt. `record` is that of their proposal, if they are raw."""
+        phi6 = self.devices(_sixth_moments, (self.fields,))
+        self.lattice.check_new_fields({**record, "phi6": phi6})
 
     def measure(self) -> Columns:
         """Return the measurements of every field."""
@@ -217,7 +232,14 @@ class Chains(Walkers):
 
     def advance(self, dt: float, updates: int, warm_up: int = 0) -> Any:
         table = np.asarray(self._call(dt, 1, updates, warm_up).table)
-        return table[:, 0, chain_column_names(self.lattice.theory).index("acceptance")]
+        columns = self._by_name(table[:, 0])
+        # Far from equilibrium, a sampler's own figures may overflow without harm.
+        self.lattice.check_new_fields({"phi6": columns["phi6"]})
+        return columns["acceptance"]
+
+    def _by_name(self, table: np.ndarray) -> Columns:
+        names = chain_column_names(self.lattice.theory)
+        return dict(zip(names, np.moveaxis(table, -1, 0), strict=True))
 
     def walk(self, dt: float, positions: int, thin: int) -> tuple[np.ndarray, Columns]:
         """Return the next fields of each chain, `thin` updates apart, and their measurements.
@@ -230,8 +252,9 @@ class Chains(Walkers):
         ]
         fields = np.concatenate([walked.fields for walked in calls], 1)[:, :positions]
         table = np.concatenate([walked.table for walked in calls], 1)[:, :positions]
-        names = chain_column_names(self.lattice.theory)
-        return fields, dict(zip(names, np.moveaxis(table, -1, 0), strict=True))
+        columns = self._by_name(table)
+        self.lattice.check_new_fields(columns)
+        return fields, columns
 
     def history(self, dt: float, positions: int, stride: int) -> Columns:
         """Go on, and return every measurement after every `stride` updates."""

@@ -57,7 +57,7 @@ def _join_pairs(parents: Array, first: Array, second: Array, bonded: Array) -> A
     def list_if_bonded(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         # Listing the pairs first spares a branch that no processor can predict.
         listed, count = state
-        return _set(listed, count, index), count + _get(bonded, index)
+        return _set(listed, count, jnp.int32(index)), count + _get(bonded, index)
 
     def join_all() -> Array:
         nothing_listed = jnp.zeros_like(first), jnp.int32(0)

@@ -31,10 +31,12 @@ class Conditioners(nnx.Module):
         gains = [1.0] * depth + [0.0]  # a last layer of zeros starts the flow as the identity
         weights = []
         for (inputs, outputs), gain in zip(itertools.pairwise(sizes), gains, strict=True):
-            noise = jax.random.normal(rngs.params(), (coupling_layers, outputs, inputs))
+            shape = (coupling_layers, outputs, inputs)
+            noise = jax.random.normal(rngs.params(), shape, jnp.float32)
             weights.append(nnx.Param(gain * (2 / inputs) ** 0.5 * noise))
         self.weights = nnx.List(weights)
-        self.biases = nnx.List(nnx.Param(jnp.zeros((coupling_layers, size))) for size in sizes[1:])
+        biases = [jnp.zeros((coupling_layers, size), jnp.float32) for size in sizes[1:]]
+        self.biases = nnx.List(nnx.Param(bias) for bias in biases)
 
     def layers(self) -> list[Layer]:
         """Return the weights and biases, projected so that they respect phi -> -phi."""

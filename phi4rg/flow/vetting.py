@@ -1,5 +1,6 @@
 """Checking a user's own upscaler before any time is spent on it."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,8 @@ from phi4rg.errors import UserError
 from phi4rg.flow.upscaler import Upscaler
 from phi4rg.lattice.fields import Fields, PerField
 from phi4rg.lattice.random_numbers import key_of_seed
-from phi4rg.plugins import blame_user_code, program_text
+from phi4rg.lattice.theory import Theory
+from phi4rg.plugins import blame_user_code, program_text, require_array, require_pair
 
 _EXPECTED_FORM = (
     "an upscaler is a subclass of phi4rg.Upscaler, made as NAME(dim, rngs), with the methods "
@@ -37,9 +39,9 @@ def _probe_fields(dim: int, size: int) -> np.ndarray:
 
 
 def _check_result(method: str, result: Any, expected: tuple[int, ...]) -> None:
-    shapes = tuple(jnp.shape(part) for part in result)
-    if shapes != (expected, expected[:1]):
-        raise TypeError(f"{method} returned the shapes {shapes}, not {(expected, expected[:1])}")
+    fields, log_q = require_pair(result, f"(fields, log_q) of {method}")
+    require_array(fields, f"the fields of {method}", expected)
+    require_array(log_q, f"log_q of {method}", expected[:1])
 
 
 def _round_trip(upscaler: Upscaler, coarse: Fields) -> tuple[PerField, Fields, PerField]:
@@ -51,6 +53,14 @@ def _round_trip(upscaler: Upscaler, coarse: Fields) -> tuple[PerField, Fields, P
     downscaled = upscaler.downscale(psi)
     _check_result("downscale", downscaled, coarse.shape)
     return log_q, *downscaled
+
+
+def _check_conditioning(upscaler: Upscaler, theory: Theory) -> None:
+    """Try `between` with traced couplings. Only a cascade calls it, after the whole training."""
+    with contextlib.suppress(KeyError, AttributeError):  # it may ask for a coupling of its theory
+        conditioned = upscaler.between(theory, theory)
+        if not hasattr(conditioned, "upscale"):
+            raise TypeError(f"between returned {conditioned!r:.20}, and no upscaler")
 
 
 def check_upscaler(upscaler: Any, dim: int, name: str) -> None:
@@ -66,6 +76,7 @@ def check_upscaler(upscaler: Any, dim: int, name: str) -> None:
     coarse = _probe_fields(dim, _PROBE_SIZE)
     with blame_user_code(f"upscaler={name} cannot run", _EXPECTED_FORM):
         log_q, coarse_again, log_q_again = jax.jit(_round_trip)(upscaler, coarse)
+        jax.eval_shape(_check_conditioning, upscaler, Theory())
     for what, one, other in [("coarse field", coarse, coarse_again), ("log q", log_q, log_q_again)]:
         if not np.allclose(one, other, _TOLERANCE, _TOLERANCE):
             raise UserError(

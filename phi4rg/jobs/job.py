@@ -1,6 +1,5 @@
 """What a running stage has at hand."""
 
-import shutil
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -15,9 +14,10 @@ from phi4rg.records import LevelEntry
 from phi4rg.settings.request import Request, digest
 from phi4rg.settings.schema import CRITICAL, INHERITED_KEYS
 from phi4rg.store.cards import read_card
-from phi4rg.store.documents import read_document, write_document
+from phi4rg.store.documents import write_document
 from phi4rg.store.figures import save_figure
-from phi4rg.store.folder import RunFolder
+from phi4rg.store.files import copy_folder
+from phi4rg.store.folder import SECONDS, RunFolder, read_seconds
 from phi4rg.store.shared_disks import retry_until_visible
 from phi4rg.tuning.context import Context, StageRunner
 
@@ -25,14 +25,13 @@ _SECONDS_BETWEEN_SAVES = 5.0
 
 
 class SavedStopwatch(Stopwatch):
-    """A stopwatch that adds up over restarts, by keeping its times in a file."""
+    """A stopwatch that adds up over restarts, by keeping its times in a run's folder."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, run: Path) -> None:
         super().__init__()
-        self._path = path
+        self._path = run / SECONDS
         self._saved_at = time.perf_counter()
-        if path.exists():
-            self.seconds = read_document(path, "a run's times").get("seconds", {})
+        self.seconds = read_seconds(run)
 
     def lap(self, size: int) -> None:
         super().lap(size)
@@ -61,18 +60,21 @@ class Job(Context):
         self.team = team
         self.talks = self.talks and team.leads
         if team.leads:
-            self.stopwatch = SavedStopwatch(self.out / "seconds.json")
+            self.stopwatch = SavedStopwatch(self.out)
 
     def decide(self, name: str, compute: Callable[[], Any]) -> Any:
         """Return `compute()`, which the leader does once in the life of the run."""
         return self.team.leader(lambda: self.folder.decide(name, compute))
+
+    def has_decided(self, name: str) -> bool:
+        return self.folder.decided(name) is not None
 
     def keep_model(self, build: Callable[[], Path]) -> Path:
         """Copy the model into the run, which then no longer depends on the cache."""
         kept = self.out / "model"
 
         def build_and_copy() -> bool:
-            shutil.copytree(build(), kept, dirs_exist_ok=True)
+            copy_folder(build(), kept)
             return True
 
         self.decide("model", build_and_copy)

@@ -17,8 +17,19 @@ from phi4rg.jobs.faults import explain_machine_faults
 from phi4rg.jobs.job import Job
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.theory import Action
-from phi4rg.store.levels import LevelWriter, create_level, level_folder, read_columns
+from phi4rg.store.arrays import ZARR_METADATA
+from phi4rg.store.documents import write_document
+from phi4rg.store.folder import OUTLINE
+from phi4rg.store.levels import (
+    MEASUREMENTS,
+    LevelWriter,
+    create_level,
+    level_folder,
+    read_columns,
+    written_rows,
+)
 from phi4rg.store.shared_disks import retry_until_visible
+from phi4rg.streams.summary import heading_of, outline_of
 
 
 class Recorder:
@@ -43,6 +54,8 @@ class Recorder:
         keep_fields = job.request.stores(size)
 
         def create() -> int:
+            if (folder / MEASUREMENTS / ZARR_METADATA).exists() and written_rows(folder)[n:].any():
+                job.say(f"At L={size}, the fields beyond n={n} stay on disk for a larger n.")
             attributes = theory.couplings | {"seed": job.settings.seed}
             chunk_rows = job.devices.chunk_rows(shape)
             create_level(
@@ -90,6 +103,7 @@ class Recorder:
         writes: collections.deque[Future] = collections.deque()
 
         def observe(size: int, block: Block) -> None:
+            job.team.check_all_are_alive()
             while len(writes) > job.devices.blocks_in_flight(self._volumes[size]):
                 writes.popleft().result()
             record = PendingRecord(block, job.request.measure)
@@ -104,9 +118,8 @@ class Recorder:
                 ThreadPoolExecutor(1) as importing,
             ):
                 if job.team.leads:
-                    importing.submit(
-                        import_pyerrors
-                    )  # the summary needs it, and Python now mostly waits
+                    # The summary needs it, and Python now mostly waits.
+                    importing.submit(import_pyerrors)
                 for _ in blocks:
                     pass
                 for write in writes:
@@ -118,6 +131,9 @@ def store_stream(job: Job, plan: Plan) -> dict[int, Columns] | None:
 
     Returns the measurements of each level to the leader, and None to the other processes.
     """
+    if job.team.leads:
+        outline = {**outline_of(plan), "heading": heading_of(job.request)}
+        write_document(job.out / OUTLINE, outline)
     recorder = Recorder(job)
     for level in plan.levels:
         names = record_names(column_names(plan, level), level.shape, plan.measure)

@@ -19,6 +19,9 @@ PerSite = Float[Array, "*lattice"]  # one number at each site, such as the actio
 PerField = Float[Array, " n"]  # one number for each configuration of a batch
 Scalar = Float[Array, ""] | float
 
+# A field is of order 1. A value beyond this comes from damage, or from bytes that are misread.
+MAX_FIELD_VALUE = 1e4
+
 
 class FieldKind(abc.ABC):
     """What the action, the samplers and the measurements need to know of the field."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.fields import Field
-from phi4rg.plugins import Code, blame_user_code, load_code
+from phi4rg.plugins import Code, blame_user_code, load_code, require_array
 
 # Field values from -100 to 100 on which potentials are searched. They are closest near 0.
 FIELD_GRID = np.sinh(np.arange(-2000, 2001) * 0.00265).astype(np.float32)
@@ -76,6 +76,7 @@ def _check_elementwise(code: Code) -> None:
     shuffled = _RECORDED_POINTS[np.arange(24) * 7 % 24].reshape(4, 6)
     with blame_user_code(f"{setting} cannot run", f"{_EXPECTED_FORM}, in pure JAX"):
         together = jax.jit(lambda phi: code.function(phi))(shuffled)
+        require_array(together, "the potential at each site")
     if jnp.shape(together) != shuffled.shape or not jnp.issubdtype(together.dtype, jnp.floating):
         raise UserError(
             f"{setting} is not elementwise: from float32{list(shuffled.shape)} it makes "

@@ -14,6 +14,7 @@ from phi4rg.errors import UserError
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import shape_of
 from phi4rg.lattice.measure import user_observable_names
+from phi4rg.numerics import users_precision
 from phi4rg.plugins import Code, blame_user_code, program_text
 
 _EXPECTED_FORM = (
@@ -49,6 +50,7 @@ class UserMeasure:
         """Return what it measures on fields of this shape. A function that cannot is refused."""
         return self._signature(shape).names
 
+    @users_precision()
     def __call__(self, fields: Any) -> Any:
         """Return an array (n, name) for a batch. A compiled result stays on its device."""
         if self._signature(fields.shape[1:]).traceable:
@@ -56,6 +58,7 @@ class UserMeasure:
                 return self._compiled(fields)
         return np.stack([self._row(np.array(phi)) for phi in np.asarray(fields)])
 
+    @users_precision()
     def behaviour(self, shape: Shape) -> str:
         """Describe what it computes, for a checksum.
 
@@ -99,6 +102,7 @@ class UserMeasure:
                 )
         return tuple(result)
 
+    @users_precision()
     def _signature(self, shape: Shape) -> _Signature:
         if shape not in self._signatures:
             traced_results: list[Any] = []
@@ -118,4 +122,5 @@ class UserMeasure:
                 f"measure={self.code.name} returns {', '.join(result)} for one field and "
                 f"{', '.join(names)} for another; return the same names for all"
             )
-        return numpy.stack([numpy.asarray(result[name], np.float32) for name in names])
+        with np.errstate(over="ignore"):  # the verdict reports what does not fit into float32
+            return numpy.stack([numpy.asarray(result[name], np.float32) for name in names])

@@ -2,13 +2,14 @@
 
 from pathlib import Path
 
-from phi4rg.results.runs import Run, runs_beneath
+from phi4rg.results.runs import Run
+from phi4rg.results.sweep_jobs import is_multirun
 from phi4rg.results.sweeps import Sweep
 from phi4rg.store.files import local_path
 
 
 def load(path: Path | str) -> Run:
-    """Open a finished run or sweep.
+    """Open a run or a sweep. An unfinished sample or cascade opens with the fields that it has.
 
     Args:
         path: the folder that was given as `out`.
@@ -16,7 +17,7 @@ def load(path: Path | str) -> Run:
     Returns:
         A `Run`. For the folder of a multirun, or of the analysis of one, it is a `Sweep`.
     """
-    if runs_beneath(local_path(path)):
+    if is_multirun(local_path(path)):
         return Sweep(path)
     run = Run(path)
     return Sweep(path) if "sweep" in run.summary else run

@@ -1,8 +1,9 @@
-"""A finished run as an object, and finding the runs of a multirun."""
+"""A run as an object, and finding the runs of a multirun."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,11 +17,12 @@ from phi4rg.lattice.couplings import COUPLINGS, couplings_in, differing_coupling
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.records import LevelEntry, Named, Summary
+from phi4rg.results.unfinished import open_unfinished
 from phi4rg.rg.kernel import Kernel
 from phi4rg.store.documents import reporting_bad_entries
-from phi4rg.store.ensembles import Ensemble, open_ensemble
+from phi4rg.store.ensembles import Ensemble, open_array_of_fields
 from phi4rg.store.files import local_path
-from phi4rg.store.folder import STATE, SUMMARY, is_run, read_summary
+from phi4rg.store.folder import STATE, SUMMARY, RunFolder, is_run, is_unfinished, read_summary
 from phi4rg.store.kernels import load_kernel
 from phi4rg.store.levels import FIELDS, level_folder, read_columns
 
@@ -32,9 +34,10 @@ ENSEMBLE_STAGES = ("sample", "cascade", "analyze")
 
 
 class Run:
-    """A finished run, as `phi4rg.load` and `phi4rg.run_stage` return it.
+    """A run, as `phi4rg.load` and `phi4rg.run_stage` return it.
 
-    A run has a level for each lattice size. Jupyter shows it as a table with its verdict.
+    A run has a level for each lattice size. Jupyter shows it as a table with its verdict. An
+    unfinished sample or cascade has the configurations that were there when it was opened.
 
     Args:
         path: the run's folder.
@@ -48,9 +51,16 @@ class Run:
         family: the couplings that all levels share, by name: all but kappa and h.
     """
 
+    # For each L of an unfinished run, the indices of the configurations that it has.
+    _rows: Mapping[int, np.ndarray] = MappingProxyType({})
+
     def __init__(self, path: Path | str) -> None:
         self.path = local_path(path)
-        self._set_summary(read_summary(self.path))
+        if is_unfinished(self.path):
+            summary, self._rows = open_unfinished(self.path)
+        else:
+            summary = read_summary(self.path)
+        self._set_summary(summary)
 
     def _set_summary(self, summary: Summary) -> None:
         self.summary = summary
@@ -65,6 +75,11 @@ class Run:
 
     def _repr_html_(self) -> str:
         return page(self.summary)
+
+    @property
+    def finished(self) -> bool:
+        """Whether the run has all the configurations that it was asked for."""
+        return "unfinished" not in self.summary
 
     def _resolve_size(self, size: int | None) -> int:
         """Return `size` if the run has such a level, and the largest size if none is given."""
@@ -123,7 +138,9 @@ class Run:
             raise UserError(
                 f"{self.path} has no fields at L={self._resolve_size(size)}; use store=all"
             )
-        return open_ensemble(self._level_folder(size))
+        folder = self._level_folder(size)
+        rows = self._rows.get(self._resolve_size(size))
+        return open_array_of_fields(folder, folder / FIELDS, rows)
 
     def measurements(self, size: int | None = None) -> dict[str, np.ndarray]:
         """Read what was measured on each field of a level.
@@ -134,7 +151,7 @@ class Run:
         Returns:
             An array of shape (n,) for each measurement, by name.
         """
-        return read_columns(self._level_folder(size))
+        return read_columns(self._level_folder(size), self._rows.get(self._resolve_size(size)))
 
     def observables(self, size: int | None = None, ensemble: str = "run") -> dict[str, Obs]:
         """Compute a level's observables, in a form that propagates errors.
@@ -191,7 +208,10 @@ class Run:
 
 
 def _is_sweep_analysis(folder: Path) -> bool:
-    return (folder / SUMMARY).exists() and "sweep" in read_summary(folder)
+    if is_unfinished(folder):
+        # An analysis of the sweep that is at work in its folder, or was stopped there.
+        return RunFolder(folder).identity.get("stage") == "analyze"
+    return "sweep" in read_summary(folder)
 
 
 def _run_folders(path: Path, pattern: str) -> set[Path]:

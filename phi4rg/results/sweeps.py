@@ -32,6 +32,12 @@ from phi4rg.results.pooling import (
     without_user_observables,
 )
 from phi4rg.results.runs import Run, runs_beneath, swept_couplings
+from phi4rg.results.sweep_jobs import (
+    missing_jobs,
+    note_on_missing_jobs,
+    note_on_unfinished_job,
+    open_jobs,
+)
 from phi4rg.store.files import local_path
 from phi4rg.store.folder import SUMMARY, is_run, read_summary
 
@@ -79,16 +85,14 @@ class Sweep(Run):
 
     @functools.cached_property
     def jobs(self) -> list[Run]:
-        """Every run of the multirun."""
-        paths = runs_beneath(self._jobs_folder)
-        if not paths:
+        """Every run of the multirun that has results."""
+        if self._is_stored_analysis and not runs_beneath(self._jobs_folder):
             raise UserError(
                 f"the jobs that {self.path} analysed are not where they were; its `points` and "
                 "`summary` are whole, and for more, load the multirun's own folder"
             )
-        return with_remeasured_observables(
-            [Run(path) for path in paths], self.path, self._jobs_folder
-        )
+        jobs = open_jobs(self._jobs_folder)
+        return with_remeasured_observables(jobs, self.path, self._jobs_folder)
 
     @property
     def fits(self) -> dict[str, Obs]:
@@ -247,7 +251,10 @@ class Sweep(Run):
     def _summarize(self) -> Summary:
         """Analyze the jobs, and return the summary that `stage=analyze` writes for them."""
         left_out = self._pooled_jobs.left_out
-        notes = [*left_out.values(), *self._analysis.notes]
+        missing = missing_jobs(self._jobs_folder)
+        notes = [note_on_missing_jobs(missing)] if missing else []
+        notes += [note_on_unfinished_job(x, self._jobs_folder) for x in self.jobs if not x.finished]
+        notes += [*left_out.values(), *self._analysis.notes]
         if any(run.summary["stage"] == "analyze" for run in self.jobs):
             notes.append(FOREIGN_FIELDS_NOTE)
         if differ_in_measure_code(self.jobs):
@@ -259,6 +266,8 @@ class Sweep(Run):
                 checks += inherited_checks(run.summary, f"job {job_name(run, self._jobs_folder)}: ")
 
         entry = self._analysis.entry
+        if missing:
+            entry["missing"] = missing
         top_sizes = {max(run.levels) for run in self.jobs}
         summary: Any = {
             "stage": "analyze",
@@ -292,6 +301,11 @@ class _RemeasuredRun(Run):
 
     def __init__(self, path: Path, analysis: Run) -> None:
         super().__init__(path)
+        if any(level["n"] != analysis.levels[size]["n"] for size, level in self.levels.items()):
+            raise UserError(
+                f"{path} has grown since {analysis.path} measured it; let it finish, and analyze "
+                "the sweep again with a new out"
+            )
         self._remeasured = analysis
         self.summary["code"] = analysis.summary["code"]
         for size, level in self.levels.items():

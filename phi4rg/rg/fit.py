@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from phi4rg.errors import UserError
 from phi4rg.lattice.fields import Fields
 from phi4rg.lattice.measure import CORRELATORS, operators
+from phi4rg.numerics import default_numerics
 from phi4rg.rg.kernel import Kernel, block, field_rescaling, normalized_kernel, spectrum
 
 # The operators that the fit matches, and those that only test it.
@@ -129,6 +130,7 @@ class _KernelProblem:
         return np.concatenate([whitening @ slopes, self._penalty_slopes(parameters)])
 
 
+@default_numerics()
 def fit_kernel(
     fine: np.ndarray,
     coarse: np.ndarray,

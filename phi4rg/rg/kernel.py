@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from phi4rg.lattice.fields import Field, Fields, Scalar, Shape
 from phi4rg.lattice.geometry import Offset, orbit, orbit_representatives, shape_of
+from phi4rg.numerics import numpy_broadcasting
 from phi4rg.switch import replaceable
 
 # Table I of Hasenfratz, Neil, Parato and Schwartz, in the order of `orbit_representatives`.
@@ -87,6 +88,7 @@ def paper_kernel() -> Kernel:
     return Kernel(np.array(_PAPER_TABLE, np.float32), 2, 3)
 
 
+@numpy_broadcasting()
 def spectrum(kernel: Kernel, size: int | Shape) -> Float[Array, "*momenta"]:
     """Return K(p) = sum_r K(r) exp(i p r), which is real.
 
@@ -125,6 +127,7 @@ def spectrum_range(kernel: Kernel) -> tuple[float, float]:
     return float(values.min()), float(values.max())
 
 
+@numpy_broadcasting()
 def log_determinant(kernel: Kernel, size: int | Shape) -> Float[Array, ""]:
     """Return log |det K| = sum_p log |K(p)| on a lattice of this size or shape."""
     shape = shape_of(size, kernel.dim)
@@ -136,6 +139,7 @@ def log_determinant(kernel: Kernel, size: int | Shape) -> Float[Array, ""]:
     return total * (math.prod(shape) / math.prod(grid))
 
 
+@numpy_broadcasting()
 def _multiply_in_momentum_space(phi: Field, factor: Array) -> Field:
     axes = tuple(range(-factor.ndim, 0))
     shape = phi.shape[-factor.ndim :]

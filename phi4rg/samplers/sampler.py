@@ -14,7 +14,14 @@ from phi4rg.errors import UserError
 from phi4rg.lattice.fields import Field, Fields, Scalar, Shape
 from phi4rg.lattice.random_numbers import fold_in_each
 from phi4rg.lattice.theory import Action
-from phi4rg.plugins import blame_user_code, load_code, name_of, program_text
+from phi4rg.plugins import (
+    blame_user_code,
+    load_code,
+    name_of,
+    program_text,
+    require_array,
+    require_pair,
+)
 from phi4rg.samplers import BUILT_IN
 from phi4rg.samplers.trajectory import Count, Dynamics, Info, Options, Step, repeat_update
 
@@ -131,13 +138,19 @@ def _checked_step(name: str, factory: Factory, theory: Action, dt: Scalar) -> St
 
     def step(key: PRNGKeyArray, phi: Field) -> tuple[Field, Info]:
         with blame_user_code(f"sampler={name} cannot run", f"{_EXPECTED_FORM}, in pure JAX"):
-            moved, info = factory(theory, dt)(key, phi)
-            if not isinstance(info, Info) or moved.shape != phi.shape:
-                raise TypeError(f"it returned shape {moved.shape} and a {type(info).__name__}")
-            moved = moved.astype(phi.dtype)
+            moved, info = _checked_result(factory(theory, dt)(key, phi), phi)
             return moved, Info(*(jnp.mean(entry, dtype=phi.dtype) for entry in info))
 
     return step
+
+
+def _checked_result(result: Any, before: Field | Fields) -> tuple[Field | Fields, Info]:
+    """Return what a user's sampler made of the field or the batch `before`, in its precision."""
+    moved, info = require_pair(result, "(phi, Info)")
+    require_array(moved, "the field", before.shape)
+    if not isinstance(info, Info):
+        raise TypeError(f"it returned shape {moved.shape} and a {type(info).__name__}")
+    return moved.astype(before.dtype), info
 
 
 class _BatchedFunction(Sampler):
@@ -156,7 +169,7 @@ class _BatchedFunction(Sampler):
         function: Any = self.factory
         fix = f"{_EXPECTED_FORM}, or takes the arguments of a phi4rg.Sampler"
         with blame_user_code(f"sampler={self.name} cannot run", fix):
-            return function(keys, phis, theory, dt, sweeps, leg, warm_up)
+            return _checked_result(function(keys, phis, theory, dt, sweeps, leg, warm_up), phis)
 
 
 def _accepts(function: Any, argument_count: int) -> bool:

@@ -10,7 +10,8 @@ from phi4rg.lattice.couplings import (
     with_absent_couplings,
 )
 from phi4rg.lattice.fields import Shape
-from phi4rg.results.runs import Run, runs_beneath, swept_couplings
+from phi4rg.results.runs import Run, swept_couplings
+from phi4rg.results.sweep_jobs import is_multirun, missing_jobs, note_on_missing_jobs, open_jobs
 from phi4rg.settings.inputs import adopt_theory, open_input, take_input
 from phi4rg.settings.request import Request
 from phi4rg.store.folder import is_run
@@ -30,10 +31,14 @@ def resolve_analyze(request: Request) -> Request:
 def _open_subject(request: Request) -> Request:
     """Open `input`, and take from it the theory that the user left out."""
     path = Path(request["input"])
-    if sweep_folders := runs_beneath(path):
-        return _adopt_from_first_run(_open_runs(request, "input", sweep_folders))
+    if is_multirun(path):
+        jobs = open_jobs(path)
+        # The analysis of several jobs has notes of its own.
+        if len(jobs) == 1 and (missing := missing_jobs(path)):
+            request = request.with_note(note_on_missing_jobs(missing))
+        return _adopt_from_first_run(_with_runs(request, "input", jobs))
     if is_run(path):
-        return _adopt_from_first_run(_open_runs(request, "input", [path]))
+        return _adopt_from_first_run(_with_runs(request, "input", [Run(path)]))
 
     request = take_input(request)
     if not request.has_code:
@@ -44,9 +49,10 @@ def _open_subject(request: Request) -> Request:
     return request
 
 
-def _open_runs(request: Request, key: str, folders: list[Path]) -> Request:
-    """Add the runs in these folders to `request.runs`. They may differ in one coupling at most."""
-    runs = [Run(folder) for folder in folders]
+def _with_runs(request: Request, key: str, runs: list[Run]) -> Request:
+    """Add these to `request.runs`. They may differ in one coupling at most."""
+    if len(runs) == 1 and not runs[0].finished:
+        request = request.with_note(runs[0].summary["notes"][0])  # which says how much is there
     source = f"{key}={request[key]}"
     swept = swept_couplings(runs, source)
     if len(swept) > 1:
@@ -81,11 +87,11 @@ def _adopt_from_first_run(request: Request) -> Request:
 
 def _open_comparison(request: Request) -> Request:
     """Open `analyze.against`, which is one run or one file."""
-    if runs_beneath(Path(request["input"])):
+    if is_multirun(Path(request["input"])):
         raise UserError(f"{_AGAINST}={request[_AGAINST]} needs one run as input, not a sweep")
     path = Path(request[_AGAINST])
     if is_run(path):
-        return _open_runs(request, _AGAINST, [path])
+        return _with_runs(request, _AGAINST, [Run(path)])
     # A file has one size, and a run may be compared at any of its levels.
     needed_size = request.settings.L if "input" in request.inputs else None
     return open_input(

@@ -77,7 +77,14 @@ def open_input(
     defines_theory = settings.stage in ("analyze", "export") and key == "input"
     dim = None if defines_theory and "dim" not in request.given else settings.dim
     fields = open_ensemble(
-        request[key], settings.input_key, dim, size, size_key, last_extent, settings.input_layout
+        request[key],
+        key=settings.input_key,
+        dim=dim,
+        size=size,
+        size_key=size_key,
+        T=last_extent,
+        layout=settings.input_layout,
+        header=settings.input_header,
     )
     request = request.with_input(key, fields)
 

@@ -13,6 +13,7 @@ from phi4rg.rg.universality import universality_class
 from phi4rg.settings.declare import AUTO
 from phi4rg.settings.request import Request, digest, model_digest
 from phi4rg.settings.schema import FLOW_KEYS, SETTINGS
+from phi4rg.settings.theories import with_note_on_presets
 from phi4rg.store.cards import ModelCard, check_upscaler_is_given, read_card, shipped_models
 from phi4rg.store.folder import RunFolder
 from phi4rg.store.kernels import load_kernel
@@ -95,10 +96,17 @@ def choose_cascade_model(request: Request) -> Request:
     request = load_kernel_and_model(request)
     if request.card:
         _check_family(request, request.card)
+        if request.card.diverged:
+            request = request.with_warning(
+                f"model={request.settings.model} comes from a training that diverged, and may be "
+                "all but untrained; train it again with a smaller train.learning_rate"
+            )
     elif not (request.has_model or request.upscaler):
         card = _best_shipped_model(request)
         request = request.replace(card=card)
         request = request.with_settings({"model": card.path.name if card else AUTO})
+    if request.trains_its_model and not request.upscaler:
+        request = with_note_on_presets(request)
     # A model carries its kernel, so naming that kernel as well must not make another run of it.
     return request.replace(kernel=None) if request.has_model else request
 

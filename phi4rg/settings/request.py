@@ -23,9 +23,10 @@ from phi4rg.samplers.sampler import Sampler
 from phi4rg.samplers.trajectory import Dynamics
 from phi4rg.settings.declare import AUTO, plain_values, top_level_name, with_values
 from phi4rg.settings.manual import shown
-from phi4rg.settings.schema import SETTINGS, Settings
+from phi4rg.settings.schema import READING_KEYS, SETTINGS, Settings
 from phi4rg.store.cards import ModelCard
 from phi4rg.store.ensembles import Ensemble
+from phi4rg.store.folder import count_key
 from phi4rg.store.kernels import kernel_to_json
 
 # The paper rethermalizes with domains of this side, so its model does too.
@@ -70,6 +71,7 @@ class Request:
         model_in_memory: a `Model` that was handed over in Python, in place of a card.
         model_fingerprint: what tells that model from any other.
         notes: remarks for the user on how the settings were understood.
+        warnings: settings that are allowed, but so likely a mistake that the verdict fails.
         potential: the user's own term in the action.
         measure: the user's own observables.
         chosen_by_cost: the keys that `levels.choose_roots` settles once the autocorrelation times
@@ -86,6 +88,7 @@ class Request:
     model_in_memory: Any = None
     model_fingerprint: str = "none"
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     potential: Potential | None = None
     measure: UserMeasure | None = None
     chosen_by_cost: frozenset[str] = frozenset()
@@ -105,6 +108,10 @@ class Request:
     def with_note(self, text: str) -> "Request":
         """Return a copy with one more remark for the user."""
         return self.replace(notes=(*self.notes, text))
+
+    def with_warning(self, text: str) -> "Request":
+        """Return a copy with one more warning, which names the cause and the fix."""
+        return self.replace(warnings=(*self.warnings, text))
 
     def with_input(self, key: str, fields: Ensemble) -> "Request":
         """Return a copy in which this key names these fields."""
@@ -299,7 +306,7 @@ class Request:
         """The numbers of configurations, which may grow when the run is started again."""
         if not self.samples:
             return {}
-        by_level = {f"n at L{size}": self.count_at(size) for size in self.sizes}
+        by_level = {count_key(size): self.count_at(size) for size in self.sizes}
         return {"n": self.settings.n} | by_level
 
     @property
@@ -307,7 +314,7 @@ class Request:
         """A command line that repeats this run, except that it does not name the folder."""
         values = self.values
         words = ["python", "-m", "phi4rg.run", f"stage={values['stage']}"]
-        for key in (*self.identity, "input_key", "input_layout", "block_sites"):
+        for key in (*self.identity, *READING_KEYS, "block_sites"):
             if key != "stage" and values[key] != SETTINGS[key].default:
                 words.append(f"{key}={shown(values[key])}")
         return shlex.join(words)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from phi4rg.errors import UserError
+from phi4rg.numerics import default_numerics
 from phi4rg.settings.analyzing import resolve_analyze
 from phi4rg.settings.declare import AUTO, with_values
 from phi4rg.settings.inputs import take_input
@@ -34,6 +35,7 @@ _STEP_OF_STAGE: dict[str, Callable[[Request], Request]] = {
 }
 
 
+@default_numerics()
 def resolve(values: Mapping[str, Any], given: Collection[str]) -> Request:
     """Return the request that these settings make, or raise a `UserError` that says what is wrong.
 

@@ -53,6 +53,8 @@ CRITICAL = "critical"
 MASS = ("mass2", "quartic", "half")
 # The keys whose values are paths.
 PATH_KEYS = ("input", "out", "kernel", "model", "cache", "coarse.input", "analyze.against")
+# The keys that say how another code's file is read.
+READING_KEYS = ("input_key", "input_layout", "input_header")
 # The keys and groups that have to be applied before JAX starts.
 MACHINE_KEYS = ("devices", "cache", "deterministic", "hosts")
 # The keys that a stage takes over when it runs within another, as a training does in a cascade.
@@ -392,6 +394,9 @@ class Settings(_Couplings):
         AUTO,
         LAYOUT,
         "what the axes of another code's array mean; `auto` infers that from its shape and values",
+    )
+    input_header: int = setting(
+        0, whole(0, 2**30), "bytes to skip at the start of each raw binary file of fields"
     )
     kernel: str | None = setting(
         AUTO,

@@ -16,6 +16,7 @@ from phi4rg.lattice.couplings import (
 from phi4rg.lattice.potentials import as_potential
 from phi4rg.lattice.theory import Theory
 from phi4rg.plugins import Code
+from phi4rg.settings.defaults import preset, preset_names
 from phi4rg.settings.request import Request
 from phi4rg.settings.schema import CRITICAL, MASS
 from phi4rg.store.ladders import shipped_ladder
@@ -89,17 +90,57 @@ def _check_agrees_with_conversion(request: Request, name: str, converted: float)
 def _default_to_critical(request: Request) -> Request:
     """Use `kappa=critical` if no kappa is given for a theory other than the default one.
 
-    The default kappa is critical for the default theory alone, and means nothing in another.
+    The default kappa is critical for the default theory alone, and means nothing in another. Only
+    stage=sample keeps it, since it also serves theories that have no critical point.
     """
     settings = request.settings
-    if "kappa" in request.given or settings.stage not in ("cascade", "tune", "train"):
+    if "kappa" in request.given or settings.stage in ("analyze", "export"):
         return request
     if settings.input and settings.stage != "cascade":
         return request  # the input was sampled at a kappa that is not ours to choose
     if settings.dim == 2 and not differing_couplings(request.family, family_of(Theory())):
         return request
+    if settings.stage == "sample":
+        return _with_remark_on_default_kappa(request)
     return request.with_settings({"kappa": CRITICAL}).with_note(
         f"No kappa was given, so this run is at kappa_cr of {format_couplings(request.family)}."
+    )
+
+
+def _with_remark_on_default_kappa(request: Request) -> Request:
+    dim = request.settings.dim
+    default = (
+        f"kappa={request.settings.kappa}, the critical point of the standard action in two "
+        "dimensions"
+    )
+    if dim == 2:
+        return request.with_note(
+            f"No kappa was given, so this run has {default}. For that of this theory, give "
+            "kappa=critical."
+        )
+    choices = ["kappa=critical", *(f"experiment={name}" for name in _presets_in(dim))]
+    return request.with_warning(
+        f"no kappa was given, so this run has {default}, which in dim={dim} lies deep in the "
+        f"broken phase; give {' or '.join(choices)}, or the kappa that you mean"
+    )
+
+
+def _presets_in(dim: int) -> list[str]:
+    """Return the names of the presets that choose a theory in this many dimensions, if not two."""
+    return [name for name in preset_names() if preset(name).get("dim") == dim]
+
+
+def with_note_on_presets(request: Request) -> Request:
+    """Point a user who chose only the dimension to the theories that need no training there."""
+    names = _presets_in(request.settings.dim)
+    chose_a_theory = request.given & (request.family.keys() | {"kernel"})
+    if chose_a_theory or not names:
+        return request
+    presets = [f"experiment={name} has lam={preset(name).get('lam')}" for name in names]
+    return request.with_note(
+        f"No lam was given, and in dim={request.settings.dim} the default "
+        f"{format_couplings(request.family)} needs a model to be trained. {'; '.join(presets)}, "
+        "whose model comes with the package."
     )
 
 

@@ -4,8 +4,9 @@ from phi4rg.analysis import plots
 from phi4rg.jobs.job import Job
 from phi4rg.jobs.recording import store_stream
 from phi4rg.records import Summary
+from phi4rg.results.outlines import summarize
 from phi4rg.store.levels import level_folder, read_previews
-from phi4rg.streams.summary import summarize
+from phi4rg.streams.summary import outline_of
 from phi4rg.tuning.planning import make_plan
 
 
@@ -15,7 +16,7 @@ def run(job: Job) -> Summary:
     columns = store_stream(job, plan)
     if columns is None:  # another process reports
         return {}
-    summary = summarize(plan, columns, job.stopwatch)
+    summary = summarize(outline_of(plan), columns, job.stopwatch.seconds)
 
     levels = summary["levels"]
     top = levels[-1]

@@ -10,13 +10,15 @@ from phi4rg.errors import UserError
 from phi4rg.jobs.job import Job
 from phi4rg.jobs.machine import take_devices
 from phi4rg.jobs.resuming import check_same_run, opened_folder
+from phi4rg.numerics import default_numerics
 from phi4rg.results.loading import load
+from phi4rg.results.outlines import with_heading
 from phi4rg.results.runs import Run
 from phi4rg.settings.defaults import flatten, plain, preset
 from phi4rg.settings.request import Request
 from phi4rg.settings.resolve import resolve
 from phi4rg.streams.stream import Stream
-from phi4rg.streams.summary import with_heading
+from phi4rg.streams.summary import heading_of
 from phi4rg.switch import fast_code
 from phi4rg.tuning.context import Context
 from phi4rg.tuning.planning import make_plan
@@ -24,6 +26,7 @@ from phi4rg.tuning.planning import make_plan
 _STREAMED_STAGES = ("sample", "cascade")
 
 
+@default_numerics()
 def execute(request: Request, team: Team = Team(), *, wait: bool = False) -> None:
     """Start, resume or extend the run in `request.out`. A finished one is left alone.
 
@@ -45,7 +48,7 @@ def execute(request: Request, team: Team = Team(), *, wait: bool = False) -> Non
         stage = importlib.import_module(f"phi4rg.stages.{request.settings.stage}")
         results = stage.run(Job(request, devices, _run_inner_stage, folder, team))
         if team.leads:
-            folder.finish(with_heading(request, results))
+            folder.finish(with_heading(heading_of(request), results))
 
 
 def _request_of(settings: Mapping[str, Any]) -> Request:
@@ -76,6 +79,7 @@ def run_stage(stage: str, experiment: str | None = None, **settings: Any) -> Run
     return load(request.out)
 
 
+@default_numerics()
 def stream(stage: str = "cascade", experiment: str | None = None, **settings: Any) -> Stream:
     """Draw the fields of a run into your own program, batch by batch, instead of onto the disk.
 

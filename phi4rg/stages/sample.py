@@ -4,7 +4,8 @@ from phi4rg.analysis import plots
 from phi4rg.jobs.job import Job
 from phi4rg.jobs.recording import store_stream
 from phi4rg.records import Summary
-from phi4rg.streams.summary import summarize
+from phi4rg.results.outlines import summarize
+from phi4rg.streams.summary import outline_of
 from phi4rg.tuning.planning import make_plan
 
 
@@ -14,7 +15,7 @@ def run(job: Job) -> Summary:
     columns = store_stream(job, plan)
     if columns is None:  # another process reports
         return {}
-    summary = summarize(plan, columns, job.stopwatch)
+    summary = summarize(outline_of(plan), columns, job.stopwatch.seconds)
 
     (level,) = summary["levels"]
     job.draw("history", plots.history, columns[plan.top.L], of=level)

@@ -15,7 +15,7 @@ from phi4rg.lattice.couplings import running_couplings
 from phi4rg.records import Summary
 from phi4rg.rg.kernel import Kernel, point_kernel
 from phi4rg.settings.learning import architecture_of, first_kernel_shape
-from phi4rg.settings.schema import MASS
+from phi4rg.settings.schema import MASS, READING_KEYS
 from phi4rg.store.cards import CARD
 from phi4rg.store.kernels import load_kernel, save_kernel
 from phi4rg.store.models import save_model
@@ -34,6 +34,7 @@ def run(job: Job) -> Summary:
         while training.step < options.steps and not diverged:
             diverged = not training.run_round()
             bar.update(training.step - bar.n)
+    diverged = diverged or training.only_got_worse
     if not diverged:
         training.calibrate()
 
@@ -42,6 +43,8 @@ def run(job: Job) -> Summary:
     if not (folder / CARD).exists():
         origin = running_couplings(fine.theory.couplings)
         origin |= {"L": job.settings.L, "command": job.request.command}
+        if diverged:
+            origin["diverged"] = True
         save_model(folder, training.best, fine.theory, **origin, **merit)
     save_kernel(job.out / "kernel.json", training.best.kernel)
     if training.step:
@@ -92,7 +95,5 @@ def _first_kernel(job: Job, fine: TrainingData, coarse: TrainingData) -> Kernel:
         "coarse.input": coarse.fields.path,
         "coarse.kappa": coarse.theory.kappa,
     }
-    settings |= request.passed_on(
-        "L", "T", "h", "plots", "input_key", "input_layout", "tune", *MASS
-    )
+    settings |= request.passed_on("L", "T", "h", "plots", "tune", *READING_KEYS, *MASS)
     return load_kernel(job.run_inner_stage("tune", settings))

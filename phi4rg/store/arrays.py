@@ -5,6 +5,7 @@ take them for data, and the attribute `complete` turns true only when every row 
 """
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -63,7 +64,10 @@ class RowArray:
         attributes: dict[str, Any],
         axis_names: Sequence[str],
     ) -> "RowArray":
-        """Make an array, or lengthen an existing one, which keeps its rows and its chunks.
+        """Make an array, or give an existing one another length.
+
+        That keeps its rows and its chunks. Rows beyond a shorter length are only hidden, and are
+        there again when it grows.
 
         Args:
             path: the folder that holds the array.
@@ -104,6 +108,22 @@ class RowArray:
             raise UserError(
                 f"{self.path} is damaged ({cause}); restore it, or make it again with a new out"
             ) from error
+
+    def read_rows(self, indices: np.ndarray) -> np.ndarray:
+        """Return the rows with these ascending indices, of which there must be at least one."""
+        gaps = np.flatnonzero(np.diff(indices) > 1) + 1
+        parts = [self.read(stretch[0], stretch[-1] + 1) for stretch in np.split(indices, gaps)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def rows_in_chunks(self) -> np.ndarray:
+        """Mark the rows whose chunk has a file. The others are NaN, and need not be read."""
+        chunk_rows = self.chunk_shape[0]
+        has_file = np.zeros(self.shape[0], bool)
+        for file in self.path.glob("c.*"):
+            if chunk := re.fullmatch(r"c\.(\d+)(\.\d+)+", file.name):
+                start = int(chunk[1]) * chunk_rows
+                has_file[start : start + chunk_rows] = True
+        return has_file
 
     def write(self, start: int, rows: np.ndarray) -> None:
         """Write rows from `start` on. Any that would lie beyond the array's end are dropped."""

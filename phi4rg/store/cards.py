@@ -11,7 +11,7 @@ from phi4rg.lattice.couplings import family_of
 from phi4rg.rg.kernel import Kernel
 from phi4rg.store.documents import read_document, reporting_bad_entries
 from phi4rg.store.files import is_clutter, local_path
-from phi4rg.store.folder import STATE, read_summary
+from phi4rg.store.folder import STATE, RunFolder, read_summary
 from phi4rg.store.kernels import kernel_from_json
 from phi4rg.store.ladders import PRETRAINED
 
@@ -48,6 +48,13 @@ class ModelCard:
     def family(self) -> dict[str, Any]:
         """The couplings that it was trained for. It serves them at any kappa and h."""
         return family_of(self.training | {"lam": self.lam})
+
+    @property
+    def diverged(self) -> bool:
+        """Whether its training broke off. An older card leaves that to the run that holds it."""
+        run = self.path.parent
+        run_failed = RunFolder(run).finished and "failure" in read_summary(run)
+        return bool(self.training.get("diverged")) or run_failed
 
 
 def folder_checksum(folder: Path) -> str:

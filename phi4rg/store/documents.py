@@ -50,13 +50,13 @@ def _parse_json_object(path: Path) -> dict[str, Any]:
         raise ValueError("it is far too large")
     content = path.read_bytes()
     text = content.decode(encoding_of(content))
-    document = json.loads(text, object_pairs_hook=_dict_with_unique_keys)
+    document = json.loads(text, object_pairs_hook=dict_with_unique_keys)
     if not isinstance(document, dict):
         raise ValueError("it holds no JSON object")
     return document
 
 
-def _dict_with_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def dict_with_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     """Refuse a repeated key, of which `json` would silently keep the last value."""
     entries = dict(pairs)
     if len(entries) < len(pairs):

@@ -14,14 +14,16 @@ from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import COUPLING_NAMES, STANDARD, couplings_in, with_absent_couplings
 from phi4rg.lattice.fields import Shape
 from phi4rg.store.arrays import RowArray, is_row_array
+from phi4rg.store.damaged_fields import refuse_damaged_fields
 from phi4rg.store.dimension import agreed_dimension
 from phi4rg.store.documents import reporting_bad_entries
 from phi4rg.store.files import local_path
-from phi4rg.store.folder import is_run, read_summary
+from phi4rg.store.folder import is_run, is_unfinished, read_summary
 from phi4rg.store.foreign import open_foreign_fields
 from phi4rg.store.foreign.layouts import Extent
-from phi4rg.store.foreign.raw import MAX_FIELD_VALUE, reporting_damage
-from phi4rg.store.levels import FIELDS, MEASUREMENTS, level_folder
+from phi4rg.store.foreign.raw import reporting_damage
+from phi4rg.store.levels import FIELDS, MEASUREMENTS, level_folder, written_rows
+from phi4rg.store.progress import finished_rows_of_run, note_on_unfinished, nothing_finished
 
 # A pass over a whole ensemble reads about this many sites at a time, which are 16 MB of float32.
 _SITES_PER_PIECE = 2**22
@@ -50,24 +52,8 @@ class FieldSource:
             return np.empty((0, *self.shape), np.float32)
         with reporting_damage(self.path):
             fields = self._read_fields(start, stop)
-        self._check_values(fields, start)
+        refuse_damaged_fields(fields, self.path, start)
         return np.ascontiguousarray(fields, np.float32)
-
-    def _check_values(self, fields: np.ndarray, start: int) -> None:
-        """Refuse fields that no sampler could have made. The first has the index `start`."""
-        with np.errstate(invalid="ignore"):
-            largest_value = np.abs(fields).reshape(len(fields), -1).max(axis=1)
-        faults = {
-            "NaN or infinite values": ~np.isfinite(largest_value),
-            f"values beyond {MAX_FIELD_VALUE:g}": largest_value > MAX_FIELD_VALUE,
-            "only zeros, as if never written": largest_value == 0,
-        }
-        for fault, is_faulty in faults.items():
-            if is_faulty.any():
-                raise UserError(
-                    f"configuration {start + is_faulty.argmax()} of {self.path} has {fault}; "
-                    "remove it, or make the ensemble again"
-                )
 
     def piece_bounds(self, n: int) -> Iterator[tuple[int, int]]:
         """Yield the start and the stop of each piece of the first `n` fields."""
@@ -102,7 +88,8 @@ class Ensemble:
         size: L.
         known: every coupling that the file states, even if it states that it is 0.
         couplings: those of them that are on, and kappa and lam in any case.
-        notes: sentences that tell the user how the axes of another code's file were understood.
+        notes: sentences that tell the user how the axes of another code's file were understood,
+            or how much of an unfinished run is there.
         scale: the number by which values are divided as they are read.
     """
 
@@ -209,11 +196,13 @@ def open_ensemble(
     size_key: str = "L",
     T: int | Extent | None = None,
     layout: str | None = None,
+    header: int = 0,
 ) -> Ensemble:
     """Open stored fields, whether phi4rg or another code wrote them.
 
     Usually `path` is enough. The other arguments settle what a file leaves open, and an error
-    says which of them is needed. docs/files.md lists the formats and the layouts.
+    says which of them is needed. docs/files.md lists the formats and the layouts. An
+    unfinished run opens with the fields that it has.
 
     Args:
         path: a run's folder, a level's folder, a fields.zarr, or another code's file or folder.
@@ -224,6 +213,7 @@ def open_ensemble(
         T: the length of the last lattice axis, as a number or as a function of L. It is needed
             only if T differs from L and the file does not say so.
         layout: what the axes of the stored array mean, such as "LLn" for the shape (L, L, n).
+        header: how many bytes to skip at the start of each raw binary file.
 
     Returns:
         An `Ensemble`, which is indexed like a float32 array of shape (n, L, ..., L, T).
@@ -237,10 +227,10 @@ def open_ensemble(
 
     array_path = _find_our_fields(path, size) if path.is_dir() else None
     if array_path is not None:
-        return _open_our_fields(path, RowArray(array_path), dim, size, size_key)
+        return _open_our_fields(path, array_path, dim, size, size_key)
 
     foreign = open_foreign_fields(
-        path, key=key, dim=dim, size=size, size_key=size_key, T=T, layout=layout
+        path, key=key, dim=dim, size=size, size_key=size_key, T=T, layout=layout, header=header
     )
     source = FieldSource(path, foreign.n, foreign.shape, foreign.read)
     # The files stay open for as long as the ensemble, or any view of it, uses the source.
@@ -266,8 +256,11 @@ def _find_our_fields(folder: Path, size: int | None) -> Path | None:
 
 def _find_fields_of_run(run: Path, size: int | None) -> Path:
     """Return a run's array of fields of this size, or failing that of its last stored level."""
-    with reporting_bad_entries(run, "a run"):
-        sizes = [level["L"] for level in read_summary(run)["levels"]]
+    if is_unfinished(run):
+        sizes = list(finished_rows_of_run(run))
+    else:
+        with reporting_bad_entries(run, "a run"):
+            sizes = [level["L"] for level in read_summary(run)["levels"]]
     stored_sizes = [L for L in sizes if (level_folder(run, L) / FIELDS).exists()]
     if not stored_sizes:
         raise UserError(f"the run in {run} holds no fields; make one with store=last")
@@ -277,20 +270,53 @@ def _find_fields_of_run(run: Path, size: int | None) -> Path:
 
 
 def _open_our_fields(
-    path: Path, array: RowArray, dim: int | None, size: int | None, size_key: str
+    path: Path, array_path: Path, dim: int | None, size: int | None, size_key: str
 ) -> Ensemble:
     """Make an ensemble of one of our arrays, after checking it against `dim` and `size`."""
+    ensemble = open_array_of_fields(path, array_path, _rows_if_unfinished(array_path))
+    agreed_dimension(path, in_file=ensemble.dim, requested=dim)
+    if size not in (None, ensemble.size):
+        raise UserError(
+            f"{path} has shape {(ensemble.n, *ensemble.shape)}, which does not fit "
+            f"{size_key}={size}; give {size_key}={ensemble.size} (n={ensemble.n})"
+        )
+    return ensemble
+
+
+def _rows_if_unfinished(array_path: Path) -> np.ndarray | None:
+    """Return the indices of the written fields, or None if that is all, or cannot be told."""
+    level = array_path.parent
+    is_complete = RowArray(array_path, finished=False).attributes.get("complete")
+    if is_complete or not (level / MEASUREMENTS).exists():
+        return None
+    rows = np.flatnonzero(written_rows(level))
+    if len(rows) == 0:
+        raise nothing_finished(level)
+    return rows
+
+
+def open_array_of_fields(path: Path, array_path: Path, rows: np.ndarray | None) -> Ensemble:
+    """Make an ensemble of one of our arrays.
+
+    Args:
+        path: what messages call it.
+        array_path: its folder.
+        rows: the indices of the fields to take from an unfinished array. None takes all of a
+            finished one.
+    """
+    array = RowArray(array_path, finished=rows is None)
     with reporting_bad_entries(array.path, "an array of fields"):
         # We record every term that is on, so the file also tells that all others are off.
         couplings = with_absent_couplings(couplings_in(array.attributes))
         for name in STANDARD:
             couplings[name] = float(array.attributes[name])
-        agreed_dimension(path, in_file=len(array.shape) - 1, requested=dim)
-    n = array.shape[0]
-    field_shape = array.shape[1:]
-    if size not in (None, field_shape[0]):
-        raise UserError(
-            f"{path} has shape {array.shape}, which does not fit {size_key}={size}; "
-            f"give {size_key}={field_shape[0]} (n={n})"
-        )
-    return Ensemble(FieldSource(path, n, field_shape, array.read), couplings)
+        n, *sides = array.shape
+    if rows is None:
+        return Ensemble(FieldSource(path, n, tuple(sides), array.read), couplings)
+
+    def read_finished(start: int, stop: int) -> np.ndarray:
+        return array.read_rows(rows[start:stop])
+
+    source = FieldSource(path, len(rows), tuple(sides), read_finished)
+    notes = [note_on_unfinished(path, len(rows), n)] if len(rows) < n else []
+    return Ensemble(source, couplings, notes)

@@ -1,12 +1,15 @@
 """Writing fields and observables in the formats that other codes read."""
 
+import contextlib
 import csv
+import getpass
 import gzip
 import io
 import json
 import math
+import os
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +27,8 @@ _HDF5_CHUNK_SITES = 2**18
 _HDF5_MAX_CHUNK_SIDE = 512
 # pyerrors records these, but they are private, and two equal runs would differ in them.
 _PYERRORS_PRIVATE_KEYS = ("who", "date", "host")
+# A spreadsheet runs a cell that begins with one of these as a formula.
+_STARTS_OF_FORMULAS = ("=", "+", "-", "@")
 
 
 def _export_metadata(shape: Shape, couplings: Couplings) -> dict[str, Any]:
@@ -75,10 +80,9 @@ def write_hdf5(
     """
     import h5py  # only now, since most runs never need it
 
-    # Written through a Python file, a full disk raises an ordinary OSError.
     with (
         atomic_write(path) as scratch,
-        scratch.open("w+b") as stream,
+        _FileWithDeferredErrors(scratch, "w+") as stream,
         h5py.File(stream, "w") as file,
     ):
         file.attrs.update(_export_metadata(shape, couplings))
@@ -95,6 +99,46 @@ def write_hdf5(
         for piece in pieces:
             dataset[start : start + len(piece)] = piece
             start += len(piece)
+            stream.raise_deferred_error()
+
+
+class _FileWithDeferredErrors(io.FileIO):
+    """A file whose failed writes raise only when asked, or when its `with` block ends.
+
+    The HDF5 library cannot close a file after a write has failed, as on a full disk, and later
+    crashes the process. So it is never told.
+    """
+
+    _error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        remaining = memoryview(data).cast("B")
+        size = len(remaining)
+        with self._deferring_errors():
+            while remaining and self._error is None:
+                remaining = remaining[super().write(remaining) :]
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._deferring_errors():
+            super().truncate(size)
+        return size or 0
+
+    @contextlib.contextmanager
+    def _deferring_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._error = self._error or error
+
+    def raise_deferred_error(self) -> None:
+        """Raise the first error that a write has met, if any."""
+        if self._error:
+            raise self._error
+
+    def __exit__(self, *exception: Any) -> None:
+        super().__exit__(*exception)
+        self.raise_deferred_error()
 
 
 def _hdf5_chunk_shape(shape: Shape) -> Shape:
@@ -109,10 +153,32 @@ def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
     """Write a table with a column for every key of any row. None becomes an empty cell."""
     column_names = dict.fromkeys(name for row in rows for name in row)
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(column_names), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_never_a_formula, column_names))
+    writer.writerows([_never_a_formula(row.get(name)) for name in column_names] for row in rows)
     write_text(path, text.getvalue())
+
+
+def _never_a_formula(cell: Any) -> Any:
+    """Put an apostrophe, which marks a cell as text, before a text that looks like a formula."""
+    is_like_formula = isinstance(cell, str) and cell.lstrip().startswith(_STARTS_OF_FORMULAS)
+    return f"'{cell}" if is_like_formula else cell
+
+
+@contextlib.contextmanager
+def _with_any_user_name() -> Iterator[None]:
+    """Provide a name if the user has none, as under `docker --user`. pyerrors asks for it."""
+    try:
+        getpass.getuser()
+        has_name = True
+    except (KeyError, ImportError, OSError):  # which one depends on the system and on Python
+        has_name = False
+        os.environ["LOGNAME"] = "unknown"
+    try:
+        yield
+    finally:
+        if not has_name:
+            os.environ.pop("LOGNAME", None)
 
 
 def write_pyerrors(path: Path, observables: dict[str, Any]) -> None:
@@ -126,7 +192,8 @@ def write_pyerrors(path: Path, observables: dict[str, Any]) -> None:
 
     for name, observable in observables.items():
         observable.tag = name
-    document = json.loads(create_json_string(list(observables.values()), {"format": FORMAT}))
+    with _with_any_user_name():
+        document = json.loads(create_json_string(list(observables.values()), {"format": FORMAT}))
     for key in _PYERRORS_PRIVATE_KEYS:
         document.pop(key, None)
     with atomic_write(path) as scratch:

@@ -5,6 +5,8 @@ import contextlib
 import fnmatch
 import json
 import os
+import shutil
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -44,11 +46,23 @@ def encoding_of(head: bytes) -> str:
 
 def sync(path: Path) -> None:
     """Flush a file, or a folder's list of names, to the disk."""
-    descriptor = os.open(path, os.O_RDONLY)
+    on_windows = sys.platform == "win32"
+    if on_windows and path.is_dir():
+        return  # Windows cannot open a folder as a file
+    # Windows flushes only what is open for writing, and POSIX lets no folder be that.
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
     try:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def copy_folder(source: Path, target: Path) -> None:
+    """Copy every file beneath a folder. The copies are writable, even if the originals are not."""
+    target.mkdir(parents=True, exist_ok=True)
+    for path in source.iterdir():
+        copy = copy_folder if path.is_dir() else shutil.copyfile
+        copy(path, target / path.name)
 
 
 @contextlib.contextmanager

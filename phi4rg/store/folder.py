@@ -4,7 +4,8 @@ The file `run.json` lets the same command resume or extend a run, and keeps any 
 mixing its results in. It has four entries:
 
     identity   the settings that determine the results; they can never change
-    counts     the settings that may grow, such as the number of configurations
+    counts     the settings that may grow, such as the number of configurations. They may also
+               shrink again, down to those with which the run last finished
     decided    what the pilots found, so that a restart goes on with the same values
     finished   whether everything that `counts` asks for is there
 """
@@ -18,11 +19,14 @@ from phi4rg.lattice.couplings import same_value
 from phi4rg.records import Summary
 from phi4rg.store.documents import read_document, reporting_bad_entries, write_document
 
-# The names of the two documents in a run's folder.
+# The names of the documents in a run's folder.
 STATE = "run.json"
 SUMMARY = "summary.json"
+SECONDS = "seconds.json"
+OUTLINE = "outline.json"  # only in an unfinished run; see results/outlines.py
 
 _STATE_KIND = "the state of a run"
+_SUMMARY_KIND = "a run's summary"
 _STATE_ENTRIES = ("identity", "counts", "finished", "decided")
 # What a run may write. A folder that has any of these but no state must not be written over.
 _OUTPUT_PATTERNS = (
@@ -54,6 +58,11 @@ def differences(
         if not same_value(value_there, value_here):
             descriptions.append(f"{key} ({value_there} {place_there}, {value_here} {place_here})")
     return ", ".join(descriptions)
+
+
+def count_key(size: int) -> str:
+    """Return the name under which `counts` lists the level of this size."""
+    return f"n at L{size}"
 
 
 class RunFolder:
@@ -92,6 +101,15 @@ class RunFolder:
         """The settings that determine the run's results. It is empty if no run was begun."""
         return dict(self._state.get("identity", {}))
 
+    @property
+    def counts(self) -> dict[str, int]:
+        """The numbers of configurations that were asked for. Only an ensemble has any."""
+        return dict(self._state.get("counts", {}))
+
+    def count_at(self, size: int) -> int:
+        """Return how many configurations were asked for at the level of this size."""
+        return self.counts[count_key(size)]
+
     def has_finished(self, counts: dict[str, int]) -> bool:
         """Tell whether a request for these counts has nothing left to do."""
         return self.finished and counts == self._state["counts"]
@@ -122,11 +140,19 @@ class RunFolder:
             )
 
     def _refuse_to_shorten(self, counts: dict[str, int]) -> None:
-        for key, stored_count in self._state["counts"].items():
-            if key in counts and counts[key] < stored_count:
+        """Keep what the run had when it last finished. What was only asked for may be given up."""
+        if not (self.counts and (self.path / SUMMARY).exists()):
+            return
+        summary = read_document(self.path / SUMMARY, _SUMMARY_KIND)
+        with reporting_bad_entries(self.path / SUMMARY, _SUMMARY_KIND):
+            finished_counts = {level["L"]: level["n"] for level in summary["levels"]}
+        for size, finished_count in finished_counts.items():
+            count = counts.get(count_key(size), finished_count)
+            if count < finished_count:
                 raise UserError(
-                    f"out={self.path} is a run of {key}={stored_count}, which {key}={counts[key]} "
-                    f"would shorten; ask for at least {stored_count}, or give another out"
+                    f"out={self.path} holds a finished run of n={finished_count} at L={size}, "
+                    f"which n={count} would shorten; ask for at least {finished_count}, or give "
+                    "another out"
                 )
 
     def begin(self, identity: dict[str, Any], counts: dict[str, int]) -> None:
@@ -156,6 +182,7 @@ class RunFolder:
         """Write the summary and mark the run finished."""
         write_document(self.path / SUMMARY, dict(summary))
         self._save(finished=True)
+        (self.path / OUTLINE).unlink(missing_ok=True)
 
     def _save(self, **changes: Any) -> None:
         write_document(self.path / STATE, self._state | changes)
@@ -167,10 +194,22 @@ def is_run(path: Path) -> bool:
     return (path / SUMMARY).exists() or (path / STATE).exists()
 
 
+def is_unfinished(path: Path) -> bool:
+    """Tell whether this is the folder of a run that was stopped, or is still running."""
+    return (path / STATE).exists() and not RunFolder(path).finished
+
+
+def read_seconds(path: Path) -> dict[str, float]:
+    """Read the wall time that a run has spent on each level so far, under its L as text."""
+    if not (path / SECONDS).exists():
+        return {}
+    return read_document(path / SECONDS, "a run's times").get("seconds", {})
+
+
 def read_summary(path: Path) -> Summary:
     """Read the summary in the folder of a finished run."""
-    if (path / STATE).exists() and not RunFolder(path).finished:
+    if is_unfinished(path):
         raise UserError(f"the run in {path} is unfinished; run its command again to complete it")
     if not (path / SUMMARY).exists():
         raise UserError(f"{path} has no {SUMMARY}; give the folder of a finished run")
-    return cast(Summary, read_document(path / SUMMARY, "a run's summary"))
+    return cast(Summary, read_document(path / SUMMARY, _SUMMARY_KIND))

@@ -18,6 +18,7 @@ from phi4rg.lattice.fields import Shape
 from phi4rg.store.arrays import ZARR_METADATA, RowArray, write_group
 from phi4rg.store.documents import reporting_bad_entries, versions
 from phi4rg.store.files import atomic_write
+from phi4rg.store.stretches import true_stretches
 
 # The names of the two arrays in a level's folder.
 FIELDS = "fields.zarr"
@@ -36,15 +37,33 @@ def level_folder(run: Path, size: int) -> Path:
     return run / f"L{size}"
 
 
-def read_columns(folder: Path, *, finished: bool = True) -> dict[str, np.ndarray]:
+def read_columns(folder: Path, rows: np.ndarray | None = None) -> dict[str, np.ndarray]:
     """Read a level's measurements by name, each of shape (n,).
 
-    With `finished` false the level may be incomplete, and its missing rows are NaN.
+    Args:
+        folder: the level's folder.
+        rows: the indices of the configurations to read, if the level is unfinished.
     """
-    table = RowArray(folder / MEASUREMENTS, finished=finished)
+    table = RowArray(folder / MEASUREMENTS, finished=rows is None)
     with reporting_bad_entries(table.path, "a table of measurements"):
         names = table.attributes["columns"]
-        return dict(zip(names, table.read().T, strict=True))
+        values = table.read() if rows is None else table.read_rows(rows)
+        return dict(zip(names, values.T, strict=True))
+
+
+def level_attributes(folder: Path) -> dict[str, Any]:
+    """Return what a level records of its lattice, its couplings and its seed."""
+    return RowArray(folder / MEASUREMENTS, finished=False).attributes
+
+
+def written_rows(folder: Path) -> np.ndarray:
+    """Return whether each configuration of a level is on disk now, as a mask of shape (n,)."""
+    table = RowArray(folder / MEASUREMENTS, finished=False)
+    is_written = table.rows_in_chunks()
+    for start, stop in true_stretches(is_written):
+        first_column = table.read(start, stop)[:, 0]
+        is_written[start:stop] = np.isfinite(first_column)
+    return is_written
 
 
 def read_previews(folder: Path) -> list[np.ndarray]:
@@ -62,7 +81,7 @@ def create_level(
     *,
     keep_fields: bool,
 ) -> None:
-    """Make the arrays of a level, or lengthen them if they exist.
+    """Make the arrays of a level, or give them this length if they exist.
 
     Args:
         folder: the level's folder.
@@ -74,7 +93,7 @@ def create_level(
     """
     n = shape[0]
     dim = len(shape) - 1
-    level_attributes = {
+    common_attributes = {
         "L": shape[1],
         "T": shape[-1],
         "dim": dim,
@@ -90,12 +109,12 @@ def create_level(
     if (table_path / ZARR_METADATA).exists():
         # A table keeps its columns, even if this release measures more than the one that began it.
         columns = RowArray(table_path, finished=False).attributes["columns"]
-    table_attributes = level_attributes | {"columns": list(columns)}
+    table_attributes = common_attributes | {"columns": list(columns)}
     RowArray.create(table_path, (n, len(columns)), chunk_rows, table_attributes, ["column"])
 
     if keep_fields:
         space_axes = ["x", "y", "z"][: dim - 1]
-        RowArray.create(folder / FIELDS, shape, chunk_rows, level_attributes, [*space_axes, "t"])
+        RowArray.create(folder / FIELDS, shape, chunk_rows, common_attributes, [*space_axes, "t"])
 
 
 class LevelWriter:
@@ -119,12 +138,7 @@ class LevelWriter:
                 f"{folder} is not as the first process made it; {_SHARED_FOLDER_ADVICE}"
             )
         self.chunk_rows = max(array.chunk_shape[0] for array in self._arrays)
-        self.done = self._written_rows()
-
-    def _written_rows(self) -> np.ndarray:
-        """Return whether each row of the table is on disk now, as a mask of shape (n,)."""
-        first_column = self.table.read()[:, 0]
-        return np.isfinite(first_column)
+        self.done = written_rows(folder)
 
     def write(
         self, start: int, fields: Any, columns: Mapping[str, np.ndarray], chosen: np.ndarray
@@ -141,7 +155,7 @@ class LevelWriter:
         if self.fields is not None or start < _PREVIEW_COUNT:
             fields = np.asarray(fields)
         rows = self._table_rows(columns, len(fields))
-        for first, stop in _true_stretches(chosen):
+        for first, stop in true_stretches(chosen):
             if self.fields is not None:
                 self.fields.write(start + first, fields[first:stop])
             for index in range(start + first, min(start + stop, _PREVIEW_COUNT)):
@@ -166,7 +180,7 @@ class LevelWriter:
 
     def check_complete(self) -> None:
         """Refuse a level in which this process cannot see every row."""
-        if not self._written_rows().all():
+        if not written_rows(self.folder).all():
             raise UserError(
                 f"{self.folder} lacks rows that another process wrote; {_SHARED_FOLDER_ADVICE}"
             )
@@ -183,9 +197,3 @@ class LevelWriter:
         for array in self._arrays:
             array.finish()
         write_group(self.folder, self._arrays)
-
-
-def _true_stretches(mask: np.ndarray) -> np.ndarray:
-    """Return the start and the stop of each stretch of true entries, with shape (stretches, 2)."""
-    edges = np.flatnonzero(np.diff(mask, prepend=0, append=0))
-    return edges.reshape(-1, 2)

@@ -18,6 +18,7 @@ from phi4rg.flow.vetting import make_upscaler, upscaler_signature
 from phi4rg.lattice.couplings import family_of
 from phi4rg.lattice.random_numbers import key_of_seed
 from phi4rg.lattice.theory import Action
+from phi4rg.numerics import default_numerics
 from phi4rg.plugins import load_code
 from phi4rg.store.cards import CARD, WEIGHTS, ModelCard, check_upscaler_is_given, read_card
 from phi4rg.store.documents import write_document
@@ -52,6 +53,7 @@ def _flow_entries(model: Model) -> dict[str, Any]:
     return {"upscaler": {"name": type(model.flow).__name__, "signature": signature}}
 
 
+@default_numerics()
 def save_model(path: Path | str, model: Model, lam: Action | float, **training: Any) -> None:
     """Write a model into a new folder, which `load_model` and the setting `model` then take.
 
@@ -114,6 +116,7 @@ def _restore_users_upscaler(card: ModelCard, upscaler: Callable[..., Any] | str)
     )
 
 
+@default_numerics()
 def load_model(
     name: Path | str = "calibrated-2d", upscaler: Callable[..., Any] | str | None = None
 ) -> Model:

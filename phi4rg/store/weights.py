@@ -1,7 +1,6 @@
 """Trees of arrays on disk, through Orbax."""
 
 import contextlib
-import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 
 from phi4rg.quiet_orbax import logging_preserved, ocp
 from phi4rg.store.cards import folder_checksum
-from phi4rg.store.files import sync
+from phi4rg.store.files import copy_folder, sync
 
 
 @contextlib.contextmanager
@@ -40,7 +39,7 @@ def save_tree(folder: Path, tree: Any) -> str:
     with tempfile.TemporaryDirectory() as scratch, _checkpointer() as checkpointer:
         local_copy = Path(scratch) / "tree"
         checkpointer.save(local_copy, named_arrays(tree))
-        shutil.copytree(local_copy, folder, copy_function=shutil.copyfile)
+        copy_folder(local_copy, folder)
     # Orbax notes the time and the absolute path, in which two equal runs would differ.
     (folder / "_CHECKPOINT_METADATA").unlink(missing_ok=True)
     (folder / "commit_success.txt").write_bytes(b"")

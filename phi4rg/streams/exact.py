@@ -9,10 +9,12 @@ from phi4rg.engine.devices import Devices
 from phi4rg.engine.walkers import Lattice
 from phi4rg.lattice.classical import check_bounded
 from phi4rg.lattice.theory import Action
+from phi4rg.numerics import default_numerics
 from phi4rg.samplers.sampler import Factory, Sampler, as_sampler
 from phi4rg.tuning.chain_pilot import pilot_chains
 
 
+@default_numerics()
 def sample(
     key: PRNGKeyArray,
     theory: Action,

@@ -14,9 +14,11 @@ from phi4rg.engine.levels import column_names, stream_levels
 from phi4rg.engine.plan import Plan
 from phi4rg.errors import UserError
 from phi4rg.lattice.fields import Fields
+from phi4rg.numerics import default_numerics
 from phi4rg.records import Summary
+from phi4rg.results.outlines import summarize, with_heading
 from phi4rg.store.documents import FORMAT
-from phi4rg.streams.summary import summarize, with_heading
+from phi4rg.streams.summary import heading_of, outline_of
 from phi4rg.switch import fast_code
 from phi4rg.tuning.context import Context
 
@@ -58,7 +60,7 @@ class Stream:
 
     def __next__(self) -> Fields:
         self._context.stopwatch.restart()  # the time between two batches is the user's
-        with fast_code(self._context.settings.fast):
+        with default_numerics(), fast_code(self._context.settings.fast):
             batch = next(self._batches, None)
         if batch is None and self.drawn < self.plan.top.n:
             raise UserError(
@@ -76,9 +78,10 @@ class Stream:
         """The summary and verdict of the fields drawn so far, as a run of that many has them."""
         if self._latest_summary is None or self._latest_summary[0] != self.drawn:
             columns = {level.L: self.measurements(level.L) for level in self.plan.levels}
-            with fast_code(self._context.settings.fast):
-                results = summarize(self.plan, columns, self._context.stopwatch)
-            summary = {"format": FORMAT} | dict(with_heading(self._context.request, results))
+            with default_numerics(), fast_code(self._context.settings.fast):
+                results = summarize(outline_of(self.plan), columns, self._context.stopwatch.seconds)
+            heading = heading_of(self._context.request)
+            summary = {"format": FORMAT} | dict(with_heading(heading, results))
             self._latest_summary = self.drawn, json.loads(json.dumps(summary))
         return self._latest_summary[1]
 
@@ -118,6 +121,7 @@ class Stream:
                 for _ in blocks:
                     pass
             remaining -= len(batch)
+            self._fetch_records(keep=0)  # which refuses spoilt fields before the user gets them
             yield batch
 
     def _observe(self, size: int, block: Block) -> None:

@@ -1,6 +1,8 @@
 """The ladder and the model of a run's theory. Those that are not shipped are built and cached."""
 
 import math
+import shutil
+import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,8 +19,8 @@ from phi4rg.samplers import BUILT_IN
 from phi4rg.settings.inputs import SMALL_L
 from phi4rg.settings.request import Request, digest
 from phi4rg.settings.schema import FLOW_KEYS, INHERITED_KEYS, SETTINGS
-from phi4rg.store.cards import CARD
 from phi4rg.store.documents import FORMAT
+from phi4rg.store.folder import RunFolder, read_summary
 from phi4rg.store.ladders import (
     ladder_from_json,
     ladder_to_json,
@@ -50,7 +52,7 @@ def _cached_family(request: Request) -> dict[str, Any]:
 
 
 def _cache_entry(request: Request, kind: str, depends_on: dict[str, Any]) -> Path:
-    """Make and return the folder of one ladder or model."""
+    """Return the folder of one ladder or model, which need not exist."""
     settings = request.settings
     theory = "-".join(
         f"{name}{value.table if name == POTENTIAL else value}"
@@ -59,24 +61,32 @@ def _cache_entry(request: Request, kind: str, depends_on: dict[str, Any]) -> Pat
     if not settings.fast:  # other rounding would give another result for the same seed
         depends_on = depends_on | {"fast": False}
     version = digest([depends_on, __version__, FORMAT])
-    folder = cache_folder(settings.cache) / f"{kind}-{settings.dim}d-{theory}-{version}"
+    return cache_folder(settings.cache) / f"{kind}-{settings.dim}d-{theory}-{version}"
+
+
+def _prepare_to_write(request: Request, entry: Path, what: str) -> None:
+    """Make the folder of a missing entry, or refuse. A cache that lacks nothing is only read."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        entry.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=entry).close()
     except OSError as error:
         raise UserError(
-            f"cache={request['cache']} cannot be written ({error}); give another"
+            f"cache={cache_folder(request.settings.cache)} lacks {what} for "
+            f"{format_couplings(request.family)}, and cannot be written ({error.strerror}); give "
+            "another cache, such as a copy of this one"
         ) from error
-    return folder
 
 
 def announce_what_is_missing(context: Context) -> None:
     """Say what a cascade has to build before it can start."""
     request = context.request
     tasks = []
-    if not _shipped_ladder(request) and not _ladder_file(request).exists():
+    lacks_ladder = not _shipped_ladder(request) and not _ladder_file(request).exists()
+    if lacks_ladder and not context.has_decided("ladder"):
         tasks.append("locate the critical point and match the couplings")
     needs_model = request.trains_its_model and len(request.sizes) > 1
-    if needs_model and not (_training_folder(request) / "model" / CARD).exists():
+    lacks_model = needs_model and not RunFolder(_training_folder(request)).finished
+    if lacks_model and not context.has_decided("model"):
         tasks.append("train a flow" if request.kernel else "train a kernel and a flow")
     if tasks:
         context.say(
@@ -103,8 +113,11 @@ def _shipped_ladder(request: Request) -> Ladder | None:
 def _measured_ladder(context: Context) -> Ladder:
     settings = context.settings
     path = _ladder_file(context.request)
+    if path.exists():
+        return load_ladder(path)
+    _prepare_to_write(context.request, path.parent, "the ladder")
     with locked(path.parent, wait=True):
-        if not path.exists():
+        if not path.exists():  # another process may have made it while this one waited
             theory = context.request.theory(kappa=0)
             shipped = shipped_ladder(theory, settings.dim)
             anchor = shipped.critical if shipped else None
@@ -173,16 +186,31 @@ def _training_folder(request: Request) -> Path:
 
 def _train_in_cache(context: Context) -> Path:
     """Run stage=train at the critical point, unless it has run. Returns the model's folder."""
+    folder = _training_folder(context.request)
+    if not RunFolder(folder).finished:
+        _prepare_to_write(context.request, folder, "a model")
+        context.run_stage(_settings_of_training_stage(context) | {"out": folder})
+    if "failure" in read_summary(folder):
+        # The summary stays, so that the same settings are refused at once.
+        shutil.rmtree(folder / "model", ignore_errors=True)
+        raise UserError(
+            "the training of this cascade's model diverged with train.learning_rate="
+            f"{context.settings.train.learning_rate}, so there is no model to use; give a smaller "
+            "rate, and another out if you gave one"
+        )
+    return folder / "model"
+
+
+def _settings_of_training_stage(context: Context) -> dict[str, Any]:
     request = context.request
     cost, sampler = ladder(context).cheapest(SMALL_L[context.settings.dim])
     training = _training_settings(request) | _cached_family(request)
     training |= request.passed_on("kernel", "upscaler", *INHERITED_KEYS)
     training |= {"stage": "train", "kappa": "critical", "sampler": sampler}
-    training["out"] = _training_folder(request)
     tau = cost / BUILT_IN[sampler].cost
     if tau > _TRAINING_THIN:
         training["sample.thin"] = max(_TRAINING_THIN, round(tau / 2))
-    return context.run_stage(training) / "model"
+    return training
 
 
 def model(context: Context) -> "Model":

@@ -61,6 +61,10 @@ class Context:
             self._decided[name] = json.loads(json.dumps(compute()))
         return self._decided[name]
 
+    def has_decided(self, name: str) -> bool:
+        """Tell whether `decide` has a result under this name. In a team only the leader knows."""
+        return name in self._decided
+
     def keep_model(self, build: Callable[[], Path]) -> Path:
         """Return the folder from which to load the model that `build()` leaves in the cache."""
         return build()

@@ -76,10 +76,12 @@ def proposals(
         indices = start + np.arange(per_call)
         keys = configuration_keys(key, lattice.size, indices)
         parents = coarse[indices % len(coarse)]
-        fields, _ = devices(
+        fields, record = devices(
             weighed_proposal, (keys, parents), model, below, lattice.theory, max_curvature, True
         )
-        batch.append(Walkers(keys, lattice, devices, fields))
+        walkers = Walkers(keys, lattice, devices, fields)
+        walkers.check_fields(record)
+        batch.append(walkers)
     return batch
 
 

@@ -28,6 +28,8 @@ _USERS_UPSCALER = (
 
 def make_plan(context: Context) -> Plan:
     """Measure whatever the settings leave open, for stage=sample or stage=cascade."""
+    request = context.request
+    context.say(*(f"WARNING: {warning}" for warning in request.warnings), *request.notes)
     return _plan_sample(context) if context.settings.stage == "sample" else _plan_cascade(context)
 
 
@@ -49,7 +51,7 @@ def _plan_cascade(context: Context) -> Plan:
     sizes, rungs, theories, notes = choose_levels(
         request, cached.top_theory(context), ladder, root_size
     )
-    context.say(*request.notes, *notes)
+    context.say(*notes)
     model = cached.model(context) if len(sizes) > 1 else None
     context.stopwatch.restart()
 

@@ -17,6 +17,7 @@ from phi4rg.lattice.classical import check_bounded, largest_kappa, mean_field_ka
 from phi4rg.lattice.conjugates import link_mean, sum_over_link_ends
 from phi4rg.lattice.random_numbers import configuration_keys
 from phi4rg.lattice.theory import Action, Theory, as_action
+from phi4rg.numerics import default_numerics
 from phi4rg.rg.ladder import Ladder, Rung, Slowing
 from phi4rg.rg.universality import universality_class
 from phi4rg.samplers import BUILT_IN
@@ -204,6 +205,7 @@ def _small_size(dim: int, n: int, slowings: Sequence[Slowing]) -> int:
     return 2 * first if can_double else first
 
 
+@default_numerics()
 def find_ladder(
     key: PRNGKeyArray,
     lam: Action | float,

@@ -22,7 +22,9 @@ def adapted_step_size(walkers: Walkers, guess: float, target: float, count: int)
 
     def trial(dt: float) -> float:
         walkers.advance(dt, 1, warm_up=1)
-        return float(np.asarray(walkers.advance(dt, updates))[:count].mean())
+        acceptances = np.asarray(walkers.advance(dt, updates))[:count]
+        # A user's sampler may report NaN for a step that is too long, and which it rejects.
+        return float(np.nan_to_num(acceptances).mean())
 
     if not lattice.sampler.is_built_in:
         rounds = 24  # the guess is made for HMC, and may be far from what this sampler needs

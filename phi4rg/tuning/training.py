@@ -32,6 +32,8 @@ _FEWEST_ROUNDS = 4
 _STEERING_GAIN = 0.7
 _LARGEST_AIM = 0.03
 _DIVERGENT_RISE = 1.0  # of the held-out loss per site
+# A training that never improves, and ends this much above its first loss, has also diverged.
+_RUINOUS_RISE = 0.1
 # Folded into the seed's key. The first weights take 0.
 _JUDGING_DRAW, _FIRST_ROUND_DRAW, _CALIBRATION_DRAW = 1, 2, 2**31
 
@@ -87,6 +89,12 @@ class Training:
     @property
     def _best_row(self) -> dict[str, Any]:
         return min(self.history, key=lambda row: row["held_out_loss"])
+
+    @property
+    def only_got_worse(self) -> bool:
+        """Whether the best model is still the first one, and the last is far worse."""
+        rise = self.history[-1]["held_out_loss"] - self.history[0]["held_out_loss"]
+        return self._best_row["step"] == 0 and rise > _RUINOUS_RISE
 
     def _history_row(self, step: int, loss: float | None, model: Model) -> dict[str, Any]:
         devices = self._context.devices

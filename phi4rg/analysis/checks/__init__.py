@@ -10,6 +10,7 @@ from typing import NamedTuple
 # Importing a family registers its checks. A verdict lists them in this order.
 from phi4rg.analysis.checks import (  # noqa: F401
     comparison,
+    data,
     equilibrium,
     infrared,
     sampling,

@@ -8,7 +8,6 @@ import numpy as np
 from phi4rg.analysis.checks.base import Level, Outcome, check, failed, fails_if, skipped
 from phi4rg.analysis.estimates import series
 from phi4rg.analysis.means import FEWEST_SAMPLES
-from phi4rg.lattice.measure import user_observable_names
 
 # Below this acceptance rate the fields barely move. A tuned step size gives about 0.8.
 MIN_ACCEPTANCE = 0.25
@@ -126,19 +125,6 @@ def chain_is_long_enough(level: Level) -> Outcome:
         autocorrelation.is_significant and level.n < MIN_CHAIN_LENGTH_IN_TAUS * tau,
         f"n={level.n} is too short a chain (tau_int is about {tau:.1f} configurations) for its "
         "errors; raise n or sample.thin",
-    )
-
-
-@check("values of measure", at=lambda level: user_observable_names(level.columns))
-def user_observables_are_finite(level: Level) -> Outcome:
-    """The user's observables are finite on every field."""
-    faults = []
-    for name in user_observable_names(level.columns):
-        count = int(np.sum(~np.isfinite(level.columns[name])))
-        if count:
-            faults.append(f"{name} on {count} fields")
-    return fails_if(
-        faults, f"measure gave NaN or infinity for {', '.join(faults)}; mend that function"
     )
 
 

@@ -23,11 +23,12 @@ a dataset `run/phi` of shape (256, 100) and an attribute `Kappa`.
 4. Arrange it. `arranging.py` makes the function that reads whole fields from the array, one chain
    after another and with T as their last axis.
 
-At no step is a large file held in memory, except by MATLAB's reader. To support a new format, only
-step 1 needs new code. Other codes' kernel files are read by `kernel_tables.py`.
+At no step is a large file held in memory, except by the readers of MATLAB and JSON. To support a
+new format, only step 1 needs new code. Other codes' kernel files are read by `kernel_tables.py`.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,14 +36,16 @@ from typing import Any, NamedTuple
 from phi4rg.errors import UserError
 from phi4rg.lattice.fields import Shape
 from phi4rg.store.foreign.arranging import FieldReader, field_reader
+from phi4rg.store.foreign.binary_headers import advice_on_header
 from phi4rg.store.foreign.hints import gather_hints
 from phi4rg.store.foreign.inference import choose_interpretation
 from phi4rg.store.foreign.layouts import Extent
 from phi4rg.store.foreign.raw import RawArray as RawArray
 from phi4rg.store.foreign.raw import reporting_damage
-from phi4rg.store.foreign.readers.binary import open_binary
-from phi4rg.store.foreign.readers.folders import open_folder
+from phi4rg.store.foreign.readers.binary import HeaderInTheWay, may_be_binary, open_binary
+from phi4rg.store.foreign.readers.folders import choose_array_files, open_folder
 from phi4rg.store.foreign.readers.hdf5 import open_hdf5
+from phi4rg.store.foreign.readers.json_lists import open_json
 from phi4rg.store.foreign.readers.matlab import open_mat
 from phi4rg.store.foreign.readers.numpy_files import open_npy, open_npz
 from phi4rg.store.foreign.readers.pickles import refuse_pickle
@@ -54,16 +57,16 @@ from phi4rg.store.foreign.readers.zarr_arrays import open_zarr
 # is entered into `open_files`.
 Reader = Callable[[Path, str | None, contextlib.ExitStack], RawArray | None]
 
-# The readers are tried in this order, and a message lists their names. Text and raw values have no
-# signature by which to recognize them, so they come last.
+# The readers are tried in this order, and a message lists their names. Text has no signature by
+# which to recognize it, so it comes last. A file that none of them knows may hold raw values.
 READERS: dict[str, Reader] = {
     ".npy": open_npy,
     ".npz": open_npz,
     "HDF5": open_hdf5,
     "MATLAB": open_mat,
     "Zarr": open_zarr,
+    "JSON": open_json,
     "text": open_text,
-    "raw float32 or float64": open_binary,
 }
 
 
@@ -96,12 +99,23 @@ def open_foreign_fields(
     size_key: str,
     T: int | Extent | None,
     layout: str | None,
+    header: int,
 ) -> ForeignFields:
     """Open another code's file or folder. The arguments are those of `open_ensemble`."""
     with contextlib.ExitStack() as open_files, reporting_damage(path):
-        raw = open_raw_array(path, key, open_files)
-        hints = gather_hints(path, raw, dim=dim, size=size, size_key=size_key, T=T, layout=layout)
-        interpretation, notes = choose_interpretation(raw, hints)
+        try:
+            raw = open_raw_array(path, key, open_files, header)
+            hints = gather_hints(
+                path, raw, dim=dim, size=size, size_key=size_key, T=T, layout=layout
+            )
+            interpretation, notes = choose_interpretation(raw, hints)
+        except UserError as refusal:
+            raw_file = None if header else _first_raw_file(path, key)
+            advice = raw_file and advice_on_header(raw_file, size, dim)
+            if not advice:
+                raise
+            says_the_same = isinstance(refusal, HeaderInTheWay)
+            raise UserError(advice if says_the_same else f"{refusal}. But {advice}") from refusal
         # An error up to here closes the files. From here on they belong to the caller.
         files_kept_open = open_files.pop_all()
         return ForeignFields(
@@ -114,16 +128,40 @@ def open_foreign_fields(
         )
 
 
-def open_raw_array(path: Path, key: str | None, open_files: contextlib.ExitStack) -> RawArray:
+def open_raw_array(
+    path: Path, key: str | None, open_files: contextlib.ExitStack, header_bytes: int = 0
+) -> RawArray:
     """Find the reader that knows this file or folder, and return the array of fields in it."""
     with reporting_damage(path):
-        refuse_pickle(path)
-        for reader in READERS.values():
-            raw = reader(path, key, open_files)
-            if raw is not None:
-                return raw
-        if path.is_dir():
-            return open_folder(path, key, open_file=open_raw_array)
-    raise UserError(
-        f"{path} is damaged, or none of {', '.join(READERS)}; give one of those, or a run's folder"
-    )
+        raw = _open_known_format(path, key, open_files)
+        if raw is None and path.is_dir():
+            open_file = functools.partial(open_raw_array, header_bytes=header_bytes)
+            return open_folder(path, key, open_file)
+        raw = raw or open_binary(path, open_files, header_bytes)
+    if raw is None:
+        raise UserError(
+            f"{path} is damaged, or none of {', '.join(READERS)}, raw float32 or float64; give one "
+            "of those, or a run's folder"
+        )
+    return raw
+
+
+def _open_known_format(
+    path: Path, key: str | None, open_files: contextlib.ExitStack
+) -> RawArray | None:
+    refuse_pickle(path)
+    for reader in READERS.values():
+        if raw := reader(path, key, open_files):
+            return raw
+    return None
+
+
+def _first_raw_file(path: Path, key: str | None) -> Path | None:
+    """Return the file, or the first one of a folder, if it can hold nothing but raw values."""
+    files = choose_array_files(path, key) if path.is_dir() else [path]
+    if not (files and may_be_binary(files[0])):
+        return None
+    with contextlib.ExitStack() as open_files, contextlib.suppress(UserError):
+        if _open_known_format(files[0], None, open_files) is None:
+            return files[0]
+    return None

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phi4rg.store.foreign.raw import MAX_FIELD_VALUE
+from phi4rg.lattice.fields import MAX_FIELD_VALUE
 
 # The bounds on a correlation lie this many naive standard errors from its estimate. That is two
 # errors, each enlarged by half because the links of a field are not independent.

@@ -13,7 +13,7 @@ _NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
 _LAST_INTEGER = re.compile(r"\d+(\D*)$")
 # The labels after which other codes put a coupling or a size into a name, as in "L16" or "beta_2".
 _ENDS_IN_PARAMETER_LABEL = re.compile(
-    r"(?<![a-z])(k|kappa|l|la|lam|lambda|b|beta|g|h|m|mass|msq"
+    r"(?<![a-z])(k|kappa|l|la|lam|lambda|lam6[-_=]|hop2[-_=]|b|beta|g|h|m|mass|msq"
     r"|\N{GREEK SMALL LETTER KAPPA}|\N{GREEK SMALL LETTER LAMDA})[-_=]*$",
     re.IGNORECASE,
 )

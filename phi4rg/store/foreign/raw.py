@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import errno
 import math
+import os
 import tokenize
 import zipfile
 import zlib
@@ -15,9 +17,6 @@ import numpy as np
 from phi4rg.errors import UserError
 from phi4rg.lattice.fields import Shape
 from phi4rg.store.foreign.flat_readers import FlatReader
-
-# A field is of order 1. A value beyond this comes from damage, or from bytes that are misread.
-MAX_FIELD_VALUE = 1e4
 
 # What NumPy, h5py, tensorstore, zipfile and gzip raise on a damaged file. The errors of parsing
 # are here because the header of a .npy file is Python source.
@@ -79,6 +78,11 @@ def reporting_damage(path: Path) -> Iterator[None]:
         yield
     except UserError:
         raise
+    except PermissionError as error:
+        raise UserError(
+            f"{error.filename or path} may not be read by you ({os.strerror(errno.EACCES)}); "
+            "change its permissions, or close any program that has it open"
+        ) from error
     except _DAMAGE_ERRORS as error:
         # tensorstore appends its own source locations.
         message = str(error).split(" [source")[0]
@@ -86,9 +90,10 @@ def reporting_damage(path: Path) -> Iterator[None]:
         raise UserError(f"{path} cannot be read ({cause}); copy or write it again") from error
 
 
-def first_bytes(path: Path, count: int = 2**16) -> bytes:
-    """Return the first `count` bytes of a file, by which its format is told. A folder has none."""
+def first_bytes(path: Path, count: int = 2**16, offset: int = 0) -> bytes:
+    """Return `count` bytes from `offset` on, by which a format is told. A folder has none."""
     if path.is_dir():
         return b""
     with path.open("rb") as stream:
+        stream.seek(offset)
         return stream.read(count)

@@ -6,6 +6,7 @@ here.
 
 import contextlib
 import json
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,6 +17,7 @@ import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import COUPLING_NAMES, POTENTIAL
+from phi4rg.store.foreign.written_numbers import parse_number
 
 # Our exports spell out their action under this name. It is among a file's scalars, with the value
 # True, only if the text begins as ours does, and so it marks the file as one of our exports.
@@ -47,6 +49,8 @@ _PARAMETER_GROUP_NAME = re.compile(
 )
 # Two statements of one coupling agree if they differ by no more than the rounding of float32.
 _RELATIVE_TOLERANCE = 1e-6
+# No file spells one number in more ways than this, so further texts need not be parsed.
+_MAX_SPELLINGS = 100
 
 
 class Entry(NamedTuple):
@@ -91,7 +95,7 @@ def scalars_among(path: Path, entries: Iterable[Entry]) -> dict[str, Any]:
                 scalars[ACTION_FORMULA] = True
         else:
             number = _single_number(entry.value)
-            if number is not None and _agree(scalars.get(name, number), number):
+            if number is not None and statements_agree(scalars.get(name, number), number):
                 scalars.setdefault(name, number)
             elif entry.name not in _DOUBTFUL_NAMES:
                 raise UserError(
@@ -149,13 +153,15 @@ def _single_number(value: Any) -> float | None:
     """Return the finite number that a value holds, perhaps many times over, or else None."""
     try:
         # Going through text turns the float32 nearest to 0.33 into 0.33, not 0.33000001311.
-        distinct = np.unique(np.asarray(value).astype(str).astype(float))
+        texts = np.unique(np.asarray(value).astype(str))
     except (ValueError, TypeError):
         return None
+    distinct = np.unique([parse_number(text) for text in texts[:_MAX_SPELLINGS]])
     if len(distinct) == 1 and np.isfinite(distinct[0]):
         return float(distinct[0])
     return None
 
 
-def _agree(earlier: float, later: float) -> bool:
-    return bool(np.isclose(earlier, later, rtol=_RELATIVE_TOLERANCE, atol=0))
+def statements_agree(earlier: float, later: float) -> bool:
+    """Tell whether two statements of one coupling or size mean the same value."""
+    return math.isclose(earlier, later, rel_tol=_RELATIVE_TOLERANCE)

@@ -7,4 +7,6 @@ the fields as a `RawArray`, without loading them, and enters whatever must stay 
 
 A reader need not catch what its library raises on a damaged file, because `reporting_damage` turns
 that into a message. `numpy_files.py` is a short example to start from.
+
+Folders and raw values have no format to recognize, so their readers are tried after those listed.
 """

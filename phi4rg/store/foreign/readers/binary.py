@@ -11,8 +11,10 @@ from typing import IO
 import numpy as np
 
 from phi4rg.errors import UserError
+from phi4rg.lattice.fields import MAX_FIELD_VALUE
 from phi4rg.store.foreign.flat_readers import sequence_reader, stream_reader
-from phi4rg.store.foreign.raw import MAX_FIELD_VALUE, RawArray, first_bytes
+from phi4rg.store.foreign.layouts import SMALLEST_L
+from phi4rg.store.foreign.raw import RawArray, first_bytes
 
 # Single precision comes first: read in pairs, it can pass for small numbers in double precision.
 _NUMBER_TYPES = tuple(np.dtype(name) for name in ("<f4", ">f4", "<f8", ">f8"))
@@ -29,28 +31,56 @@ _SUFFIXES_OF_OTHER_FORMATS = (
 _MARKER_BYTES = 4
 
 
-def open_binary(path: Path, key: str | None, open_files: contextlib.ExitStack) -> RawArray | None:
-    """Open a file of bare values or of Fortran records, as an array with one axis."""
-    if path.is_dir() or path.suffix.lower() in _SUFFIXES_OF_OTHER_FORMATS:
+class HeaderInTheWay(UserError):
+    """The error for a file of raw values that begins with something else."""
+
+
+def may_be_binary(path: Path) -> bool:
+    """Tell whether a file that no other reader knows may hold raw values."""
+    return path.is_file() and path.suffix.lower() not in _SUFFIXES_OF_OTHER_FORMATS
+
+
+def open_binary(path: Path, open_files: contextlib.ExitStack, header_bytes: int) -> RawArray | None:
+    """Open Fortran records, or bare values after `header_bytes`, as an array with one axis."""
+    if not may_be_binary(path):
         return None
     head = first_bytes(path)
-    record_bytes = _fortran_record_bytes(path, head)
+    record_bytes = None if header_bytes else _fortran_record_bytes(path, head)
     if record_bytes is None:
-        return _open_bare_values(path, head, open_files)
+        return _open_bare_values(path, header_bytes, open_files)
     return _open_fortran_records(path, head, record_bytes, open_files)
 
 
-def _open_bare_values(path: Path, head: bytes, open_files: contextlib.ExitStack) -> RawArray | None:
-    file_bytes = path.stat().st_size
-    dtype = _guess_number_type(head, file_bytes)
+def _open_bare_values(
+    path: Path, header_bytes: int, open_files: contextlib.ExitStack
+) -> RawArray | None:
+    value_bytes = path.stat().st_size - header_bytes
+    dtype = guess_number_type(first_bytes(path, offset=header_bytes), value_bytes)
+    if dtype is None and header_bytes:
+        raise UserError(
+            f"{path} holds no float32 or float64 fields after input_header={header_bytes} bytes; "
+            "correct that number"
+        )
     if dtype is None:
         return None
-    # A small integer that is read as a float is a subnormal number.
-    first_value = np.frombuffer(head, dtype, count=1)[0]
-    if first_value != 0 and abs(first_value) < np.finfo(dtype).tiny:
-        raise UserError(f"{path} begins with a header of integers; keep only the fields")
+
     stream = open_files.enter_context(path.open("rb"))
-    return RawArray((file_bytes // dtype.itemsize,), dtype, stream_reader(stream, dtype))
+    count = value_bytes // dtype.itemsize
+    read_values = stream_reader(stream, dtype, offset=header_bytes)
+    if _is_a_size_or_counter(read_values(0, 1)[0]):
+        raise HeaderInTheWay(
+            f"{path} begins with a header of integers; give its length in bytes as input_header"
+        )
+    if _is_a_size_or_counter(read_values(count - 1, count)[0]):
+        raise UserError(f"{path} ends with an integer; keep only the fields and their header")
+    return RawArray((count,), dtype, read_values)
+
+
+def _is_a_size_or_counter(value: np.floating) -> bool:
+    """Tell whether a value was written as a whole number, and so belongs to no field."""
+    # A small integer that is read as a float is a subnormal number.
+    is_subnormal = 0 < abs(value) < np.finfo(value.dtype).tiny
+    return bool(is_subnormal or (value >= SMALLEST_L and float(value).is_integer()))
 
 
 def _open_fortran_records(
@@ -58,7 +88,7 @@ def _open_fortran_records(
 ) -> RawArray | None:
     marker = head[:_MARKER_BYTES]
     first_record = head[_MARKER_BYTES : _MARKER_BYTES + record_bytes]
-    dtype = _guess_number_type(first_record, record_bytes)
+    dtype = guess_number_type(first_record, record_bytes)
     if dtype is None:
         return None
     stream = open_files.enter_context(path.open("rb"))
@@ -93,7 +123,7 @@ def _marker_at(stream: IO[bytes], position: int) -> bytes:
     return stream.read(_MARKER_BYTES)
 
 
-def _guess_number_type(sample: bytes, total_bytes: int) -> np.dtype | None:
+def guess_number_type(sample: bytes, total_bytes: int) -> np.dtype | None:
     """Return the type that divides `total_bytes`, and makes `sample` look like a field."""
     for dtype in _NUMBER_TYPES:
         count = len(sample) // dtype.itemsize

@@ -19,9 +19,7 @@ from phi4rg.store.foreign.scalars import is_parameter_group, our_name
 FileOpener = Callable[[Path, str | None, contextlib.ExitStack], RawArray]
 
 # Settings, logs, figures and scripts often lie beside the fields, and never hold any.
-_SUFFIXES_WITHOUT_FIELDS = (
-    ".json", ".yaml", ".yml", ".toml", ".log", ".md", ".png", ".pdf", ".py", ".sh",
-)  # fmt: skip
+_SUFFIXES_WITHOUT_FIELDS = (".yaml", ".yml", ".toml", ".log", ".md", ".png", ".pdf", ".py", ".sh")
 
 
 def open_folder(path: Path, key: str | None, open_file: FileOpener) -> RawArray:
@@ -29,8 +27,7 @@ def open_folder(path: Path, key: str | None, open_file: FileOpener) -> RawArray:
 
     A coupling may be in a file such as params.json, or in one of its own such as kappa.npy.
     """
-    files = sorted(x for x in path.iterdir() if x.is_file() and not is_clutter(Path(x.name)))
-    array_files = _choose_array_files(files, key)
+    array_files = choose_array_files(path, key)
     if not array_files:
         raise UserError(
             f"{path} has no summary.json, and no numbered files of fields; give the folder of a "
@@ -43,15 +40,27 @@ def open_folder(path: Path, key: str | None, open_file: FileOpener) -> RawArray:
         arrays[name] = _reopened_for_each_read(file, open_file)
 
     parameters = {}
-    for file in files:
-        if file.suffix == ".json" and is_parameter_group(file.stem):
+    holding_fields = set(array_files)
+    for file in _files_in(path):
+        if file.suffix == ".json" and is_parameter_group(file.stem) and file not in holding_fields:
             parameters[file.stem] = read_json(file, "a list of couplings")
     return fields_among(path, arrays, key, attributes={"": parameters})
 
 
-def _choose_array_files(files: list[Path], key: str | None) -> list[Path]:
-    """Return the files that are worth opening."""
-    candidates = [x for x in files if x.suffix not in _SUFFIXES_WITHOUT_FIELDS]
+def _files_in(folder: Path) -> list[Path]:
+    return sorted(x for x in folder.iterdir() if x.is_file() and not is_clutter(Path(x.name)))
+
+
+def choose_array_files(folder: Path, key: str | None) -> list[Path]:
+    """Return the files of a folder that are worth opening."""
+    candidates = [x for x in _files_in(folder) if x.suffix not in _SUFFIXES_WITHOUT_FIELDS]
+    # JSON beside files of another format describes them.
+    other_than_json = [x for x in candidates if x.suffix != ".json"]
+    numbered_json = [x for x in candidates if x.suffix == ".json" and _has_digit(x.stem)]
+    return _choose_among(other_than_json, key) or _choose_among(numbered_json, key)
+
+
+def _choose_among(candidates: list[Path], key: str | None) -> list[Path]:
     if key is not None:
         matching = [x for x in candidates if fnmatch.fnmatch(x.name, key) or our_name(x.stem)]
         # If nothing matches, all are opened so that the message can list them.

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from phi4rg.errors import UserError
 from phi4rg.store.foreign.catalog import base_name, fields_among
 from phi4rg.store.foreign.flat_readers import BlockIndex, slicing_reader
 from phi4rg.store.foreign.raw import RawArray
@@ -16,6 +17,9 @@ from phi4rg.store.foreign.scalars import is_parameter_group, our_name
 
 # A compressed chunk that does not fit in the cache is unpacked again for each read that touches it.
 _CHUNK_CACHE_BYTES = 2**27
+
+# What the library says of a file that another program, or this one, has open.
+_COMPLAINTS_OF_USE = ("unable to lock file", "is already open", "locking flag values", "SWMR")
 
 # The trial of a file's strings counts as hung after this long, plus a little for each string.
 _TRIAL_TIMEOUT_SECONDS = 20.0
@@ -44,14 +48,28 @@ def open_hdf5(path: Path, key: str | None, open_files: contextlib.ExitStack) -> 
 
     if not h5py.is_hdf5(path):
         return None
-    # Lustre and NFS may have no locks.
-    file = h5py.File(path, "r", locking="best-effort", rdcc_nbytes=_CHUNK_CACHE_BYTES)
-    open_files.enter_context(file)
+    file = open_files.enter_context(_open_for_reading(path))
 
     contents = _Contents(file)
     if contents.strings:
         _try_reading_strings(path.resolve(), path.stat().st_mtime_ns, tuple(contents.strings))
     return fields_among(path, contents.arrays, key, contents.read_attributes())
+
+
+def _open_for_reading(path: Path) -> Any:
+    """Open a file with h5py, and tell one that is in use from one that is damaged."""
+    import h5py
+
+    try:
+        # Lustre and NFS may have no locks.
+        return h5py.File(path, "r", locking="best-effort", rdcc_nbytes=_CHUNK_CACHE_BYTES)
+    except OSError as error:
+        if not any(complaint in str(error) for complaint in _COMPLAINTS_OF_USE):
+            raise
+        raise UserError(
+            f"{path} is held open by a program, which may still be writing it; close it there, or "
+            "wait for that program to end. If it was killed, h5clear -s releases the file"
+        ) from error
 
 
 class _Contents:

@@ -24,7 +24,7 @@ _MIN_ROWS_OF_LABELS = 4
 
 
 def open_text(path: Path, key: str | None, open_files: contextlib.ExitStack) -> RawArray | None:
-    """Open a table as an array of shape (rows, width), with the couplings in its header."""
+    """Open a table as an array of shape (rows, width), with the couplings in its headers."""
     if path.is_dir():
         return None
     table = open_table(path, open_files)
@@ -41,9 +41,8 @@ def open_text(path: Path, key: str | None, open_files: contextlib.ExitStack) -> 
         width = values.shape[1]
     if rows == 0:
         raise UserError(f"{path} is text with no rows of numbers; give a file of fields")
-    return RawArray(
-        (rows, width), _DTYPE, scratch.read, scalars_among(path, table.header_entries())
-    )
+    scalars = scalars_among(path, table.headers.entries())
+    return RawArray((rows, width), _DTYPE, scratch.read, scalars)
 
 
 def _blocks_without_row_counter(path: Path, table: TextTable) -> Iterator[np.ndarray]:

@@ -18,12 +18,11 @@ import numpy as np
 from phi4rg.errors import UserError
 from phi4rg.store.files import encoding_of
 from phi4rg.store.foreign.raw import first_bytes
-from phi4rg.store.foreign.scalars import Entry
+from phi4rg.store.foreign.readers.text_headers import Headers, has_assignment
 
 # These limits keep the memory in use small, whatever the file holds.
 _CHARACTERS_PER_BLOCK = 2**23
 _MAX_LINE_CHARACTERS = 2**27
-_MAX_HEADER_LINES = 1000
 # Only so much of a line is searched for assignments or decimal commas, since a row may be huge.
 _SEARCHED_CHARACTERS = 2000
 # The encoding is told from so many bytes at the beginning.
@@ -46,10 +45,6 @@ _FORTRAN_EXPONENT = re.compile(r"[\d.](?P<letter>[dD])[-+]?\d")
 # The # of "#N/A" or "#DIV/0!" marks a value that a spreadsheet lost, and begins no comment.
 _SPREADSHEET_ERROR_MARK = re.compile(r"#(?=N/A|[A-Z/0]+[!?])")
 
-# A name and a number, as in kappa = 0.33 or "lambda": 2.
-_ASSIGNMENT = re.compile(
-    r"(\w+)[\"']?\s*[=:]\s*([-+]?(?:\d+[.,]\d+|\d+\.?|\.\d+)(?:[eE][-+]?\d+)?)"
-)
 _START_OF_NUMBER = re.compile(r"[-+]?(\.?\d|nan$|inf$)", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 
@@ -58,13 +53,18 @@ Dialect = dict[str, str]
 
 
 class TextTable:
-    """The rows of numbers in a text file, which are read once, a block at a time."""
+    """The rows of numbers in a text file, which are read once, a block at a time.
+
+    Attributes:
+        headers: what the other lines state. It is complete once all `blocks` have been read.
+    """
 
     def __init__(self, path: Path, stream: IO[str]) -> None:
+        self.headers = Headers(path)
         self._path = path
         self._stream = stream
         self._lines_read = 0
-        self._header: list[str] = []
+        self._rows_read = 0
         # The first row settles these two. Until it is found, the width is 0.
         self._dialect = _COMMON_REPLACEMENTS
         self._width = 0
@@ -76,12 +76,6 @@ class TextTable:
             if block is not None:
                 yield block
 
-    def header_entries(self) -> Iterator[Entry]:
-        """Yield the assignments, such as kappa = 0.33, above the first row. Read `blocks` first."""
-        for line in self._header:
-            for name, number in _ASSIGNMENT.findall(line):
-                yield Entry(name, number.replace(",", "."))
-
     def _blocks_of_lines(self) -> Iterator[list[str]]:
         while text := self._stream.read(_CHARACTERS_PER_BLOCK):
             rest_of_line = self._stream.readline(_MAX_LINE_CHARACTERS)
@@ -90,26 +84,30 @@ class TextTable:
             yield (text + rest_of_line).removesuffix("\n").split("\n")
 
     def _rows_by_line_number(self, lines: list[str]) -> dict[int, str]:
-        """Return the rows among the next lines in plain form, without the header and comments."""
+        """Return the rows among the next lines in plain form, without headers and comments."""
         rows = {}
         for line in lines:
             self._lines_read += 1
             if self._width == 0:
                 self._look_for_first_row(line)
-            if self._width > 0:
-                row = _in_plain_form(line, self._dialect)
-                if row and not row.startswith(_COMMENT_MARKS):
-                    rows[self._lines_read] = row
+            row = _in_plain_form(line, self._dialect)
+            is_row = self._width > 0 and _may_be_row(line, row)
+            remark = line.partition("#")[2] if is_row else line
+            if remark:
+                self.headers.read_line(
+                    remark[:_SEARCHED_CHARACTERS], self._lines_read, self._rows_read
+                )
+            if is_row:
+                rows[self._lines_read] = row
+                self._rows_read += 1
         return rows
 
     def _look_for_first_row(self, line: str) -> None:
-        """Take the dialect and the width from a row of numbers, or add the line to the header."""
+        """Take the dialect and the width from a line, if it is a row of numbers."""
         dialect = _dialect_of(line)
         if _is_row_of_values(line, dialect):
             self._dialect = dialect
             self._width = len(_words(_in_plain_form(line, dialect)))
-        elif len(self._header) < _MAX_HEADER_LINES:
-            self._header.append(line[:_SEARCHED_CHARACTERS])
 
     def _parse(self, lines: list[str]) -> np.ndarray | None:
         """Return the numbers in the next lines, or None if there is no row among them."""
@@ -181,10 +179,17 @@ def _words(row: str) -> list[str]:
     return row.partition("#")[0].split()
 
 
+def _may_be_row(line: str, plain_form: str) -> bool:
+    """Tell whether a line is neither empty, nor a comment, nor an assignment."""
+    if not plain_form or plain_form.startswith(_COMMENT_MARKS):
+        return False
+    return not has_assignment(line[:_SEARCHED_CHARACTERS].partition("#")[0])
+
+
 def _is_row_of_values(line: str, dialect: Dialect) -> bool:
     """Tell a row of the table from a title, a comment, an assignment or the names of columns."""
     row = _in_plain_form(line, dialect)
-    if row.startswith(_COMMENT_MARKS) or _ASSIGNMENT.search(line[:_SEARCHED_CHARACTERS]):
+    if not _may_be_row(line, row):
         return False
     words = _words(row)
     # Most words must be numbers, but not all, so that a faulty first row is reported, not skipped.

@@ -1,0 +1,111 @@
+"""From the measurements of a sample or a cascade to its summary.
+
+All that a summary needs besides them is known before the first field is drawn, and is called the
+outline. It is plain JSON, so that a run which was stopped can be summarized from its folder alone.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NotRequired, TypedDict
+
+from phi4rg.analysis.checks import conclude, verdict
+from phi4rg.analysis.means import Columns
+from phi4rg.analysis.summaries import cluster_entry, ladder_entry, level_entry
+from phi4rg.analysis.systematics import quote_systematics
+from phi4rg.lattice.couplings import running_couplings
+from phi4rg.lattice.theory import Action
+from phi4rg.records import LevelEntry, Named, Summary
+from phi4rg.rg.ladder import Rung
+from phi4rg.store.folder import OUTLINE
+from phi4rg.store.ladders import ladder_from_json
+
+
+class LevelOutline(TypedDict):
+    """How the fields of one lattice size are made.
+
+    Attributes:
+        shape: that of the lattice.
+        couplings: those of its action, by name.
+        entries: what the summary says of its updates, such as `dt` and `sweeps`.
+        cluster: the `sweeps` of the test by cluster updates and the `most` fields that get them.
+    """
+
+    shape: list[int]
+    couplings: dict[str, Any]
+    entries: dict[str, Any]
+    cluster: NotRequired[dict[str, int]]
+
+
+class Outline(TypedDict):
+    """What the summary of a sample or a cascade takes from its plan.
+
+    Attributes:
+        levels: each lattice size, from the roots upwards.
+        notes: what the user should know of the choices that were made.
+        ladder: in a cascade, the entries of its ladder file.
+        rungs: in a cascade, each level's kappa and the error of that.
+        model: in a cascade, its model, or None if it has no doubling.
+    """
+
+    levels: list[LevelOutline]
+    notes: list[str]
+    ladder: NotRequired[dict[str, Any]]
+    rungs: NotRequired[list[list[float]]]
+    model: NotRequired[Named | None]
+
+
+def _entry_of(level: LevelOutline, columns: Columns, seconds: float) -> LevelEntry:
+    shape = tuple(level["shape"])
+    couplings = running_couplings(level["couplings"])
+    entry = level_entry(
+        columns, shape, len(shape), **couplings, **level["entries"], seconds=round(seconds, 3)
+    )
+    if "cluster" in level:
+        entry["cluster"] = cluster_entry(columns, shape, len(shape), **level["cluster"])
+    return entry
+
+
+def summarize(
+    outline: Outline, columns: Mapping[int, Columns], seconds: Mapping[str, float]
+) -> Summary:
+    """Estimate each level's observables, quote their errors, and check them.
+
+    Args:
+        outline: how the levels are made.
+        columns: the measurements of each level, under its L.
+        seconds: the wall time of each level, under its L as text.
+    """
+    sizes = [level["shape"][0] for level in outline["levels"]]
+    levels = [
+        (_entry_of(level, columns[size], seconds.get(str(size), 0.0)), columns[size])
+        for size, level in zip(sizes, outline["levels"], strict=True)
+    ]
+    entries = [entry for entry, _ in levels]
+    top = outline["levels"][-1]
+    theory = Action(**top["couplings"])
+    dim = len(top["shape"])
+    if "ladder" not in outline:
+        return Summary(levels=entries) | verdict(levels, dim, theory, notes=outline["notes"])
+
+    ladder = ladder_from_json(outline["ladder"], Path(OUTLINE))
+    quote_systematics(levels, theory, ladder)
+    rungs = [Rung(*rung) for rung in outline["rungs"]]
+    summary = Summary(
+        levels=entries, ladder=ladder_entry(ladder, sizes, rungs), model=outline["model"]
+    )
+    return summary | verdict(levels, dim, theory, summary["ladder"], notes=outline["notes"])
+
+
+def with_heading(heading: Summary, results: Summary) -> Summary:
+    """Complete the results of any stage with what its settings alone say of the run.
+
+    Both may have notes, checks and functions of the user's, and the summary has those of both.
+    """
+    summary = heading | results
+    summary["notes"] = [*heading["notes"], *results.get("notes", [])]
+    if "checks" in heading:
+        summary |= conclude([*heading["checks"], *results.get("checks", [])], summary["notes"])
+    # An analysis takes over the observables of its input, unless it measures others.
+    if code := results.get("code", {}) | heading.get("code", {}):
+        summary["code"] = code
+    return summary
