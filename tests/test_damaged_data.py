@@ -144,11 +144,13 @@ def test_json_may_be_rounded_bare_or_in_a_folder(tmp_path):
     ("text", "message"),
     [
         (JSON_TEXTS["object"][:5000], "cannot be read as JSON"),
+        ("// fields\n" + JSON_TEXTS["object"], "cannot be read as JSON"),
+        ("", "is empty"),
         (json.dumps({"phi": [*LISTS, LISTS[0][:3]]}), "lists of unequal lengths"),
         (json.dumps([*LISTS, [[None] * 8] * 8]), "configuration 40 .* NaN"),
         (json.dumps([*RECORDS, RECORDS[0] | {"kappa": 0.2}]), "differ in couplings"),
     ],
-    ids=range(4),
+    ids=range(6),
 )
 def test_faulty_json_is_refused(tmp_path, text, message):
     (tmp_path / "a.json").write_text(text)

@@ -192,7 +192,7 @@ def test_shipped_pilots_serve_only_what_they_were_run_for(monkeypatch, settings,
 
 def scaling(keys, fields, theory, dt, sweeps, leg, warm_up):
     """A sampler whose every sweep multiplies the field by 1.01."""
-    return fields * 1.01**sweeps, phi4rg.Info(*jnp.ones((3, len(fields))) * sweeps)
+    return fields * jnp.float32(1.01**sweeps), phi4rg.Info(*jnp.ones((3, len(fields))) * sweeps)
 
 
 def test_a_level_records_the_drift_over_its_later_sweeps():

@@ -57,8 +57,8 @@ def _has_unwritten_stretch(phi: np.ndarray) -> bool:
     chance_of_zero = (zero_count - length + 1) / (phi.size - length + 2)
     chance_of_stretch = phi.size * chance_of_zero**length
     is_long = length >= _SHORTEST_UNWRITTEN_STRETCH
-    # With most of a field unwritten, too few sites are left to estimate a chance from.
-    return length > phi.size / 2 or (is_long and chance_of_stretch < _LARGEST_CHANCE_OF_STRETCH)
+    # With half of a small field unwritten, too few sites are left to estimate a chance from.
+    return length >= phi.size / 2 or (is_long and chance_of_stretch < _LARGEST_CHANCE_OF_STRETCH)
 
 
 def _longest_true_stretch(mask: np.ndarray) -> int:

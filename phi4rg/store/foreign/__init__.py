@@ -133,6 +133,8 @@ def open_raw_array(
 ) -> RawArray:
     """Find the reader that knows this file or folder, and return the array of fields in it."""
     with reporting_damage(path):
+        if path.is_file() and path.stat().st_size == 0:
+            raise UserError(f"{path} is empty; remove it, or write it again")
         raw = _open_known_format(path, key, open_files)
         if raw is None and path.is_dir():
             open_file = functools.partial(open_raw_array, header_bytes=header_bytes)

@@ -99,7 +99,8 @@ def scalars_among(path: Path, entries: Iterable[Entry]) -> dict[str, Any]:
                 scalars.setdefault(name, number)
             elif entry.name not in _DOUBTFUL_NAMES:
                 raise UserError(
-                    f"{path} has no single value of {entry.name}; give a file of one ensemble"
+                    f"{path} has no single value of {entry.name}: it gives several, or one that "
+                    "is no finite number; give a file of one ensemble, with one number for it"
                 )
     return scalars
 

@@ -31,13 +31,14 @@ _STARTS_AS_JSON = re.compile(r'\s*(\[\s*)*\{\s*"|\s*\[\s*\[')
 
 def open_json(path: Path, key: str | None, open_files: contextlib.ExitStack) -> RawArray | None:
     """Open the fields in a JSON file, with the couplings at or above them."""
-    if not _STARTS_AS_JSON.match(_decoded(first_bytes(path))):
+    is_called_json = path.is_file() and path.suffix.lower() in (".json", ".jsonl")
+    if not (is_called_json or _STARTS_AS_JSON.match(_decoded(first_bytes(path)))):
         return None
     try:
         document = _load(path)
     except ValueError as error:
         # A table of text may also have brackets, or a line of JSON for its header.
-        if path.suffix.lower() not in (".json", ".jsonl"):
+        if not is_called_json:
             return None
         raise UserError(
             f"{path} cannot be read as JSON ({error}); write it again, or use numpy.savez"
@@ -89,6 +90,8 @@ class _Contents:
         if isinstance(value, dict):
             for member_name, member in value.items():
                 self.add(f"{name}/{member_name}".lstrip("/"), member)
+        elif value is None:
+            return  # null states nothing
         elif not isinstance(value, list):
             group, _, member_name = name.rpartition("/")
             self.attributes.setdefault(group, {})[member_name] = value
