@@ -44,6 +44,10 @@ def opened_text(folder, text):
         "run 2 kappa = 0.33, 400 fields, lambda = 0.5 - the quartic coupling",
         "/* kappa = 0.33 / lambda = 0.5 */",
         "./phi4 --kappa=0.33 --lambda=0.5",
+        "./phi4 --kappa 0.33 --lambda 0.5",
+        "kappa 0.33\n# lambda 0.5",
+        "kappa = 3.3\N{MULTIPLICATION SIGN}10\u207b\u00b9, lambda = np.float64(0.5)",
+        "hopping parameter (kappa): 0.33, step h = 0.1, lambda = 0.5 6 lambda = 3 4! lambda = 12",
         "kappa=0.33_lam=0.5",
         "kappa = 0.33, 1/kappa = 3.03, kappa_c - kappa = 0.01, xi/L = 0.9, lambda = 0.5",
         "kappa = 0.33, delta kappa = 0.01, lambda/4! = 7, lambda = 0.5, 2*kappa = 0.66",
@@ -117,6 +121,7 @@ JSON_TEXTS = {
     "object": json.dumps({"kappa": 0.33, "note": "x", "tags": ["a"], "fields": LISTS}, indent=1),
     "nested": json.dumps({"params": {"kappa": 0.33}, "data": {"phi": LISTS}}),
     "records": json.dumps(RECORDS),
+    "header line": "\n".join(map(json.dumps, [{"kappa": 0.33}, *({"phi": x} for x in LISTS)])),
     "lines": "\n".join(map(json.dumps, RECORDS)),
 }
 
@@ -146,11 +151,12 @@ def test_json_may_be_rounded_bare_or_in_a_folder(tmp_path):
         (JSON_TEXTS["object"][:5000], "cannot be read as JSON"),
         ("// fields\n" + JSON_TEXTS["object"], "cannot be read as JSON"),
         ("", "is empty"),
+        (json.dumps([{"lam": 1}, *RECORDS, {"lam": 2}]), "no single value of lam"),
         (json.dumps({"phi": [*LISTS, LISTS[0][:3]]}), "lists of unequal lengths"),
         (json.dumps([*LISTS, [[None] * 8] * 8]), "configuration 40 .* NaN"),
         (json.dumps([*RECORDS, RECORDS[0] | {"kappa": 0.2}]), "differ in couplings"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_faulty_json_is_refused(tmp_path, text, message):
     (tmp_path / "a.json").write_text(text)
@@ -182,6 +188,30 @@ def test_a_header_of_any_type_is_found(tmp_path, header):
     np.testing.assert_array_equal(ensemble, CLEAN)
 
 
+VALUES = CLEAN.astype(float).tobytes()
+SIDES = np.array([8, 8, 0.33]).tobytes()
+
+
+@pytest.mark.parametrize(
+    ("content", "header", "message"),
+    [
+        (b"L=8 kappa=0.33 lam=1\n" + VALUES, 0, "input_header=21$"),
+        (b"L=8 kappa=0.33".ljust(512) + VALUES, 0, "input_header=512$"),
+        (2 * (SIDES + VALUES), 0, "give its length in bytes as input_header$"),
+        (2 * (SIDES + VALUES), 48, "a further header among its values"),
+        (b"".join(np.int64(8).tobytes() + x.tobytes() for x in CLEAN[:32]), 128, "integers"),
+        (VALUES[:-96], 0, "39 fields of L=8 and then one that is cut off, remove that$"),
+        (VALUES[:10240].ljust(len(VALUES), b"\0"), 0, "configuration 20 .* only zeros"),
+        ((ROWS + ROWS).replace(" ", "\n").encode()[:-200], 0, "cut off, remove that"),
+    ],
+    ids=range(8),
+)
+def test_no_advice_on_a_header_leads_to_shifted_fields(tmp_path, content, header, message):
+    (tmp_path / "a.bin").write_bytes(content)
+    with pytest.raises(UserError, match=message):
+        open_ensemble(tmp_path / "a.bin", size=8, header=header)[:]
+
+
 def test_an_hdf5_file_in_use_is_not_called_damaged(tmp_path, monkeypatch):
     monkeypatch.delenv("HDF5_USE_FILE_LOCKING", raising=False)
     path = tmp_path / "a.h5"
@@ -201,11 +231,11 @@ def test_an_hdf5_file_in_use_is_not_called_damaged(tmp_path, monkeypatch):
 # Fields that are partly written
 
 
-def test_a_half_written_field_is_refused_and_the_others_can_be_read():
-    ensemble = open_ensemble(CASES / "half_written.npy")
-    with pytest.raises(UserError, match=r"configuration 39 .* only partly written; remove it"):
-        ensemble[:]
-    np.testing.assert_array_equal(ensemble[:39], CLEAN[:39])
+def test_a_half_written_field_is_refused_and_the_others_can_be_used(tmp_path):
+    with pytest.raises(UserError, match=r"configuration 39 .* only partly written; .* n=39"):
+        run("export", tmp_path, input=CASES / "half_written.npy")
+    run("export", tmp_path, input=CASES / "half_written.npy", n=39)
+    np.testing.assert_array_equal(np.load(tmp_path / "fields.npz")["phi"], CLEAN[:39])
 
 
 @given(

@@ -165,7 +165,8 @@ def _check_stated_couplings(request: Request, fields: Ensemble, names: Iterable[
         if name == POTENTIAL:
             _check_potential(fields, {POTENTIAL: stated}, {POTENTIAL: needed})
         elif stated is not None and needed != CRITICAL:
-            check_coupling(fields, name, needed, fix=f"give {name}={stated:.7g}")
+            fix = f"give {name}={stated:.7g}, or correct the file if it means something else by it"
+            check_coupling(fields, name, needed, fix=fix)
 
 
 def _check_potential(fields: Ensemble, stated: Couplings, needed: Couplings) -> None:

@@ -298,7 +298,8 @@ class Request:
         if key in self.runs:
             return digest([run.summary for run in self.runs[key]])
         if key in self.inputs:
-            return self.inputs[key].fingerprint
+            fields = self.inputs[key]
+            return fields.fingerprint_verifying(self.settings.n if key == "input" else fields.n)
         return "none"
 
     @property

@@ -36,13 +36,14 @@ def refuse_damaged_fields(fields: np.ndarray, path: Path, start: int) -> None:
         "only zeros, as if never written": largest_value == 0,
         "a stretch of zeros, as if it was only partly written": is_partly_unwritten,
     }
-    for fault, is_faulty in faults.items():
-        if is_faulty.any():
-            index = start + int(is_faulty.argmax())
-            raise UserError(
-                f"configuration {index} of {path} has {fault}; remove it, or make the "
-                "ensemble again"
-            )
+    is_damaged = np.any(list(faults.values()), axis=0)
+    if not is_damaged.any():
+        return
+    row = int(is_damaged.argmax())
+    fault = next(fault for fault, is_faulty in faults.items() if is_faulty[row])
+    index = start + row
+    or_stop_before = f", or use only the input's fields before it with n={index}" if index else ""
+    raise UserError(f"configuration {index} of {path} has {fault}; remove it{or_stop_before}")
 
 
 def _has_unwritten_stretch(phi: np.ndarray) -> bool:

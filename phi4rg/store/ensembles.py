@@ -1,6 +1,5 @@
 """An ensemble of fields on disk, ours or another code's, which is read a piece at a time."""
 
-import functools
 import math
 import weakref
 import zlib
@@ -45,15 +44,22 @@ class FieldSource:
         self.n = n
         self.shape = shape
         self._read_fields = read_fields
+        self._checksums: dict[int, int] = {}
 
-    def read(self, start: int, stop: int) -> np.ndarray:
-        """Return the fields from `start` up to `stop` as float32, after checking their values."""
+    def read(self, start: int, stop: int, check_before: int | None = None) -> np.ndarray:
+        """Return the fields from `start` up to `stop` as float32, after checking their values.
+
+        With `check_before`, the fields from that index on are returned even if they are damaged.
+        """
         if start >= stop:
             return np.empty((0, *self.shape), np.float32)
         with reporting_damage(self.path):
             fields = self._read_fields(start, stop)
-        refuse_damaged_fields(fields, self.path, start)
-        return np.ascontiguousarray(fields, np.float32)
+        checked_count = len(fields) if check_before is None else check_before - start
+        if checked_count > 0:
+            refuse_damaged_fields(fields[:checked_count], self.path, start)
+        with np.errstate(over="ignore"):
+            return np.ascontiguousarray(fields, np.float32)
 
     def piece_bounds(self, n: int) -> Iterator[tuple[int, int]]:
         """Yield the start and the stop of each piece of the first `n` fields."""
@@ -61,14 +67,14 @@ class FieldSource:
         for start in range(0, n, fields_per_piece):
             yield start, min(start + fields_per_piece, n)
 
-    @functools.cached_property
-    def checksum(self) -> int:
-        """The CRC-32 of all the fields as float32."""
-        checksum = 0
-        for start, stop in self.piece_bounds(self.n):
-            piece = self.read(start, stop)
-            checksum = zlib.crc32(piece.data, checksum)
-        return checksum
+    def checksum(self, used: int) -> int:
+        """Return the CRC-32 of all the fields as float32. The first `used` must be undamaged."""
+        if used not in self._checksums:
+            checksum = 0
+            for start, stop in self.piece_bounds(self.n):
+                checksum = zlib.crc32(self.read(start, stop, check_before=used).data, checksum)
+            self._checksums[used] = checksum
+        return self._checksums[used]
 
 
 class Ensemble:
@@ -185,7 +191,11 @@ class Ensemble:
 
         The first use reads every field, and so verifies the whole file.
         """
-        return f"{self.n} fields of L={self.size} with checksum {self._source.checksum:08x}"
+        return self.fingerprint_verifying(self.n)
+
+    def fingerprint_verifying(self, n: int) -> str:
+        """Return the same `fingerprint`, but refuse damage only among the first `n` fields."""
+        return f"{self.n} fields of L={self.size} with checksum {self._source.checksum(n):08x}"
 
 
 def open_ensemble(

@@ -133,6 +133,11 @@ class RunFolder:
 
     def _refuse_to_mix(self, identity: dict[str, Any]) -> None:
         differing = differences(self._state["identity"], identity)
+        if differing and not differences(self.identity | {"input": identity["input"]}, identity):
+            raise UserError(
+                f"out={self.path} holds a run that differs in input: it read other fields, or the "
+                "same input before that changed or grew; give another out"
+            )
         if differing:
             raise UserError(
                 f"out={self.path} holds a run that differs in {differing}; "

@@ -6,6 +6,7 @@ the file says how many. The guess is therefore only offered to the user, who kno
 
 import itertools
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +18,11 @@ from phi4rg.store.foreign.readers.binary import guess_number_type
 
 _MAX_HEADER_BYTES = 256
 _WORD_BYTES = 4  # the shortest number that a header is taken to hold
+_LONGEST_VALUE_BYTES = 8
 _TYPES_IN_HEADERS = [order + kind for order in "<>" for kind in ("i4", "f4", "f8")]
 _MAX_QUOTED_NUMBERS = 8
+# Lines of text, which may be padded to a fixed length.
+_LEADING_TEXT = re.compile(rb"[ -~\t\r\n]{15,}[ \n\0]\0*")
 
 
 def advice_on_header(path: Path, size: int | None, dim: int | None) -> str | None:
@@ -33,11 +37,16 @@ def advice_on_header(path: Path, size: int | None, dim: int | None) -> str | Non
     """
     head = first_bytes(path)
     file_bytes = path.stat().st_size
+    if text := _LEADING_TEXT.match(head):
+        text_bytes = _start_of_values(head, file_bytes, latest=text.end())
+        advice = f"seems to begin with text; if so, skip it with input_header={text_bytes}"
+        return f"{path} {advice}" if text_bytes else None
+
     for header_bytes in range(_WORD_BYTES, _MAX_HEADER_BYTES + 1, _WORD_BYTES):
         dtype = guess_number_type(head[header_bytes:], file_bytes - header_bytes)
-        if dtype is None:
-            continue
         header = head[:header_bytes]
+        if dtype is None or _ends_in_field_values(header, dtype):
+            continue
         value_count = (file_bytes - header_bytes) // dtype.itemsize
         sides = _whole_numbers_in(header)
         if any(value_count % volume == 0 for volume in _volumes(sides, size, dim)):
@@ -47,6 +56,24 @@ def advice_on_header(path: Path, size: int | None, dim: int | None) -> str | Non
                 f"with input_header={header_bytes}"
             )
     return None
+
+
+def _start_of_values(head: bytes, file_bytes: int, latest: int) -> int | None:
+    """Return where values follow a text. The first one's bytes may look like text or padding."""
+    for start in range(latest, latest - _LONGEST_VALUE_BYTES, -1):
+        if guess_number_type(head[start:], file_bytes - start) is not None:
+            return start
+    return None
+
+
+def _ends_in_field_values(header: bytes, dtype: np.dtype) -> bool:
+    """Tell whether its last numbers have all the digits of a random one. Couplings have fewer."""
+    last_bytes = header[-2 * dtype.itemsize :]
+    numbers = np.array(_numbers_in(last_bytes, dtype))
+    with np.errstate(all="ignore"):
+        rounded = np.array([f"{number:.6g}" for number in numbers], np.float32)
+        is_random = (np.abs(numbers) > 1e-6) & (numbers.astype(np.float32) != rounded)
+    return len(last_bytes) % dtype.itemsize == 0 and bool(is_random.all())
 
 
 def _whole_numbers_in(header: bytes) -> set[int]:

@@ -95,4 +95,21 @@ def _alternatives(texts: Iterable[str]) -> str:
 
 
 def _refusal(raw: RawArray, hints: Hints, fault: str, fix: str) -> UserError:
-    return UserError(f"{hints.path} has shape {raw.shape}, which {fault}; {fix}")
+    message = f"{hints.path} has shape {raw.shape}, which {fault}; {fix}"
+    return UserError(message + _if_cut_off(raw, hints))
+
+
+def _if_cut_off(raw: RawArray, hints: Hints) -> str:
+    """Suggest that the last field is incomplete, if fields of the likely size leave a remainder."""
+    has_rows_of_a_lattice = len(raw.shape) == 2 and raw.shape[0] > raw.shape[1] >= SMALLEST_L
+    size = hints.size or (raw.shape[1] if has_rows_of_a_lattice else None)
+    holds_values_in_turn = raw.is_vector or (has_rows_of_a_lattice and raw.shape[1] == size)
+    if not (size and holds_values_in_turn):
+        return ""
+    whole_fields, remainder = divmod(raw.size, size ** (hints.dim - 1) * int(hints.T_of(size)))
+    if not (whole_fields and remainder):
+        return ""
+    return (
+        f"; but if it holds {whole_fields} fields of L={size} and then one that is cut off, "
+        "remove that"
+    )

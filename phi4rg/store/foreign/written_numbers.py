@@ -2,12 +2,14 @@
 
 import math
 import re
+import unicodedata
 
 # A decimal number, with a point or a comma. Fortran writes the exponent of a double with a D. An
 # error in the last digits, as in 0.3403(2), is passed over.
 DECIMAL = r"[-+]?(?:\d+[.,]\d+|\d+\.?|\.\d+)(?:\(\d+\))?(?:[eEdD][-+]?\d+)?"
 TIMES = "[*\N{MULTIPLICATION SIGN}\N{MIDDLE DOT}]"
 
+_RAISED_EXPONENT = re.compile("[\u00b9\u00b2\u00b3\u2070\u2074-\u207b]+")  # digits and signs
 _POWER_OF_TEN = r"10(?:\^|\*\*)(?:[-+]?\d+(?![.\d])|\([-+]?\d+\)|\{[-+]?\d+\})"
 _FACTOR = rf"(?:[-+]?{_POWER_OF_TEN}|{DECIMAL})"
 _OPERATOR = rf"(?:{TIMES}|/|x(?=\s*10[*^]))"
@@ -15,14 +17,15 @@ _OPERATOR = rf"(?:{TIMES}|/|x(?=\s*10[*^]))"
 PRODUCT = rf"{_FACTOR}(?:\s*{_OPERATOR}\s*{_FACTOR})*"
 
 
-def with_plain_minus(text: str) -> str:
-    """Replace the typographic minus sign by the one on a keyboard."""
+def as_on_a_keyboard(text: str) -> str:
+    """Replace the typographic minus sign by a hyphen, and raised digits by ^ and plain ones."""
+    text = _RAISED_EXPONENT.sub(lambda raised: "^" + unicodedata.normalize("NFKC", raised[0]), text)
     return text.replace("\N{MINUS SIGN}", "-")
 
 
 def parse_number(text: str) -> float:
     """Return the value of a `PRODUCT`, or NaN if the text is anything else."""
-    text = with_plain_minus(text).strip()
+    text = as_on_a_keyboard(text).strip()
     if not re.fullmatch(PRODUCT, text):
         return math.nan
     value = 1.0

@@ -22,6 +22,9 @@ _NUMBER_TYPES = tuple(np.dtype(name) for name in ("<f4", ">f4", "<f8", ">f8"))
 # `MAX_FIELD_VALUE`. Nearly all the values of a field do.
 _MIN_TYPICAL_VALUE = 1e-6
 _MIN_TYPICAL_FRACTION = 0.9
+# Four blanks read as 1.4e-19 in float32. No ensemble is so large that a value is this near to 0.
+_LARGEST_MISREAD_VALUE = 2e-19
+_SHORTEST_DISTINCTIVE_HEADER = 16  # in bytes; fewer may recur among the values by chance
 # A file with such a suffix that no other reader took is damaged, and not a list of bare values.
 _SUFFIXES_OF_OTHER_FORMATS = (
     ".npy", ".npz", ".h5", ".hdf5", ".hdf", ".jld", ".jld2", ".mat", ".txt", ".csv", ".tsv", ".gz",
@@ -67,20 +70,32 @@ def _open_bare_values(
     stream = open_files.enter_context(path.open("rb"))
     count = value_bytes // dtype.itemsize
     read_values = stream_reader(stream, dtype, offset=header_bytes)
-    if _is_a_size_or_counter(read_values(0, 1)[0]):
+    first_value = read_values(0, 1)
+    is_a_size = first_value[0] >= SMALLEST_L and float(first_value[0]).is_integer()
+    if is_a_size or _are_misread(first_value).any():
         raise HeaderInTheWay(
-            f"{path} begins with a header of integers; give its length in bytes as input_header"
+            f"{path} begins with a header of integers or of text; give its length in bytes as "
+            "input_header"
         )
-    if _is_a_size_or_counter(read_values(count - 1, count)[0]):
-        raise UserError(f"{path} ends with an integer; keep only the fields and their header")
-    return RawArray((count,), dtype, read_values)
+    header = first_bytes(path, header_bytes)
+
+    def read_only_values(start: int, stop: int) -> np.ndarray:
+        values = read_values(start, stop)
+        repeats_header = len(header) >= _SHORTEST_DISTINCTIVE_HEADER and header in values.tobytes()
+        if repeats_header or _are_misread(values).any():
+            raise UserError(
+                f"{path} has integers, text or a further header among its values; keep only the "
+                "fields, or give each run a file of its own with one header"
+            )
+        return values
+
+    return RawArray((count,), dtype, read_only_values)
 
 
-def _is_a_size_or_counter(value: np.floating) -> bool:
-    """Tell whether a value was written as a whole number, and so belongs to no field."""
-    # A small integer that is read as a float is a subnormal number.
-    is_subnormal = 0 < abs(value) < np.finfo(value.dtype).tiny
-    return bool(is_subnormal or (value >= SMALLEST_L and float(value).is_integer()))
+def _are_misread(values: np.ndarray) -> np.ndarray:
+    """Mark the values that were written as integers or as blanks. As floats they are tiny."""
+    with np.errstate(invalid="ignore"):
+        return (values != 0) & (np.abs(values) < _LARGEST_MISREAD_VALUE)
 
 
 def _open_fortran_records(
@@ -125,8 +140,9 @@ def _marker_at(stream: IO[bytes], position: int) -> bytes:
 
 def guess_number_type(sample: bytes, total_bytes: int) -> np.dtype | None:
     """Return the type that divides `total_bytes`, and makes `sample` look like a field."""
+    written_bytes = len(sample.rstrip(b"\0"))  # a file may end in room that was never filled
     for dtype in _NUMBER_TYPES:
-        count = len(sample) // dtype.itemsize
+        count = written_bytes // dtype.itemsize
         if count == 0 or total_bytes % dtype.itemsize != 0:
             continue
         with np.errstate(invalid="ignore"):

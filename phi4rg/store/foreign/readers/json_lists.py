@@ -77,13 +77,26 @@ def _skip_white_space(text: str, position: int) -> int:
     return white_space.end() if white_space else position
 
 
+def _is_a_header(item: Any) -> bool:
+    """Tell whether an object in a list has only single values, and so describes the others."""
+    return isinstance(item, dict) and not any(isinstance(x, dict | list) for x in item.values())
+
+
 class _Contents:
     """The lists of numbers in a document, and the other members of each object, by their paths."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self.arrays: dict[str, RawArray] = {}
-        self.attributes: dict[str, dict[str, Any]] = {}
+        self._statements: dict[str, dict[str, list[Any]]] = {}
+
+    @property
+    def attributes(self) -> dict[str, dict[str, Any]]:
+        """For each group, its members that are no lists. One that recurs has all its values."""
+        return {
+            group: {name: values if values[1:] else values[0] for name, values in members.items()}
+            for group, members in self._statements.items()
+        }
 
     def add(self, name: str, value: Any) -> None:
         """Add a value, and everything inside it."""
@@ -94,9 +107,11 @@ class _Contents:
             return  # null states nothing
         elif not isinstance(value, list):
             group, _, member_name = name.rpartition("/")
-            self.attributes.setdefault(group, {})[member_name] = value
+            # Several headers may state one thing, and must then agree.
+            self._statements.setdefault(group, {}).setdefault(member_name, []).append(value)
         elif any(isinstance(item, dict) for item in value):
-            self.add(name, dict(enumerate(value)))
+            for number, item in enumerate(value):
+                self.add(name if _is_a_header(item) else f"{name}/{number}".lstrip("/"), item)
         else:
             self._add_array(name, value)
 

@@ -17,8 +17,8 @@ from phi4rg.store.foreign.written_numbers import (
     DECIMAL,
     PRODUCT,
     TIMES,
+    as_on_a_keyboard,
     parse_number,
-    with_plain_minus,
 )
 
 _SIZE_NAMES = ("L", "T", "dim")
@@ -39,7 +39,8 @@ _ENDS_IN_EXPRESSION = re.compile(
     rf"[\w)](?:{TIMES}|[-+/^])?$"  # xi/L, 1-kappa
     rf"|(?<!\w)(?:[^\W\d]{{1,3}}|1|kappa\w*)\s*(?:{TIMES}|/)\s*$"  # xi / L
     r"|kappa\w*\s*[-+]\s*$"  # kappa_c - kappa
-    r"|\b(?:delta|log|ln|inverse)\s+$",
+    r"|(?:^|[,;:#%!])\s*\d+(?:\.\d*)?\s+$|\d!\s*$"  # 6 lambda, 4! lambda
+    r"|\b(?:delta|log|ln|inverse|step|stepsize|size|spacing)\s+$",
     re.IGNORECASE,
 )
 # The text after a number, if that is only the beginning of the value.
@@ -51,6 +52,15 @@ _CONTINUES_VALUE = re.compile(
     rf"|\s*(?!{_NEXT_ASSIGNMENT})(?:kappa|pi\b|sqrt|\N{{GREEK SMALL LETTER PI}})"  # 0.97 kappa_c
 )
 _STARTS_WITH_PROSE = re.compile(rf"\s+(?!{_NEXT_ASSIGNMENT})\w")
+
+
+# Other ways to write `name = number`, each with the text that replaces it.
+_REWRITINGS = [
+    (re.compile(r"\b(?:np|numpy)\.float\d*\(([^()]*)\)"), r"\1"),  # as Python prints a number
+    (re.compile(r"(?<=\s)\((\w+)\)(?=\s*[=:])"), r"\1"),  # hopping parameter (kappa): 0.33
+    (re.compile(rf"(--\w+)\s+(?={DECIMAL})"), r"\1="),  # --kappa 0.33
+    (re.compile(rf"^([#%!/\s]*[^\W\d]\w\w+)\s+(?={DECIMAL}\s*$)"), r"\1="),  # kappa 0.33
+]
 
 
 class _Statement(NamedTuple):
@@ -72,7 +82,7 @@ class _Statement(NamedTuple):
 def has_assignment(text: str) -> bool:
     """Tell whether a text assigns a number to any name, and so is no row of a table."""
     has_sign = "=" in text or ":" in text  # much quicker than the search, and seldom true
-    return has_sign and bool(_ASSIGNMENT.search(with_plain_minus(text)))
+    return has_sign and bool(_ASSIGNMENT.search(as_on_a_keyboard(text)))
 
 
 class Headers:
@@ -84,7 +94,7 @@ class Headers:
 
     def read_line(self, text: str, line_number: int, rows_before: int) -> None:
         """Take note of the couplings and sizes in a line that is no row, or in a row's comment."""
-        for name, value in _assignments_in(with_plain_minus(text)):
+        for name, value in _assignments_in(_in_usual_form(text)):
             if name in COUPLINGS and not math.isfinite(value):
                 raise UserError(
                     f"line {line_number} of {self._path} gives {name} in a form that is not "
@@ -110,6 +120,13 @@ class Headers:
             f"{self._path} states {first.name}={first.value:.7g} in line {first.line_number} and "
             f"{later.name}={later.value:.7g} in line {later.line_number}, {fix}"
         )
+
+
+def _in_usual_form(text: str) -> str:
+    text = as_on_a_keyboard(text)
+    for pattern, replacement in _REWRITINGS:
+        text = pattern.sub(replacement, text)
+    return text
 
 
 def _assignments_in(text: str) -> Iterator[tuple[str, float]]:
