@@ -11,8 +11,8 @@ import hydra
 from phi4rg.cli.arguments import hydra_arguments
 from phi4rg.cli.job import run_job
 from phi4rg.cli.messages import as_user_error
+from phi4rg.cli.multirun import SweepRefused
 from phi4rg.cli.registration import MAIN_CONFIG, register_with_hydra
-from phi4rg.cli.sweep_planning import SweepRefused
 from phi4rg.settings.defaults import CONF
 
 _STATUS_BAD_INPUT = 2

@@ -19,7 +19,7 @@ import pytest
 
 import phi4rg
 from phi4rg.cli.launchers import keep_gpus_for_local_jobs, restore_gpus_of_local_job
-from phi4rg.engine.hosts import Team, join_team, take_own_gpus
+from phi4rg.engine.hosts import Team, join_team, limit_gpus_to_this_task
 from phi4rg.engine.slurm import address_of_first_task, tasks_of_step
 from phi4rg.jobs.machine import take_devices
 from phi4rg.settings import resources
@@ -191,7 +191,7 @@ def test_each_task_takes_its_own_gpus(env, visible):
         mock.patch.dict(os.environ, env | {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "3"}),
         mock.patch("jax.config.update", options.__setitem__),
     ):
-        take_own_gpus()
+        limit_gpus_to_this_task()
     assert options["jax_cuda_visible_devices"] == visible
     assert options.keys() <= jax.config.values.keys()
 

@@ -4,7 +4,7 @@
     arguments.py      turns the words of a command into those for Hydra, with the help of
       overrides.py      for each KEY=VALUE, and
       user_files.py     for a user's own file of settings
-    sweep_planning.py checks all jobs of a multirun, and gives each its folder
+    multirun.py       checks all jobs of a multirun, and gives each its folder
     launchers.py      keeps the GPUs visible to the jobs of the local launcher
     job.py            runs one job with the settings that Hydra has composed
     messages.py       turns the errors of Hydra and its launchers into messages

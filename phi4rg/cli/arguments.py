@@ -4,9 +4,9 @@ import os
 import re
 from typing import Any
 
+from phi4rg.cli.multirun import FOLDER_WORD, PLANNING_WORD
 from phi4rg.cli.overrides import quoted, rewrite_argument, rewrite_value, single_path_in
 from phi4rg.cli.registration import USER_CONFIG, register_user_config
-from phi4rg.cli.sweep_planning import FOLDER_WORD, PLANNING_WORD
 from phi4rg.cli.user_files import find_user_file, read_user_file
 
 _MULTIRUN_WORDS = ("-m", "--multirun", "hydra.mode=MULTIRUN")

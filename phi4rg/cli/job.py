@@ -95,10 +95,10 @@ def set_up_process(values: dict[str, Any]) -> None:
     """Apply the settings that must precede the start of JAX. Later calls change nothing."""
     machine = _machine_settings(values)
     from phi4rg.backend import set_up_backend
-    from phi4rg.engine.hosts import take_own_gpus
+    from phi4rg.engine.hosts import limit_gpus_to_this_task
 
     if (machine.hosts.count or tasks_of_step()) > 1:
-        take_own_gpus()
+        limit_gpus_to_this_task()
     set_up_backend(
         machine.devices,
         machine.cache,

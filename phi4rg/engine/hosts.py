@@ -113,7 +113,7 @@ class Team:
         )
 
 
-def take_own_gpus() -> None:
+def limit_gpus_to_this_task() -> None:
     """Limit a process that shares its node with others to its part of the GPUs.
 
     It must be called before JAX starts.

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from phi4rg.results.multiruns import is_multirun
 from phi4rg.results.runs import Run
-from phi4rg.results.sweep_jobs import is_multirun
 from phi4rg.results.sweeps import Sweep
 from phi4rg.store.files import local_path
 

@@ -24,6 +24,12 @@ from phi4rg.lattice.couplings import (
 )
 from phi4rg.lattice.measure import user_observable_names
 from phi4rg.records import LevelEntry, Summary
+from phi4rg.results.multiruns import (
+    missing_jobs,
+    note_on_missing_jobs,
+    note_on_unfinished_job,
+    open_jobs,
+)
 from phi4rg.results.pooling import (
     PooledJobs,
     differ_in_measure_code,
@@ -32,12 +38,6 @@ from phi4rg.results.pooling import (
     without_user_observables,
 )
 from phi4rg.results.runs import Run, runs_beneath, swept_couplings
-from phi4rg.results.sweep_jobs import (
-    missing_jobs,
-    note_on_missing_jobs,
-    note_on_unfinished_job,
-    open_jobs,
-)
 from phi4rg.store.files import local_path
 from phi4rg.store.folder import SUMMARY, is_run, read_summary
 

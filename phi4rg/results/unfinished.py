@@ -15,7 +15,14 @@ from phi4rg.lattice.geometry import shape_of
 from phi4rg.records import Summary
 from phi4rg.results.outlines import LevelOutline, summarize, with_heading
 from phi4rg.store.documents import FORMAT, read_document, reporting_bad_entries
-from phi4rg.store.folder import OUTLINE, SUMMARY, RunFolder, read_seconds
+from phi4rg.store.folder import (
+    OUTLINE,
+    SUMMARY,
+    RunFolder,
+    last_finished_counts,
+    read_last_summary,
+    read_seconds,
+)
 from phi4rg.store.levels import level_attributes, level_folder, read_columns
 from phi4rg.store.progress import finished_rows_of_run, note_on_unfinished
 
@@ -69,15 +76,16 @@ def _marked_unfinished(summary: Summary, path: Path) -> Summary:
     return Summary(format=FORMAT) | summary | {"notes": notes, "unfinished": {"wanted": wanted}}
 
 
-# An extension writes its outline only once its plan is made, and earlier releases wrote none.
+# A run may lack its outline: while it is being extended but has not begun to draw, or if an
+# earlier release started it.
 
 
 def _as_last_finished(path: Path) -> UnfinishedRun:
     """Return the run as it was before it began to be extended."""
-    summary: Any = read_document(path / SUMMARY, "a run's summary")
+    counts = last_finished_counts(path)
     with reporting_bad_entries(path / SUMMARY, "a run's summary"):
-        rows = {level["L"]: np.arange(level["n"]) for level in summary["levels"]}
-        return UnfinishedRun(_marked_unfinished(summary, path), rows)
+        rows = {size: np.arange(count) for size, count in counts.items()}
+        return UnfinishedRun(_marked_unfinished(read_last_summary(path), path), rows)
 
 
 def _unchecked_summary(path: Path, columns: Mapping[int, Columns]) -> Summary:

@@ -10,8 +10,8 @@ from phi4rg.lattice.couplings import (
     with_absent_couplings,
 )
 from phi4rg.lattice.fields import Shape
+from phi4rg.results.multiruns import is_multirun, missing_jobs, note_on_missing_jobs, open_jobs
 from phi4rg.results.runs import Run, swept_couplings
-from phi4rg.results.sweep_jobs import is_multirun, missing_jobs, note_on_missing_jobs, open_jobs
 from phi4rg.settings.inputs import adopt_theory, open_input, take_input
 from phi4rg.settings.request import Request
 from phi4rg.store.folder import is_run

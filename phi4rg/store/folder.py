@@ -148,10 +148,7 @@ class RunFolder:
         """Keep what the run had when it last finished. What was only asked for may be given up."""
         if not (self.counts and (self.path / SUMMARY).exists()):
             return
-        summary = read_document(self.path / SUMMARY, _SUMMARY_KIND)
-        with reporting_bad_entries(self.path / SUMMARY, _SUMMARY_KIND):
-            finished_counts = {level["L"]: level["n"] for level in summary["levels"]}
-        for size, finished_count in finished_counts.items():
+        for size, finished_count in last_finished_counts(self.path).items():
             count = counts.get(count_key(size), finished_count)
             if count < finished_count:
                 raise UserError(
@@ -217,4 +214,16 @@ def read_summary(path: Path) -> Summary:
         raise UserError(f"the run in {path} is unfinished; run its command again to complete it")
     if not (path / SUMMARY).exists():
         raise UserError(f"{path} has no {SUMMARY}; give the folder of a finished run")
+    return read_last_summary(path)
+
+
+def read_last_summary(path: Path) -> Summary:
+    """Read the summary with which a run last finished, even if it is being extended now."""
     return cast(Summary, read_document(path / SUMMARY, _SUMMARY_KIND))
+
+
+def last_finished_counts(path: Path) -> dict[int, int]:
+    """Return for each L how many configurations a run had when it last finished."""
+    summary = read_last_summary(path)
+    with reporting_bad_entries(path / SUMMARY, _SUMMARY_KIND):
+        return {level["L"]: level["n"] for level in summary["levels"]}

@@ -26,8 +26,8 @@ def finished_rows_of_run(run: Path) -> dict[int, np.ndarray]:
     """Return for each L the indices of the configurations that every level has finished.
 
     Row i of a level descends from row i of the one below, and the analysis relies on that. So a
-    root counts only once its descendants are there too. Several devices or hosts each work on a
-    range of their own, and so the indices may have gaps.
+    root counts only once its descendants are there too. The indices may have gaps, because
+    each device or host works through a separate range of them.
 
     Raises:
         NothingFinished: if there are none, or the run is of a stage that makes no ensemble.
