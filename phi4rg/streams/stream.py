@@ -48,7 +48,8 @@ class Stream:
         }
         self._tables: dict[int, list[np.ndarray]] = {level.L: [] for level in plan.levels}
         self._pending: collections.deque[tuple[int, PendingRecord]] = collections.deque()
-        self._batches = self._draw_batches()
+        self._observed_count = 0  # of the blocks at all levels
+        self._batches = self._checked_batches()
         self._latest_summary: tuple[int, Summary] | None = None
 
     def __repr__(self) -> str:
@@ -106,7 +107,22 @@ class Stream:
         table = np.concatenate(self._tables[size])[:count]
         return dict(zip(self._names[size], table.T, strict=True))
 
-    def _draw_batches(self) -> Iterator[jax.Array]:
+    def _checked_batches(self) -> Iterator[jax.Array]:
+        """Yield each batch once its records have arrived, which refuses spoilt fields.
+
+        The next batch is started first, so that the devices work during that wait.
+        """
+        batches = self._start_batches()
+        batch = next(batches, None)
+        while batch is not None:
+            blocks_so_far = self._observed_count
+            next_batch = next(batches, None)
+            self._fetch_records(keep=self._observed_count - blocks_so_far)
+            yield batch
+            batch = next_batch
+
+    def _start_batches(self) -> Iterator[jax.Array]:
+        """Yield each batch as soon as the devices have been told to compute it."""
         plan = self.plan
         devices = self._context.devices
         todo = {level.L: np.ones(level.n, bool) for level in plan.levels}
@@ -121,13 +137,13 @@ class Stream:
                 for _ in blocks:
                     pass
             remaining -= len(batch)
-            self._fetch_records(keep=0)  # which refuses spoilt fields before the user gets them
             yield batch
 
     def _observe(self, size: int, block: Block) -> None:
         volume = math.prod(block.fields.shape[1:])
         self._fetch_records(keep=self._context.devices.blocks_in_flight(volume))
         self._pending.append((size, PendingRecord(block, self.plan.measure)))
+        self._observed_count += 1
 
     def _fetch_records(self, keep: int) -> None:
         """Wait for the oldest blocks until `keep` are left, and let go of their fields."""
