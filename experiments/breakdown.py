@@ -102,7 +102,7 @@ def _sizes_by_dimension(study: Study) -> dict[int, int]:
 
 
 def _default_model(dim: int) -> Model:
-    return phi4rg.load_model(f"calibrated-{dim}d")
+    return phi4rg.load_model(f"corrected-{dim}d")
 
 
 def _step_contenders(dim: int, size: int) -> dict[str, Contender]:

@@ -6,15 +6,23 @@ Command: python -m experiments.exact full
 """
 
 import json
+import math
 import os
 import re
 import subprocess
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
+
+import phi4rg
 from experiments import baseline
 from experiments.actions import IMPROVED_HOP2
 from experiments.reference import spectra
 from experiments.study import Study, command_line
+from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.spectra import measure_spectra, spectrum_names
 from phi4rg.results.runs import Run
 from phi4rg.store.files import write_text
 
@@ -35,12 +43,18 @@ class Point(NamedTuple):
     skip: int
     lam: float = 1.0
     hop2: float = 0.0
+    lam6: float = 0.0
 
     @property
     def settings(self) -> dict[str, Any]:
         """The settings that put a run at this point."""
         lattice = {"dim": self.dim, "L": self.L}
-        return lattice | {"kappa": self.kappa, "lam": self.lam, "hop2": self.hop2}
+        return lattice | {
+            "kappa": self.kappa,
+            "lam": self.lam,
+            "hop2": self.hop2,
+            "lam6": self.lam6,
+        }
 
 
 # A point's seed follows from its position, so a new point belongs at the end.
@@ -89,15 +103,42 @@ def _spectra_of_tuned(study: Study, point: Point, seed: int) -> spectra.Summary:
     return spectra.summarize(per_field, point.L**point.dim)
 
 
+def _scaled_to(study: Study, point: Point) -> Point:
+    return point._replace(n=study.pick(point.n // 20, point.n))
+
+
+def _sampled(study: Study, point: Point, seed: int) -> Run:
+    chains = {"thin": point.skip, "burn_in": study.pick(1000, 8000), "chain_length": 4096}
+    settings: dict[str, Any] = {"n": point.n, "seed": seed, "sample": chains} | point.settings
+    return study.run(f"exact-fields-{seed}", "sample", **settings)
+
+
 def _exact_spectra(study: Study, name: str, seed: int) -> spectra.Summary:
     """Sample one of the `POINTS`: with tuned.c, or with the package if the action has hop2."""
-    point = POINTS[name]
-    point = point._replace(n=study.pick(point.n // 20, point.n))
-    if not point.hop2:
+    point = _scaled_to(study, POINTS[name])
+    if point.hop2:
+        return spectra_of_run(_sampled(study, point, seed))
+    return _spectra_of_tuned(study, point, seed)
+
+
+def summarize_columns(columns: Mapping[str, Any], shape: Shape) -> spectra.Summary:
+    """Return the quantities of spectra.py, from measurements that include the spectra."""
+    names = ("m", "phi2", "action_density", *spectrum_names(shape))
+    per_field = np.stack([columns[name] for name in names], axis=1, dtype=float)
+    return spectra.summarize(per_field, math.prod(shape))
+
+
+def spectra_with_the_whole_action(study: Study, point: Point, seed: int) -> spectra.Summary:
+    """Sample any point. The action density includes the terms that spectra.py does not know."""
+    point = _scaled_to(study, point)
+    if not (point.hop2 or point.lam6):
         return _spectra_of_tuned(study, point, seed)
-    chains = {"thin": point.skip, "burn_in": study.pick(1000, 8000), "chain_length": 4096}
-    run = study.run(name, "sample", n=point.n, seed=seed, sample=chains, **point.settings)
-    return spectra_of_run(run)
+    run = _sampled(study, point, seed)
+    theory = phi4rg.Action(**run.couplings())
+    measure = jax.jit(measure_spectra)
+    pieces = [measure(fields, theory) for fields in run.fields().pieces()]
+    octaves = jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
+    return summarize_columns(run.measurements() | octaves, run.shape())
 
 
 def _rounded(summary: spectra.Summary) -> spectra.Summary:

@@ -1,4 +1,7 @@
-"""Make the ladders, the models and the pilots in phi4rg/pretrained, replacing those there.
+"""Make the ladders, the default models and the pilots in phi4rg/pretrained, replacing those there.
+
+The other models there have been released, so their weights stay. Their accuracy and their figures
+of merit are measured again. Everything together takes about two hours on two cores.
 
 Command: python -m experiments.pretrain [NAME ...]
 """
@@ -13,16 +16,17 @@ from typing import Any, NamedTuple
 import jax
 
 import phi4rg
-from experiments import anchoring
 from experiments.actions import CRITICAL_KAPPA, CRITICAL_THEORY, IMPROVED_HOP2
-from experiments.study import Study
 from phi4rg.engine.devices import Devices
 from phi4rg.engine.walkers import Lattice
 from phi4rg.flow.upscaler import Model
+from phi4rg.results.runs import Run
 from phi4rg.rg.ladder import Ladder, Rung
 from phi4rg.settings.levels import DEFAULT_ROOT
 from phi4rg.settings.schema import SETTINGS
-from phi4rg.store.documents import write_document
+from phi4rg.store.accuracy import ACCURACY
+from phi4rg.store.cards import CARD
+from phi4rg.store.documents import read_document, write_document, write_json
 from phi4rg.store.ladders import PRETRAINED, save_ladder
 from phi4rg.store.models import model_checksum
 from phi4rg.tuning.chain_pilot import pilot_chains
@@ -40,33 +44,48 @@ _LADDERS: dict[str, dict[str, Any]] = {
     "ladder-3d": {"lam": 1.1, "dim": 3, "n": 12000, "anchor": _ANCHORS[3]},
     "ladder-improved-2d": {"lam": phi4rg.Action(hop2=IMPROVED_HOP2), "dim": 2, "n": 16000},
 }
-# The settings of stage=train. A model comes after the one that it starts from.
-_MODELS: dict[str, dict[str, Any]] = {
-    "joint-2d": {"n": 20000, "train": {"steps": 16000, "batch": 16, "calibration": 0}},
-    "paper-2d": {"kernel": "paper"},
-    "joint-3d": {"experiment": "critical3d", "train": {"calibration": 0}},
-    "improved-2d": {
-        "experiment": "improved",
-        "model": "joint-2d",
-        "n": 12000,
-        "train": {"steps": 8000, "batch": 16, "calibration": 0},
-    },
-    "calibrated-2d": {"model": "joint-2d", "n": 2500, "train": {"steps": 0, "calibration": 2400}},
-    "calibrated-3d": {
-        "experiment": "critical3d",
-        "model": "joint-3d",
-        "train": {"steps": 0, "calibration": 1400},
-    },
-    "calibrated-improved-2d": {
-        "experiment": "improved",
-        "model": "improved-2d",
-        "n": 2500,
-        "sample": {"thin": 12},
-        "train": {"steps": 0, "calibration": 400},
-    },
+# This ladder finds its kappa_cr itself, and that number is part of the identity of every run with
+# experiment=improved. With another one those could not be resumed, so it is made only if named.
+_ONLY_IF_NAMED = ("ladder-improved-2d",)
+
+_THEORY_2D: dict[str, Any] = {}
+_THEORY_3D: dict[str, Any] = {"experiment": "critical3d"}
+_IMPROVED: dict[str, Any] = {"experiment": "improved", "sample": {"thin": 12}}
+_TRAINING_FIELDS = 2500  # with no training steps, they serve only for the Fisher matrix
+
+
+class _Default(NamedTuple):
+    """How stage=train makes a default model.
+
+    Attributes:
+        theory: the settings of its theory.
+        start: the model of maximum likelihood that is calibrated.
+        calibration: `train.calibration`.
+        accuracy_n: `accuracy.n`.
+    """
+
+    theory: dict[str, Any]
+    start: str
+    calibration: int
+    accuracy_n: int
+
+
+_DEFAULTS = {
+    "corrected-2d": _Default(_THEORY_2D, "joint-2d", calibration=12000, accuracy_n=131072),
+    "corrected-3d": _Default(_THEORY_3D, "joint-3d", calibration=4000, accuracy_n=16384),
+    "corrected-improved-2d": _Default(_IMPROVED, "improved-2d", calibration=1600, accuracy_n=65536),
 }
-# These models are then calibrated so many times more, each time on other cascades.
-_FURTHER_CALIBRATIONS = {"calibrated-2d": 2}
+# The released models, with their theories and the `accuracy` keys of their measurement.
+_RELEASED: dict[str, dict[str, Any]] = {
+    "calibrated-2d": _THEORY_2D | {"accuracy": {"n": 8192}},
+    "calibrated-3d": _THEORY_3D,
+    "calibrated-improved-2d": _IMPROVED | {"accuracy": {"n": 16384}},
+    "joint-2d": _THEORY_2D | {"accuracy": {"n": 8192}},
+    "joint-3d": _THEORY_3D,
+    "improved-2d": _IMPROVED | {"accuracy": {"n": 16384}},
+    "paper-2d": _THEORY_2D | {"accuracy": {"n": 8192, "sweeps": 256}},
+}
+_FIGURES_OF_MERIT = ("held_out_loss", "roots", "log_w", "raw_action_density")
 
 
 class _PilotedTheory(NamedTuple):
@@ -78,9 +97,9 @@ class _PilotedTheory(NamedTuple):
 
 
 _PILOTED_THEORIES = (
-    _PilotedTheory(CRITICAL_THEORY[2], 2, "calibrated-2d"),
-    _PilotedTheory(CRITICAL_THEORY[3], 3, "calibrated-3d"),
-    _PilotedTheory(phi4rg.Action(hop2=IMPROVED_HOP2), 2, "calibrated-improved-2d"),
+    _PilotedTheory(CRITICAL_THEORY[2], 2, "corrected-2d"),
+    _PilotedTheory(CRITICAL_THEORY[3], 3, "corrected-3d"),
+    _PilotedTheory(phi4rg.Action(hop2=IMPROVED_HOP2), 2, "corrected-improved-2d"),
 )
 _ROOT_PILOT_SEEDS = 3
 
@@ -88,23 +107,35 @@ _ROOT_PILOT_SEEDS = 3
 def _make_ladder(name: str) -> None:
     ladder = phi4rg.find_ladder(jax.random.key(0), **_LADDERS[name])
     save_ladder(PRETRAINED / f"{name}.json", ladder)
-    print(ladder)
+    print(ladder, flush=True)
 
 
-def _train_and_ship(name: str, out: Path, settings: dict[str, Any]) -> None:
-    run = phi4rg.run_stage("train", out=out, **settings)
+def _run_training(out: Path, start: str, calibration: int, **settings: Any) -> Run:
+    """Run stage=train on a model, without training steps."""
+    train = {"steps": 0, "calibration": calibration}
+    run = phi4rg.run_stage(
+        "train", out=out, model=start, n=_TRAINING_FIELDS, train=train, **settings
+    )
+    print(phi4rg.report(run.summary, full=True), flush=True)
+    return run
+
+
+def _make_default(name: str, work: Path) -> None:
+    theory, start, calibration, accuracy_n = _DEFAULTS[name]
+    run = _run_training(work / name, start, calibration, accuracy={"n": accuracy_n}, **theory)
     shutil.rmtree(PRETRAINED / name, ignore_errors=True)
     shutil.copytree(run.path / "model", PRETRAINED / name)
-    print(phi4rg.report(run.summary))
 
 
-def _make_model(name: str, work: Path) -> None:
-    _train_and_ship(name, work / name, _MODELS[name])
-    for seed in range(1, 1 + _FURTHER_CALIBRATIONS.get(name, 0)):
-        from_the_last_result = _MODELS[name] | {"model": name, "seed": seed}
-        _train_and_ship(name, work / f"{name}-{seed}", from_the_last_result)
-    if name == anchoring.ANCHORED_MODEL:
-        anchoring.anchor(Study(full=True, work=work, results=work))
+def _measure_released(name: str, work: Path) -> None:
+    """Store with a released model its accuracy, and the figures of merit of its weights."""
+    run = _run_training(work / name, name, calibration=0, **_RELEASED[name])
+    folder = PRETRAINED / name
+    shutil.copyfile(run.path / "model" / ACCURACY, folder / ACCURACY)
+    merit: Any = run.summary["train"]
+    card = read_document(folder / CARD, "a model's description")
+    card["training"] |= {figure: merit[figure] for figure in _FIGURES_OF_MERIT}
+    write_json(folder / CARD, card)
 
 
 def _root_pilots(theory: phi4rg.Action, dim: int, ladder: Ladder) -> dict[str, Any]:
@@ -130,7 +161,6 @@ def _level_pilots(theory: phi4rg.Action, dim: int, model: Model) -> dict[str, An
     key = jax.random.key(0)
     devices = Devices()
     acceptance = SETTINGS["hmc.acceptance"].default
-    tolerance = SETTINGS["cascade.tolerance"].default
     checksum = model_checksum(model)
 
     below = Lattice(DEFAULT_ROOT[dim] // 2, dim, theory, phi4rg.Sampler())
@@ -149,9 +179,8 @@ def _level_pilots(theory: phi4rg.Action, dim: int, model: Model) -> dict[str, An
             dt=lattice.first_step_size,
             adapt_to=acceptance,
             sweeps=None,
-            tolerance=tolerance,
         )
-        conditions = level_conditions(checksum, below, acceptance, tolerance)
+        conditions = level_conditions(checksum, below, acceptance)
         pilots[pilot_name(lattice, **conditions)] = plan._asdict()
         below = lattice
     return pilots
@@ -168,9 +197,9 @@ def _make_pilots() -> None:
 
 
 def main() -> None:
-    """Make what the command line names, or everything if it names nothing."""
+    """Make what the command line names, or all the usual things if it names nothing."""
     # Training takes its coarse couplings from the ladders, and the pilots need the models.
-    known_names = [*_LADDERS, *_MODELS, "pilots"]
+    known_names = [*_LADDERS, *_DEFAULTS, "pilots", *_RELEASED]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -181,11 +210,14 @@ def main() -> None:
         parser.error(f"there is no {min(unknown)}; use {', '.join(known_names)}")
 
     phi4rg.set_up_backend()
-    for name in arguments.names or known_names:
+    usual_names = [name for name in known_names if name not in _ONLY_IF_NAMED]
+    for name in arguments.names or usual_names:
         if name in _LADDERS:
             _make_ladder(name)
-        elif name in _MODELS:
-            _make_model(name, arguments.work)
+        elif name in _DEFAULTS:
+            _make_default(name, arguments.work)
+        elif name in _RELEASED:
+            _measure_released(name, arguments.work)
         else:
             _make_pilots()
 

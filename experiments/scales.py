@@ -1,12 +1,11 @@
-"""Compare cascades with exact spectra at every scale, and test the errors that a run quotes.
+"""Compare cascades with exact spectra at every scale.
 
 Command: python -m experiments.scales quick
 """
 
 import math
-import statistics
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from experiments import exact
 from experiments.reference import spectra
 from experiments.study import Row, Study, ValueAndError, command_line, value_and_error
 from phi4rg.analysis.systematics import chi_drift
-from phi4rg.lattice.spectra import spectrum_names
 from phi4rg.results.runs import Run
 
 _SIGNIFICANT_PULL = 3  # a deviation of more errors than this is taken to be real
@@ -28,10 +26,10 @@ class _Target(NamedTuple):
     tolerance: float
 
 
-# The keys are those of `exact.POINTS`. In both tables a run's seed follows from its position.
+# The keys are those of `exact.POINTS`. A run's seed follows from its position.
 _TARGETS = {
-    "critical-256": _Target(n=12000, tolerance=0.003),
-    "critical-512": _Target(n=4000, tolerance=0.005),
+    "critical-256": _Target(n=48000, tolerance=0.003),
+    "critical-512": _Target(n=8000, tolerance=0.005),
     "symmetric-far": _Target(n=4000, tolerance=0.005),
     "symmetric-near": _Target(n=4000, tolerance=0.005),
     "symmetric-nearest": _Target(n=4000, tolerance=0.005),
@@ -44,40 +42,6 @@ _TARGETS = {
 }
 
 
-class _Trial(NamedTuple):
-    """A run of `n` cascades to one of `exact.POINTS`, with its model and its `cascade` settings."""
-
-    point: str
-    n: int
-    model: str
-    cascade: dict[str, int]
-
-
-# Some of these are good, and some are made poor by small roots, few sweeps or a weaker model.
-_COVERAGE_TRIALS = (
-    _Trial("critical-128", 2000, "auto", {}),
-    _Trial("critical-128", 4000, "auto", {"root_L": 32}),
-    _Trial("critical-128", 4000, "auto", {"root_L": 16}),
-    _Trial("critical-128", 4000, "auto", {"root_L": 8}),
-    _Trial("critical-128", 2000, "auto", {"root_L": 4}),
-    _Trial("critical-128", 2000, "auto", {"root_L": 32, "sweeps": 1}),
-    _Trial("critical-128", 2000, "joint-2d", {"root_L": 32, "sweeps": 2}),
-    _Trial("critical-128", 4000, "joint-2d", {"root_L": 16, "sweeps": 4}),
-    _Trial("critical-128", 4000, "joint-2d", {"root_L": 32}),
-    _Trial("critical-128", 2000, "paper-2d", {"root_L": 32, "sweeps": 8}),
-    _Trial("critical-128", 2000, "paper-2d", {"root_L": 16, "sweeps": 32}),
-    _Trial("critical-256", 1000, "joint-2d", {"root_L": 16, "sweeps": 4}),
-    _Trial("symmetric-far", 1000, "auto", {"sweeps": 4}),
-    _Trial("symmetric-far", 1000, "joint-2d", {"sweeps": 8}),
-    _Trial("symmetric-near", 1000, "auto", {"root_L": 32}),
-    _Trial("broken-near", 1000, "auto", {"sweeps": 4}),
-    _Trial("broken-far", 1000, "joint-2d", {"sweeps": 8}),
-    _Trial("3d-32", 2000, "auto", {"root_L": 8}),
-    _Trial("3d-32", 2000, "joint-3d", {"root_L": 8}),
-    _Trial("3d-32", 1000, "joint-3d", {"root_L": 16, "sweeps": 2}),
-)
-
-
 def _default_cascade(study: Study, name: str) -> Run:
     """Run the default cascade to one of the `_TARGETS`."""
     point = exact.POINTS[name]
@@ -86,7 +50,7 @@ def _default_cascade(study: Study, name: str) -> Run:
         f"scales-{name}",
         "cascade",
         n=study.pick(n // 20, n),
-        seed=2500 + list(_TARGETS).index(name),
+        seed=3500 + list(_TARGETS).index(name),
         # With hop2 the run's action density is not that of spectra.py, which then needs the fields.
         store="last" if point.hop2 else "none",
         **point.settings,
@@ -97,10 +61,7 @@ def _spectra_of(run: Run) -> spectra.Summary:
     """Return the quantities of spectra.py, from the run's fields or else from its measurements."""
     if run.has_fields():
         return exact.spectra_of_run(run)
-    columns = run.measurements()
-    names = ("m", "phi2", "action_density", *spectrum_names(run.shape()))
-    per_field = np.stack([columns[name] for name in names], axis=1, dtype=float)
-    return spectra.summarize(per_field, math.prod(run.shape()))
+    return exact.summarize_columns(run.measurements(), run.shape())
 
 
 def _deviation_rows(name: str, run: Run) -> list[Row]:
@@ -173,103 +134,7 @@ def drift(study: Study) -> None:
     study.table("drift", rows)
 
 
-class _Deviations(NamedTuple):
-    """How the quantities of one level deviate from the exact ones.
-
-    Attributes:
-        pulls: each quantity's deviation, over its statistical and systematic errors together.
-        systematic_ratios: the quoted systematic error over the deviation, for each quantity whose
-            deviation is resolved by the statistics.
-    """
-
-    pulls: dict[str, float]
-    systematic_ratios: list[float]
-
-
-def _deviations(level: Any, exact_summary: spectra.Summary) -> _Deviations:
-    quoted = level["observables"] | level["spectra"]
-    pulls = {}
-    systematic_ratios = []
-    for quantity, (exact_value, exact_error) in exact_summary.items():
-        ours = quoted.get(quantity)
-        if not ours:
-            continue
-        deviation = ours["value"] - exact_value
-        statistical_error = math.hypot(ours["error"], exact_error)
-        pulls[quantity] = deviation / math.hypot(statistical_error, ours["systematic"])
-        if abs(deviation) > _SIGNIFICANT_PULL * statistical_error:
-            systematic_ratios.append(ours["systematic"] / abs(deviation))
-    return _Deviations(pulls, systematic_ratios)
-
-
-def _coverage_row(trial: _Trial, run: Run, deviations: _Deviations) -> Row:
-    top = run.levels[max(run.levels)]
-    pulls, ratios = deviations
-    worst = max(pulls, key=lambda quantity: abs(pulls[quantity]))
-    warnings = len(run.summary["warnings"])
-    return {
-        "point": trial.point,
-        "n": top["n"],
-        "model": trial.model,
-        "root_L": min(run.levels),
-        "sweeps": top["sweeps"],
-        "worst": worst,
-        "pull": pulls[worst],
-        "warnings": warnings,
-        "covered": abs(pulls[worst]) < _SIGNIFICANT_PULL or warnings > 0,
-        "resolved": len(ratios),
-        "systematic_over_deviation": statistics.median(ratios) if ratios else None,
-    }
-
-
-def coverage(study: Study) -> None:
-    """Test that each run, good or poor, either has the truth within its errors or warns."""
-    rows = []
-    all_ratios = []
-    for seed, trial in enumerate(_COVERAGE_TRIALS, start=2800):
-        run = study.run(
-            f"varied-{seed}",
-            "cascade",
-            n=study.pick(trial.n // 10, trial.n),
-            seed=seed,
-            model=trial.model,
-            cascade=trial.cascade,
-            store="none",
-            **exact.POINTS[trial.point].settings,
-        )
-        deviations = _deviations(run.levels[max(run.levels)], exact.tabulated(trial.point))
-        rows.append(_coverage_row(trial, run, deviations))
-        all_ratios += deviations.systematic_ratios
-    total = {
-        "point": "all",
-        "covered": all(row["covered"] for row in rows),
-        "resolved": len(all_ratios),
-        "systematic_over_deviation": float(np.median(all_ratios)),
-    }
-    study.table("coverage", [*rows, total])
-
-
-def false_alarms(study: Study) -> None:
-    """Count how many good runs give a warning."""
-    seeds = range(2700, 2700 + study.pick(2, 20))
-    warned = 0
-    for seed in seeds:
-        run = study.run(
-            f"good/{seed}",
-            "cascade",
-            L=128,
-            n=256,
-            seed=seed,
-            cascade={"root_L": 32},
-            store="none",
-            progress=False,
-        )
-        if run.summary["warnings"]:
-            warned += 1
-    study.table("false_alarms", [{"runs": len(seeds), "warned": warned}])
-
-
-PARTS = {"spectra": against_exact, "drift": drift, "coverage": coverage, "alarms": false_alarms}
+PARTS = {"spectra": against_exact, "drift": drift}
 
 if __name__ == "__main__":
     command_line(__doc__, PARTS)

@@ -6,9 +6,9 @@ from .analysis.estimates import estimates as estimates
 from .analysis.estimates import observables as observables
 from .analysis.estimates import weight_quality as weight_quality
 from .analysis.means import estimate as estimate
+from .analysis.numbers import with_error as with_error
+from .analysis.reports import report as report
 from .analysis.scaling import gamma_over_nu as gamma_over_nu
-from .analysis.tables import report as report
-from .analysis.tables import with_error as with_error
 from .backend import set_up_backend as set_up_backend
 from .cascade import Level as Level
 from .cascade import cascade_fields as cascade_fields

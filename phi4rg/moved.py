@@ -10,6 +10,7 @@ from typing import Any
 
 # old module -> {old name: "new module:new name"}, all within phi4rg
 MOVED = {
+    "analysis.tables": {"report": "analysis.reports:report"},
     "cascade": {"rise": "diagnostics:rise", "run_cascade": "diagnostics:run_cascade"},
     "drivers.chains": {"sample": "streams.exact:sample"},
     "drivers.scan": {"find_ladder": "tuning.scan:find_ladder"},

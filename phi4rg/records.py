@@ -79,6 +79,8 @@ class Comparison(TypedDict):
         pull: (first - second) / error.
         width_ratio: std(first) / std(second), if each field has a value of the observable.
         ks: the Kolmogorov-Smirnov distance between those two distributions.
+        total_pull: with `analyze.against`, the pull with the systematic errors too, which the
+            verdict tests. It is None for an observable that is not tested.
     """
 
     first: Estimate
@@ -86,6 +88,7 @@ class Comparison(TypedDict):
     pull: float | None
     width_ratio: float | None
     ks: float | None
+    total_pull: NotRequired[float | None]
 
 
 class ChainEntry(TypedDict):
@@ -97,6 +100,7 @@ class ChainEntry(TypedDict):
         length: the number of fields that one chain gives.
         tau_int: the autocorrelation time in updates, or None if no pilot measured it.
         settled: whether the pilot was long enough to measure it.
+        shipped_pilot: whether the pilot's results came with the package.
         hysteresis: how many errors apart chains from different starts stayed, if that was tried.
     """
 
@@ -105,6 +109,7 @@ class ChainEntry(TypedDict):
     length: int
     tau_int: float | None
     settled: bool
+    shipped_pilot: NotRequired[bool]
     hysteresis: NotRequired[float]
 
 
@@ -151,10 +156,14 @@ class LevelEntry(TypedDict, total=False):
         offset: the pilot's bound on the error in the action density of a raw proposal.
         zero_mode_time: tau_int of m^2 in sweeps, where the sweeps must relax the longest waves.
         settled: whether the pilot relaxed within the sweeps allowed.
+        shipped_pilot: whether the pilot's results came with the package.
+        trial_sweeps: how many sweeps of the model's trial doublings the level's sweeps are worth.
         log_w: the quality of the proposal that made the level.
         cluster: the test by cluster updates, if it was asked for.
         spectra: G and E in each octave of momentum, as `G_0`, ..., `E_0`, ...
         systematics: for each observable, the parts of its systematic error by cause.
+        kappa_cr_effect: in a run at the critical point, the change of each observable when kappa
+            moves by the error of kappa_cr.
         clipped: the number of proposed values that were replaced as outliers.
         comparison: each observable beside that of `analyze.against`.
         compared_n: the number of fields in `analyze.against`.
@@ -184,10 +193,13 @@ class LevelEntry(TypedDict, total=False):
     offset: float | None
     zero_mode_time: float | None
     settled: bool
+    shipped_pilot: bool
+    trial_sweeps: float
     log_w: WeightQuality
     cluster: ClusterEntry
     spectra: dict[str, Estimate]
     systematics: dict[str, dict[str, float]]
+    kappa_cr_effect: dict[str, float]
     clipped: int
     comparison: dict[str, Comparison]
     compared_n: int
@@ -218,6 +230,7 @@ class LadderEntry(TypedDict):
         rungs: the coupling of each level, from the roots upwards.
         U4: the critical Binder cumulant that the matching found.
         L: the size of the lattice on which it did.
+        shipped: whether the ladder came with the package.
     """
 
     kappa_critical: Estimate
@@ -225,6 +238,7 @@ class LadderEntry(TypedDict):
     rungs: list[RungEntry]
     U4: NotRequired[Estimate]
     L: NotRequired[int]
+    shipped: NotRequired[bool]
 
 
 class CheckEntry(TypedDict):
@@ -274,14 +288,14 @@ class TuneEntry(TypedDict):
 
 
 class CalibrationEntry(TypedDict):
-    """The cascades that calibrated a model.
+    """The trial doublings that calibrated a model.
 
     Attributes:
         sites: the number of sites that sets how many fields each round draws.
-        L: the size of their top level.
-        sweeps: the number of sweeps at each level.
+        L: the size of the doubled fields.
+        sweeps: the number of sweeps after each doubling.
         retained: the fraction of a change to chi that survives those sweeps.
-        rounds: the relative errors that each round found before it adjusted the model.
+        rounds: the deviations from exact fields that each round found before it adjusted the model.
     """
 
     sites: int
@@ -296,11 +310,12 @@ class TrainEntry(TypedDict):
 
     Attributes:
         best_step: the step at which its held-out loss was lowest.
-        held_out_loss: that loss, a negative log-likelihood per site.
+        held_out_loss: the negative log-likelihood per site of its weights, after any calibration.
         roots: the number of unseen coarse fields on which it was tested.
         log_w: the quality of its proposals from those.
         raw_action_density: S / V of those proposals, before any sweep.
         calibration: how the model was calibrated, if it was.
+        accuracy: the entries of its accuracy.json, if that was measured.
         history: the `step`, `loss` and `held_out_loss` after each round.
     """
 
@@ -310,6 +325,7 @@ class TrainEntry(TypedDict):
     log_w: WeightQuality
     raw_action_density: Estimate
     calibration: NotRequired[CalibrationEntry]
+    accuracy: NotRequired[dict[str, Any]]
     history: NotRequired[list[dict[str, Any]]]
 
 
@@ -406,7 +422,9 @@ class Summary(TypedDict, total=False):
         notes: remarks that are no cause for alarm.
         checks: how each check ended.
         code: each of the user's functions, under the name of its setting.
+        critical: kappa_cr, in a cascade and in a sample at the critical point.
         ladder: the couplings of a cascade.
+        accuracy: the entries of the accuracy.json from which its systematic errors were built.
         model: the model that a cascade used, or None if it had no doubling.
         tune: the result of the stage `tune`.
         train: the result of the stage `train`.
@@ -429,7 +447,9 @@ class Summary(TypedDict, total=False):
     notes: list[str]
     checks: list[CheckEntry]
     code: dict[str, Named]
+    critical: Estimate
     ladder: LadderEntry
+    accuracy: dict[str, Any]
     model: Named | None
     tune: TuneEntry
     train: TrainEntry

@@ -161,3 +161,8 @@ def contents(folder):
 
 def random_fields(seed, *shape):
     return np.random.default_rng(seed).normal(0, 0.8, shape).astype(np.float32)
+
+
+def with_larger_fields(model, factor):
+    """A wrong model, whose proposals are larger by this factor."""
+    return model._replace(kernel=jax.tree.map(lambda x: x / factor, model.kernel))

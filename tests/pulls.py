@@ -47,7 +47,7 @@ def assert_passes_its_checks(summary):
     failed = [check for check in summary["checks"] if check["status"] == "failed"]
     assert len(failed) == len(summary["warnings"])
     beyond_chance = [check for check in failed if (check["p_value"] or 0) < SMALLEST_P_VALUE]
-    assert [check["reason"] for check in beyond_chance] == []
+    assert not beyond_chance, "\n".join(check["reason"] for check in beyond_chance)
 
 
 def pull_of_count(count, trials, largest_rate):

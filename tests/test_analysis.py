@@ -143,7 +143,7 @@ def test_analyze_measures_compares_and_exports(tmp_path, ensemble):
     assert level["comparison"]["phi2"]["width_ratio"] == pytest.approx(1 / 1.21, rel=1e-3)
     assert level["comparison"]["phi2"]["pull"] < 0
     assert_disagrees(level["comparison"]["phi2"]["pull"])
-    assert "width ratio" in phi4rg.report(result.summary)
+    assert "width ratio" in phi4rg.report(result.summary, full=True)
 
     (row,) = csv.DictReader((result.path / "observables.csv").read_text().splitlines())
     assert float(row["U4_error"]) == level["observables"]["U4"]["error"]
@@ -168,7 +168,8 @@ def test_the_verdict_lists_what_passed_failed_and_was_skipped(tmp_path):
     assert all(bool(x["reason"]) == (x["status"] != "passed") for x in summary["checks"])
     failed = [f"L={x['L']}: {x['reason']}" for x in summary["checks"] if x["status"] == "failed"]
     assert summary["warnings"] == failed
-    text, counts = " ".join(phi4rg.report(summary).split()), collections.Counter(status.values())
+    text = " ".join(phi4rg.report(summary, full=True).split())
+    counts = collections.Counter(status.values())
     assert "{passed} checks passed, {failed} failed, {skipped} skipped".format(**counts) in text
     assert "Skipped: drift over the last sweeps (L=32): there were no sweeps" in text
 

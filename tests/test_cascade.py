@@ -9,7 +9,7 @@ import pytest
 import phi4rg
 from experiments.reference import spectra
 from phi4rg.analysis.means import mean_of
-from phi4rg.analysis.octaves import remaining_octave_errors
+from phi4rg.store.cards import read_card
 from phi4rg.store.ladders import load_ladder
 from tests.helpers import (
     CRITICAL,
@@ -94,17 +94,16 @@ def test_default_cascade_agrees_with_the_table(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_drift_predicts_what_too_few_sweeps_leave_in_the_long_waves(tmp_path):
+def test_the_accuracy_predicts_what_too_few_sweeps_leave_in_the_long_waves(tmp_path):
     few = {"root_L": 32, "sweeps": 2}
     settings = {"L": 64, "n": 65536, "seed": SEED, "store": "none", "model": "joint-2d"}
-    result = run("cascade", tmp_path, cascade=few, **settings)
-    found = result.levels[64]["spectra"]["E_0"]
+    level = run("cascade", tmp_path, cascade=few, **settings).levels[64]
+    measured, parts = level["spectra"]["E_0"], level["systematics"]["E_0"]
     exact, exact_error = EXACT_SPECTRA["E_0"]
-    excess = 1 - exact / found["value"]
-    error = np.hypot(found["error"], exact_error) / exact
-    predicted = phi4rg.estimate(remaining_octave_errors(result.measurements(), (64, 64), 2)["E_0"])
+    excess = measured["value"] - exact
+    error = np.hypot(measured["error"], exact_error)
     assert_disagrees(excess / error)
-    assert_agrees((excess - predicted["value"]) / np.hypot(error, predicted["error"]))
+    assert_agrees((excess - parts["drift"]) / np.hypot(error, parts["unseen"]))
 
 
 @pytest.mark.slow
@@ -145,16 +144,35 @@ def test_three_dimensions_agree_with_the_table(tmp_path, n):
     assert_passes_its_checks(result.summary)
 
 
+def spread_of_log_w(result):
+    log_w = result.measurements()["log_w"].astype(float)
+    return phi4rg.estimate(mean_of((log_w - log_w.mean()) ** 2) ** 0.5)
+
+
 def test_the_raw_proposal_is_close_but_flagged(tmp_path):
     raw = {"n": 2048, "seed": SEED, "store": "none", "cascade": {"sweeps": 0}}
     result = run("cascade", tmp_path, "smoke", **raw)
     assert "no rethermalization" in warnings_of(result)
     assert_agrees(pulls(result.levels[32])["action_density"])
-    # 16384 proposals give 1.007(6): calibration trades some of the weights for long waves.
-    log_w = result.measurements()["log_w"].astype(float)
-    spread = phi4rg.estimate(mean_of((log_w - log_w.mean()) ** 2) ** 0.5)
+    spread = spread_of_log_w(result)
     assert result.levels[32]["log_w"]["std"] == pytest.approx(spread["value"], rel=1e-3)
-    assert_agrees((spread["value"] - 1.007) / np.hypot(spread["error"], 0.006))
+    assert_agrees(pull_against_card(spread, 2048, result.summary["model"]["name"]))
+
+
+def pull_against_card(spread, n, model_name):
+    """The pull of std(log w) from n proposals, against the value in a model's card."""
+    recorded = read_card(model_name).training
+    error = spread["error"] * np.sqrt(1 + n / recorded["roots"])
+    return (spread["value"] - recorded["log_w"]["std"]) / error
+
+
+@pytest.mark.slow
+def test_a_released_card_has_the_figures_of_its_weights(tmp_path):
+    raw = {"n": 8192, "seed": SEED, "store": "none", "cascade": {"sweeps": 0}}
+    result = run("cascade", tmp_path, "smoke", model="calibrated-2d", **raw)
+    spread = spread_of_log_w(result)
+    assert_agrees(pull_against_card(spread, 8192, "calibrated-2d"))
+    assert_disagrees(pull_against_card(spread, 8192, "joint-2d"))
 
 
 @pytest.mark.slow

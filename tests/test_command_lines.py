@@ -23,8 +23,8 @@ def asked(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
-    for name in ("gc.set_threshold", "atexit.register", "phi4rg.analysis.tables.report"):
-        monkeypatch.setattr(name, lambda *_: "")
+    for name in ("gc.set_threshold", "atexit.register", "phi4rg.analysis.reports.report"):
+        monkeypatch.setattr(name, lambda *_, **__: "")
     monkeypatch.setattr("phi4rg.store.folder.read_summary", lambda _: {})
 
     def ask(*words):

@@ -15,7 +15,7 @@ import zarr
 
 import phi4rg
 from phi4rg import UserError
-from phi4rg.store.cards import read_card, shipped_models
+from phi4rg.store.cards import DEFAULT_MODELS, read_card, shipped_models
 from phi4rg.store.documents import FORMAT
 from tests.foreign import write_hdf5
 from tests.helpers import DATA, ROOT, random_fields, run
@@ -283,7 +283,8 @@ def test_damage_is_detected(tmp_path, pattern, damage):
 
 def test_shipped_models_are_small_and_name_their_command():
     calibrated = ["calibrated-2d", "calibrated-3d", "calibrated-improved-2d"]
-    assert shipped_models() == [*calibrated, "improved-2d", "joint-2d", "joint-3d", "paper-2d"]
+    uncalibrated = ["improved-2d", "joint-2d", "joint-3d", "paper-2d"]
+    assert shipped_models() == [*calibrated, *DEFAULT_MODELS, *uncalibrated]
     for card in map(read_card, shipped_models()):
         assert card.training["command"].startswith("python -m phi4rg.run stage=train")
         assert sum(path.stat().st_size for path in card.path.rglob("*") if path.is_file()) < 2e6

@@ -141,5 +141,5 @@ def test_the_free_field_has_its_mass_and_specific_heat(tmp_path):
     assert free.two_point().fit()[0].value == pytest.approx(found["mass"]["value"])
     assert_agrees(pull_of(free.two_point().propagator[4], 1 / (2 - 4 * 0.24)))
     first, last = free.levels[16]["mass_fit"]["window"]
-    assert f"{first}..{last}" in phi4rg.report(free.summary)
+    assert f"{first}..{last}" in phi4rg.report(free.summary, full=True)
     assert (tmp_path / "correlator.png").exists()

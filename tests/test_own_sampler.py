@@ -62,7 +62,7 @@ def test_metropolis_in_a_file_rethermalizes_a_cascade(tmp_path):
 def test_the_pilot_gives_a_slow_sampler_more_sweeps(model, ensemble):
     def sweeps(sampler, dt):
         lattice, parents = Lattice(8, 2, CRITICAL, phi4rg.Sampler(sampler)), ensemble.fields()[:]
-        given = {"dt": dt, "adapt_to": None, "sweeps": None, "tolerance": 1}
+        given = {"dt": dt, "adapt_to": None, "sweeps": None}
         arguments = parents[:, :4, :4], model, CRITICAL, lattice, Devices(2, 32768)
         return pilot_level(key_of(0), *arguments, **given)[0].sweeps
 

@@ -126,5 +126,5 @@ def test_a_converted_theory_keeps_its_ladder_and_model():
     assert theory != CRITICAL
     ladder = phi4rg.shipped_ladder(theory.lam)
     assert [rung.kappa for rung in ladder.rungs(theory.kappa, 2)] == [theory.kappa] * 3
-    assert resolve(theory.couplings, theory.couplings).settings.model == "calibrated-2d"
+    assert resolve(theory.couplings, theory.couplings).settings.model == "corrected-2d"
     assert phi4rg.shipped_ladder(1.000001) is None

@@ -1,4 +1,4 @@
-"""Spectra, their check, and the calibration and conditioning of models."""
+"""Spectra, their check, and the conditioning of models on kappa."""
 
 import jax
 import numpy as np
@@ -12,15 +12,11 @@ from phi4rg.analysis.checks import verdict
 from phi4rg.cascade import propose
 from phi4rg.lattice.spectra import measure_spectra, mode_counts, octave_spectrum
 from phi4rg.samplers.cluster import cluster_means
-from phi4rg.tuning import calibration
 from tests.helpers import (
     CRITICAL,
-    SEED,
     key_of,
     pull_of,
-    pulls,
     random_fields,
-    run,
 )
 from tests.pulls import (
     assert_agrees,
@@ -64,7 +60,7 @@ def test_spectra_that_still_move_are_quoted_and_flagged(smoke_cascade):
     top, rows = result.levels[32], result.measurements()
     assert list(top["spectra"]) == [f"{kind}_{j}" for kind in "GE" for j in range(5)]
     assert [x["spectra"]["E_0"]["systematic"] > 0 for x in result.levels.values()] == [False, True]
-    assert phi4rg.with_error(top["spectra"]["E_4"]) in phi4rg.report(result.summary)
+    assert phi4rg.with_error(top["spectra"]["E_4"]) in phi4rg.report(result.summary, full=True)
 
     def verdict_after(change):
         own = rows | {"drift_E_1": rows["drift_E_1"] + change * rows["E_1"].mean()}
@@ -72,7 +68,7 @@ def test_spectra_that_still_move_are_quoted_and_flagged(smoke_cascade):
         return verdict(levels, 2, 1.0, result.summary["ladder"])
 
     assert_passes_its_checks(verdict_after(0))
-    assert "of E in octave 1" in " ".join(verdict_after(-0.12)["warnings"])
+    assert "spectrum E_1" in " ".join(verdict_after(-0.12)["warnings"])
 
 
 @pytest.mark.slow
@@ -91,52 +87,3 @@ def test_a_conditioned_model_follows_kappa(model, ensemble):
     # log w is minus the Kullback-Leibler divergence on average, up to a shared constant.
     assert np.mean(conditioned - plain) > 0
     assert_disagrees(pull_of(conditioned - plain))
-
-
-@pytest.fixture
-def calibrated(tmp_path, ensemble, monkeypatch):
-    """Give a function that calibrates a model. The one named `bad` makes fields 5% too large."""
-    monkeypatch.setitem(calibration.SMALLEST_TOP, 2, 16)
-    good = phi4rg.load_model("joint-2d")
-    kernel = jax.tree.map(lambda x: x / 1.05, good.kernel)
-    phi4rg.save_model(tmp_path / "bad", good._replace(kernel=kernel), 1.0)
-
-    def calibrate(model, out, million_sites):
-        train = {"steps": 0, "calibration": million_sites, "roots": 1024}
-        settings = {"input": ensemble.path, "L": 16, "n": 600, "seed": SEED, "train": train}
-        return run("train", tmp_path / out, "smoke", model=tmp_path / model, **settings)
-
-    return calibrate
-
-
-def raw_pull(result, million_sites):
-    """The pull of the action density of raw proposals, with the noise of a calibration's sites.
-
-    A calibration extrapolates the change of each field, which multiplies its noise by about 4. So
-    a million sites leave twice the error of the quarter of a million that judge the model.
-    """
-    raw = {"action_density": result.summary["train"]["raw_action_density"]}
-    (pull,) = pulls({"L": 16, "kappa": CRITICAL.kappa, "observables": raw}).values()
-    return pull / np.hypot(1, 2 / np.sqrt(million_sites))
-
-
-@pytest.mark.xdist_group("training")
-def test_a_short_calibration_mends_a_model_that_rescales_wrongly(calibrated):
-    assert_disagrees(raw_pull(calibrated("bad", "plain", 0), 2))
-    mended = calibrated("bad", "mended", 2)
-    assert_agrees(raw_pull(mended, 2))
-    assert mended.model().flow.slope is not None
-    assert "before each calibrating step" in phi4rg.report(mended.summary)
-
-
-@pytest.mark.slow
-def test_a_long_calibration_mends_a_model_and_a_second_one_keeps_that(calibrated, monkeypatch):
-    monkeypatch.setitem(calibration.SMALLEST_TOP, 2, 32)
-    plain = calibrated("bad", "plain", 0)
-    assert_disagrees(raw_pull(plain, 16))
-    assert plain.model().flow.slope is None
-
-    mended = calibrated("bad", "mended", 16)
-    assert_agrees(raw_pull(mended, 16))
-    refined = calibrated("mended", "refined", 16)
-    assert_agrees(raw_pull(refined, 16))

@@ -101,6 +101,7 @@ def test_a_stream_of_a_new_theory_builds_in_the_cache_alone(tmp_path, monkeypatc
     settings = {"lam": 1.01, "cache": tmp_path / "cache", "matching": {"n": 100}, "n": 8}
     stream = phi4rg.stream("cascade", "smoke", **QUIET, **settings)
     assert {path.name.partition("-")[0] for path in (tmp_path / "cache").iterdir()} == {
+        "accuracy",
         "ladder",
         "model",
     }

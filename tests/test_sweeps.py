@@ -7,10 +7,12 @@ import scipy.signal
 import scipy.special
 
 import phi4rg
+from phi4rg.analysis.checks.scaling import scaling_checks
 from phi4rg.analysis.curves import Curve, Samples
 from phi4rg.analysis.reweighting import Reweighter
 from phi4rg.lattice.conjugates import conjugate
 from phi4rg.lattice.couplings import COUPLINGS, Coupling
+from phi4rg.rg.universality import universality_class
 from tests.helpers import (
     CRITICAL,
     SEED,
@@ -115,6 +117,9 @@ def test_a_sweep_finds_the_critical_point_and_its_exponents(folder, tmp_path):
     assert found["nu"]["error"] < 0.17
     assert (analysis.path / "collapse.png").exists()
     assert "Critical kappa = " in phi4rg.report(analysis.summary)
+    (line,) = (x for x in phi4rg.plots.curves(analysis.summary).axes[0].lines if x.get_ls() == ":")
+    assert line.get_xdata()[0] == found["critical"]["value"]
+    assert "Ising scaling of the sweep" in [x["name"] for x in analysis.summary["checks"]]
     for sweep in (analysis, phi4rg.load(folder)):
         assert [(x["L"], x["kappa"]) for x in sweep.points][:3] == [
             (8, 0.332),
@@ -126,6 +131,36 @@ def test_a_sweep_finds_the_critical_point_and_its_exponents(folder, tmp_path):
         assert sweep.fits["critical"].value == pytest.approx(found["critical"]["value"])
         with pytest.raises(phi4rg.UserError, match=r"2 points of L=16.*kappa=0.348"):
             sweep.point(16)
+
+
+@pytest.mark.parametrize(
+    ("u4", "nu", "gamma_over_nu", "is_cubic", "complaint"),
+    [
+        (0.607, 0.95, 1.71, True, None),
+        (0.54, 0.95, 1.71, True, "cross at U4 = 0.5400(50), not 0.611"),
+        (0.54, 0.95, 1.71, False, None),
+        (0.607, 0.6, 1.71, True, "nu is 0.600(50), not 1"),
+        (0.607, 0.95, 1.98, True, "gamma/nu is 1.980(20), not 1.75"),
+    ],
+)
+def test_a_sweep_tests_the_class_that_it_assumes(u4, nu, gamma_over_nu, is_cubic, complaint):
+    sweep = {
+        "critical": {"value": 0.3, "error": 1e-4},
+        "crossings": [{"U4": {"value": u4, "error": 0.005}}],
+        "nu": {"value": nu, "error": 0.05},
+        "gamma_over_nu": {"value": gamma_over_nu, "error": 0.02},
+    }
+    (check,) = scaling_checks(sweep, universality_class(2), is_cubic=is_cubic)
+    assert check["status"] == ("failed" if complaint else "passed")
+    assert (complaint or "") in (check["reason"] or "")
+
+
+@pytest.mark.slow
+def test_a_sweep_at_weak_coupling_warns(tmp_path):
+    for size in (8, 16, 32):
+        for kappa in (0.2575, 0.2595):
+            sample(tmp_path / f"{size}-{kappa}", L=size, kappa=kappa, lam=0.006685676, n=2000)
+    assert "do not scale as the Ising class" in " ".join(phi4rg.load(tmp_path).summary["warnings"])
 
 
 @pytest.mark.xdist_group("sweeps")

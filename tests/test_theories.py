@@ -87,13 +87,14 @@ def test_an_oblong_cascade_of_the_improved_action_doubles_every_axis(tmp_path):
         "cascade", tmp_path, "improved", L=32, T=16, n=256, seed=SEED, cascade={"root_L": 16}
     )
     assert [result.shape(size) for size in result.levels] == [(16, 8), (32, 16)]
-    assert result.summary["model"]["name"] == "calibrated-improved-2d"
+    assert result.summary["model"]["name"] == "corrected-improved-2d"
     assert_passes_its_checks(result.summary)
     assert "assume the exponents of the Ising class" in " ".join(result.summary["notes"])
 
     levels = [(entry, result.measurements(size)) for size, entry in result.levels.items()]
     theory, ladder = phi4rg.Action(**result.couplings()), result.summary["ladder"]
-    assert verdict(levels, 2, theory, ladder)["warnings"] == result.summary["warnings"]
+    ladder["shipped"] = False  # as if this run had measured it
+    assert "tricritical" not in " ".join(verdict(levels, 2, theory, ladder)["warnings"])
     ladder["U4"]["value"] = 0.59
     assert "tricritical" in " ".join(verdict(levels, 2, theory, ladder)["warnings"])
 
@@ -103,7 +104,7 @@ def test_a_cascade_takes_further_couplings_a_field_and_an_oblong_lattice(tmp_pat
     result = run("cascade", tmp_path, "smoke", T=16, seed=SEED, **theory)
     assert [result.shape(size) for size in result.levels] == [(16, 8), (32, 16)]
     assert result.couplings(16)["h"] == pytest.approx(0.001 * 2 ** (15 / 8))
-    assert result.summary["model"]["name"] == "calibrated-improved-2d"
+    assert result.summary["model"]["name"] == "corrected-improved-2d"
     assert_passes_its_checks(result.summary)
 
 

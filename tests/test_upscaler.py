@@ -14,7 +14,7 @@ from tests.helpers import DATA, cli, pulls, run
 from tests.pulls import assert_agrees, assert_disagrees
 
 SOURCE = f"{DATA / 'gaussian_upscaler.py'}:GaussianUpscaler"
-SMALL = {"n": 32, "hmc": {"dt": 0.2}, "cascade": {"sweeps": 4}}
+SMALL = {"n": 32, "hmc": {"dt": 0.2}, "cascade": {"sweeps": 4}, "accuracy": {"n": 64, "L": 16}}
 
 pytestmark = pytest.mark.xdist_group("upscaler")
 
@@ -71,7 +71,7 @@ def test_a_run_resumes_only_with_the_same_model_in_memory(tmp_path, model):
 def test_a_cascade_trains_it_and_agrees_with_the_table_after_enough_sweeps(tmp_path):
     source = shutil.copy(DATA / "gaussian_upscaler.py", tmp_path / "mine.py")
     common = (f"upscaler={source}:GaussianUpscaler", "L=64", "train.steps=2000", "train.roots=256")
-    common += ("store=none", "plots=false", "devices=1", "cache=cache")
+    common += ("store=none", "plots=false", "devices=1", "cache=cache", "accuracy.n=64")
     said = cli(*common, "n=512", "cascade.sweeps=1024", "out=swept", cwd=tmp_path)
     assert "first has to train" in said
     assert_agrees(pulls(phi4rg.load(tmp_path / "swept").levels[64]))

@@ -1,6 +1,9 @@
 """The verdict and the systematic errors tell the truth."""
 
 import copy
+import dataclasses
+import json
+import shutil
 
 import jax
 import numpy as np
@@ -9,12 +12,12 @@ import scipy.signal
 
 import phi4rg
 from phi4rg.analysis.checks import verdict
-from phi4rg.analysis.means import tau_int
+from phi4rg.analysis.means import response, tau_int
 from phi4rg.analysis.summaries import level_entry
-from phi4rg.analysis.systematics import response
 from phi4rg.engine.devices import Devices
 from phi4rg.engine.walkers import Lattice
 from phi4rg.lattice.conjugates import conjugate
+from phi4rg.store.accuracy import accuracy_from_json
 from phi4rg.tuning.chain_pilot import pilot_chains
 from tests.helpers import (
     CRITICAL,
@@ -74,20 +77,157 @@ def test_a_comparison_that_fails_is_a_warning(tmp_path, ensemble):
     assert status_of(compared_with(1.1), "agreement with analyze.against") == {16: "failed"}
 
 
-def test_roots_too_small_for_the_statistics_warn(smoke_cascade):
-    levels = [(x, smoke_cascade.measurements(size)) for size, x in smoke_cascade.levels.items()]
-    levels = copy.deepcopy(levels)
-    ladder = smoke_cascade.summary["ladder"]
-    assert "raise cascade.root_L" not in str(verdict(levels, 2, 1.0, ladder)["warnings"])
-    top, _ = levels[-1]
-    top["observables"]["U4"]["error"] /= 100
-    assert "raise cascade.root_L" in str(verdict(levels, 2, 1.0, ladder)["warnings"])
+def rejudged(result, change):
+    """The verdict of a cascade, after `change(top)` has edited the entry of its last level."""
+    levels = copy.deepcopy([(x, result.measurements(size)) for size, x in result.levels.items()])
+    change(levels[-1][0])
+    accuracy = accuracy_from_json(result.summary["accuracy"], result.path)
+    return verdict(levels, 2, 1.0, result.summary["ladder"], accuracy=accuracy)
 
 
-def test_more_sweeps_leave_a_smaller_unseen_error(tmp_path, smoke_cascade):
-    longer = run("cascade", tmp_path, "smoke", seed=SEED, cascade={"sweeps": 64})
-    few, many = (x.levels[32]["systematics"]["action_density"] for x in (smoke_cascade, longer))
-    assert 0 < many["unseen"] < few["unseen"]
+def with_part(cause, fraction, name="chi"):
+    """Return an edit that makes one part of a systematic error this fraction of the value."""
+
+    def change(top):
+        top["systematics"][name][cause] = fraction * top["observables"][name]["value"]
+
+    return change
+
+
+@pytest.mark.parametrize(
+    ("cause", "fix"),
+    [
+        ("kappa_critical", "the error of the known kappa_cr"),
+        ("ladder", "raise matching.n"),
+        ("root_size", "raise cascade.root_L"),
+        ("drift", "raise cascade.sweeps"),
+    ],
+)
+def test_one_rule_judges_a_systematic_error_of_any_cause(smoke_cascade, cause, fix):
+    chi = smoke_cascade.levels[32]["observables"]["chi"]
+    statistical = chi["error"] / chi["value"]
+    assert fix not in str(rejudged(smoke_cascade, with_part(cause, statistical))["warnings"])
+    assert fix in str(rejudged(smoke_cascade, with_part(cause, 4 * statistical))["warnings"])
+
+
+def test_an_error_under_a_percent_is_no_warning_at_any_statistics(smoke_cascade):
+    def warnings_with(fraction):
+        def change(top):
+            top["systematics"]["chi"] = dict.fromkeys(top["systematics"]["chi"], 0.0)
+            with_part("ladder", fraction)(top)
+            top["observables"]["chi"]["error"] /= 100
+
+        return str(rejudged(smoke_cascade, change)["warnings"])
+
+    assert "chi has a systematic error" not in warnings_with(0.008)
+    assert "chi has a systematic error of 1.2%" in warnings_with(0.012)
+
+
+def test_a_coarse_resolution_is_a_note_with_its_fix_and_no_warning(smoke_cascade):
+    assert "accuracy.n" not in str(rejudged(smoke_cascade, lambda top: None)["notes"])
+    judged = rejudged(smoke_cascade, with_part("unseen", 0.2))
+    assert "systematic error" not in str(judged["warnings"])
+    assert f"accuracy.n={4 * smoke_cascade.summary['accuracy']['n']}" in str(judged["notes"])
+
+
+@pytest.fixture
+def vague_critical_point(monkeypatch):
+    """Make the shipped kappa_cr uncertain by 0.004, which is worth 7% of chi at L=16."""
+    ladder = phi4rg.shipped_ladder()
+    vague = dataclasses.replace(ladder, covariance=((0.004**2, 0.0), (0.0, 0.0)))
+    monkeypatch.setattr("phi4rg.tuning.cached.shipped_ladder", lambda *_: vague)
+
+
+@pytest.mark.usefixtures("vague_critical_point")
+def test_the_error_of_kappa_cr_belongs_to_the_label_unless_a_kappa_is_stated(tmp_path):
+    settings = {"L": 32, "n": 2048, "seed": SEED, "store": "none", "cascade": {"root_L": 8}}
+    critical = run("cascade", tmp_path / "critical", "smoke", kappa="critical", **settings)
+    stated = run("cascade", tmp_path / "stated", "smoke", kappa=0.3403, **settings)
+    of_ensemble, of_stated = (
+        x.levels[32]["systematics"]["chi"]["kappa_critical"] for x in (critical, stated)
+    )
+    # Two doublings: the roots' kappa is off by 1 error, the label by 4, and a stated kappa by 3.
+    assert critical.levels[32]["kappa_cr_effect"]["chi"] == pytest.approx(4 * of_ensemble)
+    assert of_stated == pytest.approx(3 * of_ensemble, rel=0.3)
+    assert "is only their label" in " ".join(critical.summary["notes"])
+    assert "is only their label" not in " ".join(stated.summary["notes"])
+    assert "give kappa=critical" in " ".join(stated.summary["warnings"])
+
+    def allowed_in_chi(other):
+        given = {"input": critical.path, "analyze": {"against": other.path}}
+        compared = run("analyze", tmp_path / f"against-{other.path.name}", **given)
+        return compared.levels[32]["comparison"]["chi"]["first"]["systematic"]
+
+    twin = run("cascade", tmp_path / "twin", "smoke", kappa="critical", **settings | {"seed": 1})
+    exact = run("sample", tmp_path / "exact", "smoke", n=64, seed=2, store="none")
+    assert allowed_in_chi(twin) == critical.levels[32]["observables"]["chi"]["systematic"]
+    assert allowed_in_chi(exact) > 4 * of_ensemble
+
+
+@pytest.mark.usefixtures("vague_critical_point")
+def test_a_critical_sample_says_how_far_from_critical_it_may_be(tmp_path):
+    result = run("sample", tmp_path, "smoke", kappa="critical", L=16, n=4000, seed=SEED)
+    text = " ".join(phi4rg.report(result.summary).split())
+    assert "kappa_cr = 0.3403(40)" in text
+    assert status_of(result, "distance from the critical point") == {16: "failed"}
+    assert "where a critical Ising lattice has 0.905" in text
+    assert result.levels[16]["observables"]["chi"]["systematic"] == 0
+
+
+def test_a_precise_critical_point_is_only_noted(ensemble):
+    assert ensemble.summary["critical"] == {"value": CRITICAL.kappa, "error": pytest.approx(7e-6)}
+    assert status_of(ensemble, "distance from the critical point") == {16: "passed"}
+    assert "from its critical value" in " ".join(ensemble.summary["notes"])
+
+
+@pytest.mark.usefixtures("vague_critical_point")
+def test_what_is_known_to_be_wrong_is_said_before_the_training(tmp_path, monkeypatch, capsys):
+    def training(context):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("phi4rg.tuning.cached._train_in_cache", training)
+    monkeypatch.setattr("phi4rg.settings.models._best_shipped_model", lambda request: None)
+    settings = {"kappa": 0.3403, "L": 64, "n": 4096, "progress": True}
+    with pytest.raises(KeyboardInterrupt):
+        run("cascade", tmp_path, "smoke", **settings)
+    assert "WARNING: the roots' kappa is uncertain by 1.2e-02" in capsys.readouterr().err
+
+
+def test_a_result_that_came_with_the_package_passes_no_check(tmp_path):
+    result = run("cascade", tmp_path, L=64, n=16, store="none", seed=SEED)
+    assert status_of(result, "relaxation of the pilot") == {64: "skipped"}
+    assert status_of(result, "burn-in") == {32: "skipped"}
+    assert status_of(result, "Ising class") == {64: "skipped"}
+
+
+def test_a_result_that_the_run_measured_is_checked(smoke_cascade):
+    assert status_of(smoke_cascade, "burn-in") == {16: "passed"}
+
+
+def test_a_comparison_prints_the_pulls_that_it_tests(tmp_path, smoke_cascade):
+    np.save(tmp_path / "other.npy", 1.03 * smoke_cascade.fields()[:])
+    source = shutil.copytree(smoke_cascade.path, tmp_path / "cascade")
+    summary = json.loads((source / "summary.json").read_text())
+    summary["levels"][-1]["observables"]["phi2"]["systematic"] = 0.1
+    (source / "summary.json").write_text(json.dumps(summary))
+
+    given = {"input": source, "analyze": {"against": tmp_path / "other.npy"}}
+    result = run("analyze", tmp_path / "out", **given)
+    phi2 = result.levels[32]["comparison"]["phi2"]
+    assert phi2["pull"] < -10
+    assert phi2["total_pull"] == pytest.approx(-0.0609 * phi2["first"]["value"] / 0.1, rel=0.01)
+    (check,) = (x for x in result.summary["checks"] if "analyze.against" in x["name"])
+    assert check["pulls"]["the difference of phi2 from analyze.against"] == phi2["total_pull"]
+    for full in (False, True):
+        lines = phi4rg.report(result.summary, full=full).splitlines()
+        (row,) = (line.split() for line in lines if line.split()[:1] == ["phi2"])
+        assert row[3] == f"{phi2['total_pull']:+.1f}"
+
+
+def test_fewer_sweeps_leave_a_larger_error(tmp_path, smoke_cascade):
+    shorter = run("cascade", tmp_path, "smoke", seed=SEED, cascade={"sweeps": 1})
+    many, few = (x.levels[32]["systematics"]["E_1"] for x in (smoke_cascade, shorter))
+    assert few["drift"] > 3 * np.hypot(many["drift"], many["unseen"]) > 0
 
 
 @pytest.mark.slow
@@ -123,7 +263,7 @@ def test_levels_below_a_thin_top_are_checked_and_keep_their_systematics(tmp_path
     # An error is quoted whether or not these few fields show a drift.
     assert all(x["systematic"] > 0 for x in result.levels[64]["spectra"].values())
     assert result.levels[128]["observables"]["chi"]["systematic"] is None
-    assert f"{phi4rg.with_error(chi)}[" in phi4rg.report(result.summary)
+    assert f"{phi4rg.with_error(chi)}[" in phi4rg.report(result.summary, full=True)
     again = run("analyze", tmp_path / "b", input=result.path)
     assert again.levels[64]["observables"]["chi"]["systematic"] == chi["systematic"]
 

@@ -7,13 +7,15 @@ ensemble. An *observable* is a mean of a column or a function of such means, hel
     means, estimates         errors with autocorrelation, and the observables of an ensemble
     correlators, masses      the two-point function, and the fit of its mass
     compare                  two ensembles side by side
-    octaves, systematics     the systematic errors of a cascade
+    systematics              the systematic errors of a cascade
+    model_errors             the part of them that its model's accuracy gives
     scaling                  gamma/nu from the levels of a cascade
     reweighting, curves      observables between the simulated values of a coupling
     critical, sweeps         the critical point and its exponents, from a sweep
     checks                   the verdict of a run on itself
     summaries                the entries of summary.json
-    tables, verdict_text     a summary as text
+    numbers, tables          estimates and tables as text
+    verdict_text, reports    the verdict as text, and the report that a run prints
     pages, plots             a summary as HTML, and figures
 """
 

@@ -1,14 +1,17 @@
 """Two independent ensembles side by side: pulls, width ratios and Kolmogorov-Smirnov distances."""
 
 import functools
+import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from phi4rg.analysis.estimates import observables_from_series, series
-from phi4rg.analysis.means import Columns, Obs, estimate, mean_of, pull
+from phi4rg.analysis.means import UNCORRELATED_TAU_INT, Columns, Obs, estimate, mean_of, pull
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import shape_of
-from phi4rg.records import Comparison
+from phi4rg.records import Comparison, Estimate, LevelEntry
 
 
 def ks_distance(first: np.ndarray, second: np.ndarray) -> float:
@@ -79,3 +82,55 @@ def compare(first: Columns, second: Columns, size: int | Shape, dim: int) -> dic
             second_samples.get(series_name),
         )
     return rows
+
+
+def total_difference(comparison: Comparison) -> Estimate:
+    """Return first - second, with the statistical and systematic errors of both in quadrature."""
+    first, second = comparison["first"], comparison["second"]
+    statistical = math.hypot(first["error"] or 0, second["error"] or 0)
+    systematic = math.hypot(first.get("systematic") or 0, second.get("systematic") or 0)
+    return Estimate(
+        value=(first["value"] or 0) - (second["value"] or 0),
+        error=math.hypot(statistical, systematic),
+        tau_int=max(x.get("tau_int", UNCORRELATED_TAU_INT) for x in (first, second)),
+    )
+
+
+def _label_errors(level: LevelEntry | None) -> Mapping[str, float]:
+    """Return how far a critical cascade may lie from exact fields at the kappa of its label."""
+    if level is None or "systematics" not in level:
+        return {}
+    return level.get("kappa_cr_effect", {})
+
+
+def _systematic_error(level: LevelEntry | None, name: str, label_error: float) -> float | None:
+    if level is None or name not in level["observables"]:
+        return None
+    systematic = level["observables"][name].get("systematic")
+    return math.hypot(systematic, label_error) if systematic else systematic
+
+
+def add_systematic_errors(
+    rows: Mapping[str, Comparison], first: LevelEntry, second: LevelEntry | None, *, is_even: bool
+) -> None:
+    """Give a comparison the systematic errors of both sides, and the `total_pull` with them.
+
+    Args:
+        rows: the result of `compare`, which is changed.
+        first: the summary of the first ensemble.
+        second: that of the second, or None if it is only a file of fields.
+        is_even: whether phi -> -phi is a symmetry of the action.
+    """
+    # g_R repeats U4 and xi, and is far from Gaussian. Codes differ in whether they sample the sign
+    # of m, on which nothing else depends.
+    untested = ("g_R", "m") if is_even else ("g_R",)
+    first_label, second_label = _label_errors(first), _label_errors(second)
+    if first_label and second_label:  # both are critical, whatever their label is worth
+        first_label = second_label = {}
+    for name, row in rows.items():
+        row["first"]["systematic"] = _systematic_error(first, name, first_label.get(name, 0))
+        row["second"]["systematic"] = _systematic_error(second, name, second_label.get(name, 0))
+        row["total_pull"] = None
+        if row["pull"] is not None and name not in untested:
+            difference: Any = total_difference(row)
+            row["total_pull"] = difference["value"] / difference["error"]

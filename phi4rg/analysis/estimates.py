@@ -13,6 +13,7 @@ from phi4rg.analysis.means import estimate as estimate  # released under this mo
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import shape_of
 from phi4rg.lattice.measure import DERIVED, IDENTITIES, MEASURED, user_observable_names
+from phi4rg.lattice.spectra import spectrum_names
 from phi4rg.records import Estimate, WeightQuality
 
 # These need no column of their own, since they follow from each field's magnetization.
@@ -76,6 +77,11 @@ def observables_from_series(
     if "g_R" in means and condensate(means):
         means["g_R"] = np.float64("nan")
     return means
+
+
+def spectra(columns: Columns, shape: Shape) -> dict[str, Obs]:
+    """Return G and E in each octave by name, or nothing if the run did not measure them."""
+    return {name: mean_of(columns[name]) for name in spectrum_names(shape) if name in columns}
 
 
 class EnsembleAnalysis(NamedTuple):

@@ -82,6 +82,20 @@ def linear_combination(coefficients: Iterable[Any], observables: Iterable[Obs]) 
     return sum(float(coefficient) * observable for coefficient, observable in terms)
 
 
+def response(observable: Obs, conjugate: np.ndarray) -> float:
+    """Return the covariance of an observable with a series X.
+
+    If X = -dS/dg, this is the derivative of the observable by the coupling g.
+
+    Args:
+        observable: a `pyerrors.Obs` of one ensemble of n fields.
+        conjugate: X on those fields or on their ancestors. Entries after the first n are ignored.
+    """
+    (fluctuations,) = observable.deltas.values()
+    paired = conjugate[: len(fluctuations)]
+    return float(np.mean(fluctuations * (paired - paired.mean())))
+
+
 def estimate(quantity: Any) -> Estimate:
     """Compute the value, the error and the autocorrelation time of an observable.
 

@@ -5,7 +5,8 @@ from html import escape
 from typing import Any
 
 from phi4rg.analysis import tables
-from phi4rg.analysis.verdict_text import verdict_lines
+from phi4rg.analysis.reports import report
+from phi4rg.analysis.verdict_text import check_lines, note_lines, verdict_lines
 from phi4rg.records import Summary
 
 VERDICT_STYLE = "font-weight: bold; "
@@ -31,32 +32,32 @@ def _table(rows: Sequence[Sequence[Any]]) -> str:
 
 
 def _verdict(summary: Summary) -> str:
-    """Show the warnings and the verdict, and fold the notes and the other checks away."""
+    """Show the verdict and the warnings."""
     style = WARNING_STYLE if summary["warnings"] else VERDICT_STYLE
-    shown = ""
-    folded = ""
-    for line in verdict_lines(summary):
-        if line.startswith(("WARNING", "Verdict")):
-            shown += _element("p", line, style)
-        else:
-            folded += _element("li", line)
-    if not folded:
-        return shown
-    return f"{shown}<details><summary>Notes and checks</summary><ul>{folded}</ul></details>"
+    return "".join(_element("p", line, style) for line in verdict_lines(summary))
+
+
+def _folded_details(summary: Summary) -> str:
+    """Fold away how the levels were made, the notes, and the checks that did not fail."""
+    lines = [*note_lines(summary, routine=True), *check_lines(summary)]
+    items = "".join(_element("li", line) for line in lines)
+    making = _table(tables.making_rows(summary))
+    return f"<details><summary>Notes and checks</summary>{making}<ul>{items}</ul></details>"
 
 
 def page(summary: Summary) -> str:
-    """Return a summary's tables and verdict as HTML."""
+    """Return a summary's verdict and tables as HTML."""
     if summary["stage"] == "export":
-        return _element("p", tables.report(summary))
-    remarks = [tables.mass_remark(summary)]
+        return _element("p", report(summary))
+    remarks = [tables.mass_remark(summary), tables.critical_point_line(summary)]
     if "sweep" in summary:
         remarks.extend(tables.sweep_lines(summary["sweep"]))
     parts = [
+        _verdict(summary),
         _element("p", tables.heading(summary)),
         _table(tables.level_rows(summary)),
         _table(tables.further_rows(summary)),
         *(_element("p", remark) for remark in remarks if remark),
-        _verdict(summary),
+        _folded_details(summary),
     ]
     return "".join(parts)

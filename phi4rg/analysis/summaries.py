@@ -8,10 +8,10 @@ from phi4rg.analysis.estimates import (
     analyze_ensemble,
     observables_from_series,
     series,
+    spectra,
     weight_quality,
 )
 from phi4rg.analysis.means import Columns, Obs, estimate
-from phi4rg.analysis.octaves import spectra
 from phi4rg.lattice.couplings import COUPLINGS
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import shape_of
@@ -97,7 +97,9 @@ def cluster_entry(columns: Columns, size: Shape, dim: int, sweeps: int, most: in
     }
 
 
-def ladder_entry(ladder: Ladder, sizes: Sequence[int], rungs: Sequence[Rung]) -> LadderEntry:
+def ladder_entry(
+    ladder: Ladder, sizes: Sequence[int], rungs: Sequence[Rung], *, shipped: bool
+) -> LadderEntry:
     """Describe the critical point, and the kappa of the level of each size."""
     entry: LadderEntry = {
         "kappa_critical": {"value": ladder.critical.kappa, "error": ladder.critical.error},
@@ -106,6 +108,7 @@ def ladder_entry(ladder: Ladder, sizes: Sequence[int], rungs: Sequence[Rung]) ->
             {"L": size, "kappa": rung.kappa, "error": rung.error}
             for size, rung in zip(sizes, rungs, strict=True)
         ],
+        "shipped": shipped,
     }
     if binder := ladder.binder:
         entry["L"] = binder.size

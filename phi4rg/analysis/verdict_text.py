@@ -4,6 +4,13 @@ from collections.abc import Sequence
 
 from phi4rg.records import CheckEntry, Summary
 
+# Every cascade has this note, so the short report leaves it out.
+BLIND_SPOT_NOTE = (
+    "The identities, the drift and the spectra test what sweeps can move. A wrong distribution of "
+    "the longest waves, inherited from the roots or from their coupling, can pass them; "
+    "cascade.cluster_sweeps=50 tests for it."
+)
+
 
 def _checks_with_status(summary: Summary, status: str) -> list[CheckEntry]:
     return [check for check in summary.get("checks", []) if check.get("status") == status]
@@ -39,17 +46,24 @@ def _tally(summary: Summary) -> str:
 
 
 def verdict_lines(summary: Summary) -> list[str]:
-    """Return the notes, the checks that passed or were skipped, the warnings and the verdict."""
-    lines = [f"Note: {note}" for note in summary["notes"]]
+    """Return the verdict, and then each warning. A summary without checks has neither."""
+    warnings = [f"WARNING: {warning}" for warning in summary["warnings"]]
+    if count := len(warnings):
+        noun = "warning" if count == 1 else "warnings"
+        verdict = f"Verdict: {count} {noun}{_tally(summary)}. Do not rely on this run as it is."
+        return [verdict, *warnings]
+    return [f"Verdict: no warnings{_tally(summary)}."] if "checks" in summary else []
+
+
+def note_lines(summary: Summary, *, routine: bool) -> list[str]:
+    """Return the notes; with `routine`, also the one that every cascade has."""
+    return [f"Note: {note}" for note in summary["notes"] if routine or note != BLIND_SPOT_NOTE]
+
+
+def check_lines(summary: Summary) -> list[str]:
+    """Return a line for all the checks that passed, and one for each that was skipped."""
+    lines = []
     if passed := _describe_checks(_checks_with_status(summary, "passed")):
         lines.append(f"Passed: {'; '.join(passed)}.")
     skipped = _describe_checks(_checks_with_status(summary, "skipped"))
-    lines += [f"Skipped: {description}." for description in skipped]
-    lines += [f"WARNING: {warning}" for warning in summary["warnings"]]
-
-    if count := len(summary["warnings"]):
-        noun = "warning" if count == 1 else "warnings"
-        lines.append(f"Verdict: {count} {noun}{_tally(summary)}. Do not rely on this run as it is.")
-    elif "checks" in summary:
-        lines.append(f"Verdict: no warnings{_tally(summary)}.")
-    return lines
+    return lines + [f"Skipped: {description}." for description in skipped]

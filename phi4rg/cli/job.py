@@ -70,7 +70,7 @@ def _run_stage(values: dict[str, Any], given: set[str], *, join_first: bool) -> 
     """
     set_up_process(values)
     # JAX is imported only now, so that --help and a mistyped key are answered at once.
-    from phi4rg.analysis.tables import report
+    from phi4rg.analysis.reports import report
     from phi4rg.settings.resolve import resolve
     from phi4rg.stages.execute import execute
     from phi4rg.store.folder import read_summary
@@ -83,7 +83,8 @@ def _run_stage(values: dict[str, Any], given: set[str], *, join_first: bool) -> 
         execute(request, team)
         if team.leads:
             summary = read_summary(request.out)
-            print(f"\n{report(summary)}\n\nResults are in {request.out}", flush=True)
+            text = report(summary, full=request.settings.report == "full")
+            print(f"\n{text}\nResults are in {request.out}", flush=True)
             if "failure" in summary:
                 raise UserError(summary["failure"])
 

@@ -35,6 +35,7 @@ class ChainPlan(NamedTuple):
         length: the kept fields of a chain.
         tau_int: the autocorrelation time in updates, if a pilot measured it.
         settled: whether that pilot was long enough to resolve it.
+        shipped_pilot: whether its results came with the package.
     """
 
     dt: float
@@ -43,6 +44,7 @@ class ChainPlan(NamedTuple):
     length: int
     tau_int: float | None = None
     settled: bool = True
+    shipped_pilot: bool = False
 
 
 def chains_per_device(lattice: Lattice, devices: Devices) -> int:

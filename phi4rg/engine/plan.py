@@ -10,6 +10,7 @@ from phi4rg.lattice.couplings import format_couplings
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.theory import Action
 from phi4rg.lattice.user_observables import UserMeasure
+from phi4rg.rg.accuracy import Accuracy
 from phi4rg.rg.ladder import Ladder, Rung
 
 if TYPE_CHECKING:  # an exact sample should not wait for Flax to load
@@ -17,7 +18,7 @@ if TYPE_CHECKING:  # an exact sample should not wait for Flax to load
 
 
 class SweepPlan(NamedTuple):
-    """How an upscaled level is rethermalized, and what its pilot measured to decide that.
+    """How an upscaled level is rethermalized, and what its pilot measured.
 
     Attributes:
         dt: the step size.
@@ -26,6 +27,7 @@ class SweepPlan(NamedTuple):
         offset: a bound on the proposal's error in the action density.
         settled: whether the sweeps that the pilot asked for were allowed.
         zero_mode_time: tau_int of m^2 in sweeps, where the longest waves must relax too.
+        shipped_pilot: whether these results came with the package, so that the run had no pilot.
     """
 
     dt: float
@@ -34,6 +36,7 @@ class SweepPlan(NamedTuple):
     offset: float | None = None
     settled: bool = True
     zero_mode_time: float | None = None
+    shipped_pilot: bool = False
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -85,6 +88,23 @@ class LevelPlan:
         """The sweeps after the doubling, which are 0 at the first level."""
         return self.rethermalization.sweeps if self.rethermalization else 0
 
+    def trial_sweeps(self, accuracy: Accuracy) -> float:
+        """Return how many sweeps of the model's trial doublings this level's sweeps are worth.
+
+        If a pilot has measured the relaxation time, that converts them. Otherwise long waves are
+        taken to diffuse, so that a shorter trajectory counts by the square of its length. Nothing
+        is known of a user's sampler without a pilot, and its sweeps count as they are.
+        """
+        updates = self.rethermalization
+        assert updates is not None
+        if updates.relaxation_time:
+            return updates.sweeps * accuracy.relaxation_time / updates.relaxation_time
+        sampler = self.lattice.sampler
+        if not sampler.is_built_in:
+            return updates.sweeps
+        relative_length = sampler.dynamics.steps * updates.dt / accuracy.trajectory_length
+        return updates.sweeps * min(1, relative_length**2)
+
     def __repr__(self) -> str:
         if self.rethermalization:
             origin = f"{self.sweeps} sweeps of {self.lattice.sampler.name} at dt={self.dt}"
@@ -106,7 +126,9 @@ class Plan:
             `couplings`, `dt`, `sweeps` and `n`.
         model: the kernel and the flow, if there is a doubling.
         model_name: what the summary calls that model.
+        accuracy: how far a doubling by that model lies from exact fields, if it is known.
         ladder: the critical point, and the matching of the couplings.
+        critical: kappa_cr with its error, if the run asks for the critical point itself.
         rungs: each level's kappa with its error.
         roots: the fields of the first level, if they come from a file.
         cluster_sweeps: the cluster updates that test a copy of each upscaled level.
@@ -127,6 +149,8 @@ class Plan:
     cluster_n: int = 0
     measure: UserMeasure | None = None
     notes: tuple[str, ...] = ()
+    accuracy: Accuracy | None = None
+    critical: Rung | None = None
 
     @property
     def top(self) -> LevelPlan:

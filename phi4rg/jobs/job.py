@@ -1,11 +1,12 @@
 """What a running stage has at hand."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from phi4rg.analysis.plots import title
+from phi4rg.analysis.plots.drawing import mark_warnings
 from phi4rg.engine.devices import Devices
 from phi4rg.engine.hosts import Team
 from phi4rg.engine.stopwatch import Stopwatch
@@ -58,6 +59,7 @@ class Job(Context):
         self.folder = folder
         self.out = folder.path
         self.team = team
+        self._figures: dict[str, Any] = {}
         self.talks = self.talks and team.leads
         if team.leads:
             self.stopwatch = SavedStopwatch(self.out)
@@ -94,7 +96,7 @@ class Job(Context):
     def draw(
         self, name: str, plot: Callable[..., Any], *arguments: Any, of: LevelEntry | None = None
     ) -> None:
-        """Write `plot(*arguments)` if figures are wanted. Its title is the run's, or a level's."""
+        """Draw `plot(*arguments)` if figures are wanted. Its title is the run's, or a level's."""
         if not self.settings.plots:
             return
         dim = self.settings.dim
@@ -103,4 +105,10 @@ class Job(Context):
         shape = level_shape(of, dim) if of else ()
         figure = plot(*arguments)
         figure.suptitle(figure.get_suptitle() or title(couplings, dim, shape))
-        save_figure(figure, self.out / f"{name}.png")
+        self._figures[name] = figure
+
+    def write_figures(self, warnings: Sequence[str]) -> None:
+        """Write what `draw` has drawn, once the verdict is known. Any warnings are marked."""
+        for name, figure in self._figures.items():
+            mark_warnings(figure, warnings)
+            save_figure(figure, self.out / f"{name}.png")

@@ -42,7 +42,8 @@ class _InputLevel(NamedTuple):
     recorded: Columns
 
 
-def _theory_of(request: Request, level: LevelEntry) -> Action:
+def theory_of_level(request: Request, level: LevelEntry) -> Action:
+    """Return the action of one level of the input."""
     return request.theory(**{"h": 0} | running_couplings(level))
 
 
@@ -55,7 +56,7 @@ def _split_off_user_columns(columns: Columns) -> tuple[Columns, Columns]:
 
 def _level_of_run(request: Request, run: Run, size: int) -> _InputLevel:
     entry = run.levels[size]
-    theory = _theory_of(request, entry)
+    theory = theory_of_level(request, entry)
     n = min(entry["n"], request.settings.n or entry["n"])
     columns = {name: column[:n] for name, column in run.measurements(size).items()}
     ours, users = _split_off_user_columns(columns)
@@ -182,7 +183,7 @@ def measure_other(job: Job, entry: LevelEntry) -> Columns | None:
         for name, value in fields.known.items()
         if not same_value(value, request.couplings.get(name))
     }
-    theory = _theory_of(request, entry).replace(**its_own_couplings)
+    theory = theory_of_level(request, entry).replace(**its_own_couplings)
     fields = request.in_lattice_units(fields, theory)
     columns = gather_columns(measured_blocks(fields, theory, fields.n, job.devices), fields.n)
     return columns | _user_columns(request, fields)

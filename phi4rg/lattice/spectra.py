@@ -27,6 +27,11 @@ def octave_count(shape: Shape) -> int:
     return shape[0].bit_length() - 1
 
 
+def octave_up_to(wavelength: int, shape: Shape) -> int:
+    """Return the octave whose longest waves have this many sites, or else the lattice's lowest."""
+    return max(0, (shape[0] // wavelength).bit_length() - 1)
+
+
 def long_wave_octave_count(shape: Shape) -> int:
     """Return how many of the first octaves hold long waves; at least one."""
     waves_per_side = shape[0] // _LONG_WAVELENGTH[len(shape)]

@@ -11,11 +11,12 @@ from typing import Any, NotRequired, TypedDict
 from phi4rg.analysis.checks import conclude, verdict
 from phi4rg.analysis.means import Columns
 from phi4rg.analysis.summaries import cluster_entry, ladder_entry, level_entry
-from phi4rg.analysis.systematics import quote_systematics
+from phi4rg.analysis.systematics import quote_effect_of_kappa_cr, quote_systematics
 from phi4rg.lattice.couplings import running_couplings
 from phi4rg.lattice.theory import Action
 from phi4rg.records import LevelEntry, Named, Summary
 from phi4rg.rg.ladder import Rung
+from phi4rg.store.accuracy import accuracy_from_json
 from phi4rg.store.folder import OUTLINE
 from phi4rg.store.ladders import ladder_from_json
 
@@ -45,6 +46,9 @@ class Outline(TypedDict):
         ladder: in a cascade, the entries of its ladder file.
         rungs: in a cascade, each level's kappa and the error of that.
         model: in a cascade, its model, or None if it has no doubling.
+        shipped_ladder: in a cascade, whether its ladder came with the package.
+        accuracy: the entries of that model's accuracy file, if it has systematic errors.
+        critical: kappa_cr and its error, if the run asks for the critical point itself.
     """
 
     levels: list[LevelOutline]
@@ -52,6 +56,9 @@ class Outline(TypedDict):
     ladder: NotRequired[dict[str, Any]]
     rungs: NotRequired[list[list[float]]]
     model: NotRequired[Named | None]
+    shipped_ladder: NotRequired[bool]
+    accuracy: NotRequired[dict[str, Any]]
+    critical: NotRequired[list[float]]
 
 
 def _entry_of(level: LevelOutline, columns: Columns, seconds: float) -> LevelEntry:
@@ -84,16 +91,31 @@ def summarize(
     top = outline["levels"][-1]
     theory = Action(**top["couplings"])
     dim = len(top["shape"])
+    summary = Summary(levels=entries)
+    if "critical" in outline:
+        kappa_critical, error = outline["critical"]
+        summary["critical"] = {"value": kappa_critical, "error": error}
+        if "accuracy" in outline:
+            quote_effect_of_kappa_cr(levels, theory, dim, error)
+        elif len(levels) == 1 or entries[-1].get("zero_mode_time"):  # it owes nothing to any roots
+            quote_effect_of_kappa_cr(levels[-1:], theory, dim, error)
     if "ladder" not in outline:
-        return Summary(levels=entries) | verdict(levels, dim, theory, notes=outline["notes"])
+        return summary | verdict(levels, dim, theory, notes=outline["notes"])
 
     ladder = ladder_from_json(outline["ladder"], Path(OUTLINE))
-    quote_systematics(levels, theory, ladder)
     rungs = [Rung(*rung) for rung in outline["rungs"]]
-    summary = Summary(
-        levels=entries, ladder=ladder_entry(ladder, sizes, rungs), model=outline["model"]
+    shipped = outline.get("shipped_ladder", False)
+    summary["ladder"] = ladder_entry(ladder, sizes, rungs, shipped=shipped)
+    summary["critical"] = summary["ladder"]["kappa_critical"].copy()
+    summary["model"] = outline["model"]
+    accuracy = None
+    if "accuracy" in outline:
+        accuracy = accuracy_from_json(outline["accuracy"], Path(OUTLINE))
+        summary["accuracy"] = outline["accuracy"]
+        quote_systematics(levels, theory, ladder, accuracy, is_critical="critical" in outline)
+    return summary | verdict(
+        levels, dim, theory, summary["ladder"], accuracy=accuracy, notes=outline["notes"]
     )
-    return summary | verdict(levels, dim, theory, summary["ladder"], notes=outline["notes"])
 
 
 def with_heading(heading: Summary, results: Summary) -> Summary:

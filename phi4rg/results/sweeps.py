@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from phi4rg.analysis.checks import conclude
+from phi4rg.analysis.checks.scaling import scaling_checks
 from phi4rg.analysis.checks.stages import inherited_checks
 from phi4rg.analysis.correlators import TwoPoint
 from phi4rg.analysis.curves import Curve
@@ -38,6 +39,7 @@ from phi4rg.results.pooling import (
     without_user_observables,
 )
 from phi4rg.results.runs import Run, runs_beneath, swept_couplings
+from phi4rg.rg.universality import universality_class
 from phi4rg.store.files import local_path
 from phi4rg.store.folder import SUMMARY, is_run, read_summary
 
@@ -266,6 +268,9 @@ class Sweep(Run):
                 checks += inherited_checks(run.summary, f"job {job_name(run, self._jobs_folder)}: ")
 
         entry = self._analysis.entry
+        first_job = self.jobs[0]
+        is_cubic = len(set(first_job.shape())) == 1
+        checks += scaling_checks(entry, universality_class(first_job.dim), is_cubic=is_cubic)
         if missing:
             entry["missing"] = missing
         top_sizes = {max(run.levels) for run in self.jobs}

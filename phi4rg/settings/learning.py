@@ -19,6 +19,7 @@ from phi4rg.settings.inputs import (
 )
 from phi4rg.settings.models import load_kernel_and_model
 from phi4rg.settings.request import Request
+from phi4rg.settings.schema import AccuracyTrials
 from phi4rg.settings.theories import check_has_critical_point
 from phi4rg.settings.user_code import with_sampler
 
@@ -29,8 +30,8 @@ _DEFAULT_BATCH = {2: 8, 3: 4, 4: 4}
 _DEFAULT_KERNEL_RADIUS = {2: 3, 3: 2, 4: 1}
 
 _FEWEST_TRAINING_FIELDS = 2
-_DEFAULT_CALIBRATION_SIZE = 128  # in millions of sites
-# A training with fewer steps is only a trial, and a calibration would take far longer than it.
+_DEFAULT_CALIBRATION_SIZE = 256  # in millions of sites
+# A training with fewer steps is only a test, and a calibration would take far longer than it.
 _FEWEST_STEPS_TO_CALIBRATE = 1000
 
 
@@ -94,8 +95,16 @@ def calibration_size(request: Request) -> int:
     train = request.settings.train
     if train.calibration is not None:
         return train.calibration
-    is_only_a_trial = 0 < train.steps < _FEWEST_STEPS_TO_CALIBRATE
-    return 0 if is_only_a_trial else _DEFAULT_CALIBRATION_SIZE
+    return 0 if _is_a_short_training(request) else _DEFAULT_CALIBRATION_SIZE
+
+
+def measures_accuracy(request: Request) -> bool:
+    """Whether a training ends by measuring its model's accuracy. If not, a cascade has to."""
+    return request.settings.accuracy != AccuracyTrials() or not _is_a_short_training(request)
+
+
+def _is_a_short_training(request: Request) -> bool:
+    return 0 < request.settings.train.steps < _FEWEST_STEPS_TO_CALIBRATE
 
 
 def _with_fine_and_coarse_fields(request: Request, default_n: int) -> Request:

@@ -14,7 +14,7 @@ from phi4rg.store.ensembles import Ensemble
 # L of the roots in each dimension. docs/accuracy.md gives the error that a cascade inherits from
 # roots of each size.
 DEFAULT_ROOT = {2: 64, 3: 16, 4: 8}
-_SMALLEST_DEFAULT_ROOT = 8
+SMALLEST_DEFAULT_ROOT = 8
 
 # These decide whether a theory that is slow to sample gets roots of the default size. Costs are in
 # DD-HMC sweeps of each site, so that they are the same on every machine.
@@ -61,7 +61,7 @@ def default_root_size(size: int, dim: int, T: int | None = None, *, slow: bool =
     if size < usual_size:
         return size
     root_size = min(usual_size // 2 if slow else usual_size, size // 2)
-    root_size = max(root_size, _SMALLEST_DEFAULT_ROOT)
+    root_size = max(root_size, SMALLEST_DEFAULT_ROOT)
     # The shortest axis sets the error, so a short T takes larger roots.
     aspect_ratio = (T or size) / size
     while root_size < size and root_size * aspect_ratio < usual_size // 2:
@@ -137,6 +137,11 @@ def choose_roots(request: Request, ladder: Ladder) -> Roots:
     return Roots(size, sampler)
 
 
+def is_quick_to_sample(autocorrelation_cost: float) -> bool:
+    """Whether independent fields are cheap in any run, given their tau_int in DD-HMC sweeps."""
+    return _AUTOCORRELATION_TIMES_PER_ROOT * autocorrelation_cost <= _ALWAYS_AFFORDABLE_ROOT_COST
+
+
 def _can_afford_default_roots(request: Request, ladder: Ladder) -> bool:
     settings = request.settings
     root_size = DEFAULT_ROOT[settings.dim]
@@ -144,7 +149,8 @@ def _can_afford_default_roots(request: Request, ladder: Ladder) -> bool:
     # Both costs are for each site of a root.
     root_cost = _AUTOCORRELATION_TIMES_PER_ROOT * autocorrelation_cost
     last_doubling_cost = _DOUBLING_COST * (settings.L // root_size) ** settings.dim
-    return root_cost <= max(_ALWAYS_AFFORDABLE_ROOT_COST, _ROOTS_SHARE_OF_COST * last_doubling_cost)
+    adds_little = root_cost <= _ROOTS_SHARE_OF_COST * last_doubling_cost
+    return adds_little or is_quick_to_sample(autocorrelation_cost)
 
 
 def choose_levels(request: Request, theory: Action, ladder: Ladder, root_size: int) -> Levels:

@@ -14,7 +14,13 @@ from phi4rg.settings.declare import AUTO
 from phi4rg.settings.request import Request, digest, model_digest
 from phi4rg.settings.schema import FLOW_KEYS, SETTINGS
 from phi4rg.settings.theories import with_note_on_presets
-from phi4rg.store.cards import ModelCard, check_upscaler_is_given, read_card, shipped_models
+from phi4rg.store.cards import (
+    DEFAULT_MODELS,
+    ModelCard,
+    check_upscaler_is_given,
+    read_card,
+    shipped_models,
+)
 from phi4rg.store.folder import RunFolder
 from phi4rg.store.kernels import load_kernel
 
@@ -114,14 +120,14 @@ def choose_cascade_model(request: Request) -> Request:
 def _best_shipped_model(request: Request) -> ModelCard | None:
     """Return the package's model for this theory and kernel, if it has one.
 
-    A run keeps the model that it was begun with. A new run prefers one that depends on kappa, and
-    then goes by the alphabet, which puts "joint" before "paper".
+    A run keeps the model that it was begun with. A new run takes the default of its theory, if
+    that has the right kernel.
     """
     out = request.settings.out
     begun_with = RunFolder(Path(out)).identity.get("model") if out else None
 
     def rank(card: ModelCard) -> tuple[bool, bool]:
-        return model_digest(card) != begun_with, not card.conditioned
+        return model_digest(card) != begun_with, card.path.name not in DEFAULT_MODELS
 
     def fits(card: ModelCard) -> bool:
         return (

@@ -63,6 +63,9 @@ INHERITED_KEYS = ("devices", "cache", "progress", "fast")
 # The keys that give the shape of the package's own flow.
 FLOW_KEYS = ("train.order", "train.taps", "train.width", "train.depth", "train.bins")
 
+# With fewer trial fields than this, their errors are themselves too uncertain.
+FEWEST_TRIAL_FIELDS = 64
+
 _SAMPLER = one_of(*BUILT_IN) | CODE
 _KAPPA = number(*COUPLINGS["kappa"].limits)
 
@@ -122,10 +125,13 @@ class Cascade:
         AUTO,
         SWEEPS,
         "rethermalization sweeps after each doubling; 0 leaves the flow's proposal as it is. "
-        "`auto` takes as many as `cascade.tolerance` needs, up to 2000",
+        "`auto` takes three relaxation times, or what `cascade.tolerance` needs, up to 2000",
     )
     tolerance: float = setting(
-        2e-4, number(1e-8, 1), "the error in the action density that `auto` sweeps aim for"
+        2e-4,
+        number(1e-8, 1),
+        "the error in the action density that `auto` sweeps aim for, as far as the model's "
+        "accuracy resolves it",
     )
     n_at: Mapping[int, int] | None = setting(
         None,
@@ -208,8 +214,9 @@ class Train:
     calibration: int | None = setting(
         AUTO,
         whole(0, 10**6),
-        "size, in millions of sites, of the trial cascades that calibrate a critical model and "
-        "make it depend on kappa; 0 skips that. `auto` is 128, or 0 with 1 to 999 steps",
+        "size, in millions of sites, of the trial doublings that calibrate a critical model "
+        "against exact fields and make it depend on kappa; 0 skips that. `auto` is 256, or 0 with "
+        "1 to 999 steps",
         opt_in=True,
     )
     batch: int = setting(AUTO, whole(1, 2**16), "fields in each step; `auto` is 8 (4 above 2D)")
@@ -247,6 +254,33 @@ class Train:
         whole(16, 10**6),
         "coarse fields on which the model is judged; as many again are used to train how it "
         "rescales the magnetization",
+    )
+
+
+@dataclass(frozen=True)
+class AccuracyTrials:
+    """Measuring a model's accuracy, from which the systematic errors of its cascades follow."""
+
+    n: int | None = setting(
+        AUTO,
+        whole(FEWEST_TRIAL_FIELDS, LARGEST_N),
+        "exact fields that are compared with as many doubled ones. `auto` takes the accuracy that "
+        "is stored with the model, and else up to 4096 fields",
+        opt_in=True,
+    )
+    L: int | None = setting(
+        AUTO,
+        power_of_two(16, 1024),
+        "side of the lattice on which they are compared, and on which `train` calibrates. `auto` "
+        "is 128 (32 in 3D), or half of that if the theory is slow to sample, and at most a "
+        "cascade's L",
+        opt_in=True,
+    )
+    sweeps: int | None = setting(
+        AUTO,
+        power_of_two(8, 2048),
+        "the most sweeps after which they are compared; `auto` is 32, or what the cascade takes",
+        opt_in=True,
     )
 
 
@@ -438,6 +472,7 @@ class Settings(_Couplings):
     coarse: Coarse = group(Coarse, decides=("tune", "train"))
     tune: Tune = group(Tune, decides=("tune", "train"))
     train: Train = group(Train, decides=("train",))
+    accuracy: AccuracyTrials = group(AccuracyTrials, decides=("train", "cascade"))
     analyze: Analyze = group(Analyze)
     export: Export = group(Export, decides=("export",))
     devices: int | None = setting(
@@ -466,6 +501,11 @@ class Settings(_Couplings):
         TEXT,
         "folder for compiled code, ladders and models, which may be deleted; `auto` is "
         "the user's cache, such as `~/.cache/phi4rg`",
+    )
+    report: str = setting(
+        "short",
+        one_of("short", "full"),
+        "what a run prints when it ends: the verdict and the last level, or every diagnostic",
     )
     plots: bool = setting(True, FLAG, "write figures")
     progress: bool = setting(True, FLAG, "show progress bars and messages")

@@ -8,14 +8,14 @@ from typing import Any
 from phi4rg.analysis import plots
 from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.checks.stages import inherited_checks
-from phi4rg.analysis.compare import compare
+from phi4rg.analysis.compare import add_systematic_errors, compare
 from phi4rg.analysis.estimates import observables
 from phi4rg.analysis.means import FEWEST_SAMPLES, estimate
 from phi4rg.analysis.scaling import gamma_over_nu
 from phi4rg.analysis.summaries import flat_rows
 from phi4rg.engine.blocks import Columns
 from phi4rg.jobs.job import Job
-from phi4rg.jobs.remeasuring import measure_input, measure_jobs, measure_other
+from phi4rg.jobs.remeasuring import measure_input, measure_jobs, measure_other, theory_of_level
 from phi4rg.lattice.couplings import format_couplings, running_couplings
 from phi4rg.lattice.measure import user_observable_names
 from phi4rg.records import LevelEntry, Summary
@@ -78,6 +78,8 @@ def _keep_systematics(entries: list[LevelEntry], source: Run) -> None:
         original = source.levels[entry["L"]]
         if "systematics" in original:
             entry["systematics"] = original["systematics"]
+            if "kappa_cr_effect" in original:
+                entry["kappa_cr_effect"] = original["kappa_cr_effect"]
         if "spectra" in original and original["n"] == entry["n"]:
             entry["spectra"] = original["spectra"]
         for name in entry["observables"].keys() & original["observables"].keys():
@@ -92,7 +94,12 @@ def _compare_and_draw(job: Job, entry: LevelEntry, columns: Columns) -> None:
     other = measure_other(job, entry)
     if other:
         ensembles["against"] = other
-        entry["comparison"] = compare(columns, other, job.request.shape(size), job.settings.dim)
+        request = job.request
+        entry["comparison"] = compare(columns, other, request.shape(size), job.settings.dim)
+        other_runs = request.runs.get("analyze.against")
+        other_entry = other_runs[0].levels[size] if other_runs else None
+        is_even = theory_of_level(request, entry).even
+        add_systematic_errors(entry["comparison"], entry, other_entry, is_even=is_even)
         entry["compared_n"] = len(other["m"])
     user_names = [
         name

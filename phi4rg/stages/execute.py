@@ -46,9 +46,12 @@ def execute(request: Request, team: Team = Team(), *, wait: bool = False) -> Non
             return
         # Imported only now, so that bad settings are refused before the slow imports.
         stage = importlib.import_module(f"phi4rg.stages.{request.settings.stage}")
-        results = stage.run(Job(request, devices, _run_inner_stage, folder, team))
+        job = Job(request, devices, _run_inner_stage, folder, team)
+        results = stage.run(job)
         if team.leads:
-            folder.finish(with_heading(heading_of(request), results))
+            summary = with_heading(heading_of(request), results)
+            job.write_figures(summary["warnings"])
+            folder.finish(summary)
 
 
 def _request_of(settings: Mapping[str, Any]) -> Request:

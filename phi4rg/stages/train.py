@@ -1,4 +1,4 @@
-"""stage=train: maximum likelihood in rounds, and then the calibration."""
+"""stage=train: maximum likelihood in rounds, a calibration, and a measurement of what is left."""
 
 import jax
 from flax import nnx
@@ -6,19 +6,21 @@ from flax import nnx
 from phi4rg.analysis import plots
 from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.checks.stages import training_converged
+from phi4rg.analysis.checks.universality import u4_is_universal
 from phi4rg.flow.conditional import ConditionalFlow
 from phi4rg.flow.upscaler import Model
 from phi4rg.flow.vetting import make_upscaler
 from phi4rg.jobs.job import Job
 from phi4rg.jobs.training_data import fine_and_coarse
 from phi4rg.lattice.couplings import running_couplings
-from phi4rg.records import Summary
+from phi4rg.records import CheckEntry, Estimate, Summary
 from phi4rg.rg.kernel import Kernel, point_kernel
-from phi4rg.settings.learning import architecture_of, first_kernel_shape
+from phi4rg.settings.learning import architecture_of, calibration_size, first_kernel_shape
 from phi4rg.settings.schema import MASS, READING_KEYS
+from phi4rg.store.accuracy import accuracy_to_json, save_accuracy
 from phi4rg.store.cards import CARD
 from phi4rg.store.kernels import load_kernel, save_kernel
-from phi4rg.store.models import save_model
+from phi4rg.store.models import model_checksum, save_model
 from phi4rg.tuning import cached
 from phi4rg.tuning.data import TrainingData
 from phi4rg.tuning.training import Training
@@ -28,6 +30,11 @@ def run(job: Job) -> Summary:
     """Train from the last checkpoint, and save the model with the lowest held-out loss."""
     options = job.settings.train
     fine, coarse = fine_and_coarse(job, coarse_n=2 * options.roots)
+    levels = [coarse.level, fine.level]
+    class_checks = _check_of_the_class(job)
+    before_training = verdict(levels, job.settings.dim, fine.theory, further=class_checks)
+    job.say(*(f"WARNING: {warning}" for warning in before_training["warnings"]))
+
     training = Training(job, fine, coarse, _first_model(job, fine, coarse), job.out / "checkpoint")
     diverged = False
     with job.progress("train", options.steps, training.step) as bar:
@@ -46,6 +53,10 @@ def run(job: Job) -> Summary:
         if diverged:
             origin["diverged"] = True
         save_model(folder, training.best, fine.theory, **origin, **merit)
+    accuracy = None if diverged else training.accuracy()
+    if accuracy:
+        save_accuracy(folder, accuracy, model_checksum(training.best))
+        merit["accuracy"] = accuracy_to_json(accuracy)
     save_kernel(job.out / "kernel.json", training.best.kernel)
     if training.step:
         job.draw("training", plots.learning_curve, training.history)
@@ -58,9 +69,20 @@ def run(job: Job) -> Summary:
             f"{options.learning_rate}; the best model, of step {merit['best_step']}, is kept in "
             f"{folder}. Give a smaller rate and another out"
         )
-    converged = training_converged(summary.get("failure"))
-    levels = [coarse.level, fine.level]
-    return summary | verdict(levels, job.settings.dim, fine.theory, further=[converged])
+    further = [*class_checks, training_converged(summary.get("failure"))]
+    return summary | verdict(levels, job.settings.dim, fine.theory, further=further)
+
+
+def _check_of_the_class(job: Job) -> list[CheckEntry]:
+    """Check the ladder's critical U4, if this run has had to measure or to look up a ladder."""
+    if not job.has_decided("ladder") or cached.ladder_from_package(job.request):
+        return []
+    ladder = cached.ladder(job)
+    if not (ladder.binder and ladder.universality.below_upper_critical_dimension):
+        return []
+    u4 = Estimate(value=ladder.binder.value, error=ladder.binder.error)
+    outcome = u4_is_universal(u4, ladder.binder.size, ladder.universality)
+    return [outcome.entry(f"{ladder.universality.name} class")]
 
 
 def _first_model(job: Job, fine: TrainingData, coarse: TrainingData) -> Model:
@@ -69,7 +91,10 @@ def _first_model(job: Job, fine: TrainingData, coarse: TrainingData) -> Model:
     if request.has_model:
         kernel, flow = cached.model(job)
         # A slope in kappa belongs to the weights that it was fitted to.
-        return Model(kernel, flow.with_slope(None) if isinstance(flow, ConditionalFlow) else flow)
+        weights_will_move = job.settings.train.steps or calibration_size(request)
+        if weights_will_move and isinstance(flow, ConditionalFlow):
+            flow = flow.with_slope(None)
+        return Model(kernel, flow)
     key = jax.random.fold_in(job.key, 0)
     if request.upscaler:
         flow = make_upscaler(

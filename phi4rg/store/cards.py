@@ -17,6 +17,8 @@ from phi4rg.store.ladders import PRETRAINED
 
 CARD = "model.json"
 WEIGHTS = "weights"
+# What `model=auto` takes for the theories that ship with the package.
+DEFAULT_MODELS = ("corrected-2d", "corrected-3d", "corrected-improved-2d")
 _DESCRIPTION = "a model's description"
 
 

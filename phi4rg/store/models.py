@@ -118,7 +118,7 @@ def _restore_users_upscaler(card: ModelCard, upscaler: Callable[..., Any] | str)
 
 @default_numerics()
 def load_model(
-    name: Path | str = "calibrated-2d", upscaler: Callable[..., Any] | str | None = None
+    name: Path | str = "corrected-2d", upscaler: Callable[..., Any] | str | None = None
 ) -> Model:
     """Load a kernel and its flow.
 

@@ -7,8 +7,9 @@ from phi4rg.engine.plan import LevelPlan, Plan
 from phi4rg.records import Named, Summary
 from phi4rg.results.outlines import LevelOutline, Outline
 from phi4rg.settings.request import Request
+from phi4rg.store.accuracy import accuracy_to_json
 from phi4rg.store.documents import versions
-from phi4rg.store.ladders import ladder_to_json
+from phi4rg.store.ladders import ladder_to_json, shipped_ladder
 from phi4rg.switch import fallback_note
 
 
@@ -29,6 +30,8 @@ def _outline_of_level(plan: Plan, level: LevelPlan) -> LevelOutline:
     outline = LevelOutline(
         shape=list(level.shape), couplings=level.couplings, entries=_how_it_was_made(level)
     )
+    if level.rethermalization and plan.accuracy:
+        outline["entries"]["trial_sweeps"] = round(level.trial_sweeps(plan.accuracy), 3)
     if level.rethermalization and plan.cluster_sweeps:
         outline["cluster"] = {"sweeps": plan.cluster_sweeps, "most": plan.cluster_n}
     return outline
@@ -50,6 +53,13 @@ def outline_of(plan: Plan) -> Outline:
         outline["ladder"] = ladder_to_json(plan.ladder)
         outline["rungs"] = [list(rung) for rung in plan.rungs]
         outline["model"] = _model_entry(plan)
+        outline["shipped_ladder"] = plan.ladder == shipped_ladder(
+            plan.ladder.family, plan.ladder.dim
+        )
+    if plan.accuracy:
+        outline["accuracy"] = accuracy_to_json(plan.accuracy)
+    if plan.critical:
+        outline["critical"] = list(plan.critical)
     return outline
 
 

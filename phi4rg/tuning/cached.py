@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 from phi4rg import __version__
 from phi4rg.backend import cache_folder
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import POTENTIAL, format_couplings
+from phi4rg.lattice.couplings import POTENTIAL, format_couplings, same_value
 from phi4rg.lattice.random_numbers import key_of_seed
 from phi4rg.lattice.theory import Action
 from phi4rg.rg import SHIPPED_STATISTICS
-from phi4rg.rg.ladder import Ladder
+from phi4rg.rg.ladder import Ladder, Rung
 from phi4rg.rg.universality import universality_class
 from phi4rg.samplers import BUILT_IN
 from phi4rg.settings.inputs import SMALL_L
 from phi4rg.settings.request import Request, digest
-from phi4rg.settings.schema import FLOW_KEYS, INHERITED_KEYS, SETTINGS
+from phi4rg.settings.schema import CRITICAL, FLOW_KEYS, INHERITED_KEYS, SETTINGS
 from phi4rg.store.documents import FORMAT
 from phi4rg.store.folder import RunFolder, read_summary
 from phi4rg.store.ladders import (
@@ -51,7 +51,7 @@ def _cached_family(request: Request) -> dict[str, Any]:
     return family
 
 
-def _cache_entry(request: Request, kind: str, depends_on: dict[str, Any]) -> Path:
+def cache_entry(request: Request, kind: str, depends_on: dict[str, Any]) -> Path:
     """Return the folder of one ladder or model, which need not exist."""
     settings = request.settings
     theory = "-".join(
@@ -77,16 +77,23 @@ def _prepare_to_write(request: Request, entry: Path, what: str) -> None:
         ) from error
 
 
+def has_to_train(context: Context) -> bool:
+    """Whether a cascade has to train a model before it can start."""
+    request = context.request
+    needs_model = request.trains_its_model and len(request.sizes) > 1
+    if not needs_model or context.has_decided("model"):
+        return False
+    return not RunFolder(_training_folder(request)).finished
+
+
 def announce_what_is_missing(context: Context) -> None:
     """Say what a cascade has to build before it can start."""
     request = context.request
     tasks = []
-    lacks_ladder = not _shipped_ladder(request) and not _ladder_file(request).exists()
+    lacks_ladder = not ladder_from_package(request) and not _ladder_file(request).exists()
     if lacks_ladder and not context.has_decided("ladder"):
         tasks.append("locate the critical point and match the couplings")
-    needs_model = request.trains_its_model and len(request.sizes) > 1
-    lacks_model = needs_model and not RunFolder(_training_folder(request)).finished
-    if lacks_model and not context.has_decided("model"):
+    if has_to_train(context):
         tasks.append("train a flow" if request.kernel else "train a kernel and a flow")
     if tasks:
         context.say(
@@ -100,10 +107,10 @@ def announce_what_is_missing(context: Context) -> None:
 
 
 def _ladder_file(request: Request) -> Path:
-    return _cache_entry(request, "ladder", request.passed_on("matching")) / "ladder.json"
+    return cache_entry(request, "ladder", request.passed_on("matching")) / "ladder.json"
 
 
-def _shipped_ladder(request: Request) -> Ladder | None:
+def ladder_from_package(request: Request) -> Ladder | None:
     """Return the shipped ladder, unless a more precise one is asked for."""
     if request.settings.matching.n > SHIPPED_STATISTICS:
         return None
@@ -120,7 +127,9 @@ def _measured_ladder(context: Context) -> Ladder:
         if not path.exists():  # another process may have made it while this one waited
             theory = context.request.theory(kappa=0)
             shipped = shipped_ladder(theory, settings.dim)
-            anchor = shipped.critical if shipped else None
+            # A shipped kappa_cr that a matching found is replaced. A better known one stays.
+            is_known = shipped and shipped.kappa_critical != shipped.measured.kappa
+            anchor = shipped.critical if shipped and is_known else None
             with context.progress("locating kappa_cr", TOTAL_PROGRESS) as bar:
                 # One seed for all runs, since they share the result.
                 measured = find_ladder(
@@ -134,7 +143,7 @@ def ladder(context: Context) -> Ladder:
     """Return the ladder of the run's theory: a shipped one, or one that is measured and cached."""
 
     def find() -> dict[str, Any]:
-        return ladder_to_json(_shipped_ladder(context.request) or _measured_ladder(context))
+        return ladder_to_json(ladder_from_package(context.request) or _measured_ladder(context))
 
     return ladder_from_json(context.decide("ladder", find), context.request.out)
 
@@ -142,7 +151,24 @@ def ladder(context: Context) -> Ladder:
 def top_theory(context: Context) -> Action:
     """Return the action of the last level, with `kappa=critical` as a number."""
     kappa = context.settings.kappa
-    return context.request.theory(ladder(context).kappa_critical if kappa == "critical" else kappa)
+    return context.request.theory(ladder(context).kappa_critical if kappa == CRITICAL else kappa)
+
+
+def critical_point_asked_for(context: Context) -> Rung | None:
+    """Return kappa_cr with its error, if the run is meant to lie at the critical point.
+
+    That is so with `kappa=critical`, and with the value that the package ships as kappa_cr. For a
+    shipped theory those two are the same run.
+    """
+    kappa = context.settings.kappa
+    if kappa == CRITICAL:
+        return ladder(context).critical
+    shipped = shipped_ladder(context.request.family, context.settings.dim)
+    if not (shipped and same_value(kappa, shipped.kappa_critical)):
+        return None
+    # A cascade's ladder may have been measured anew, with another kappa_cr.
+    critical = (ladder(context) if context.settings.stage == "cascade" else shipped).critical
+    return critical if same_value(kappa, critical.kappa) else None
 
 
 def coarse_theory(context: Context) -> Action:
@@ -181,7 +207,7 @@ def _training_folder(request: Request) -> Path:
     depends_on = _training_settings(request) | {"kernel": request.identity["kernel"]}
     if request.upscaler:
         depends_on["upscaler"] = request.upscaler.checksum
-    return _cache_entry(request, "model", depends_on)
+    return cache_entry(request, "model", depends_on)
 
 
 def _train_in_cache(context: Context) -> Path:
@@ -213,6 +239,13 @@ def _settings_of_training_stage(context: Context) -> dict[str, Any]:
     return training
 
 
+def model_folder(context: Context) -> Path:
+    """Return the folder of the run's model, which is trained first if none was given or shipped."""
+    if card := context.request.card:
+        return card.path
+    return context.keep_model(lambda: _train_in_cache(context))
+
+
 def model(context: Context) -> "Model":
     """Return the run's model: the one that was given or is shipped, or one that is trained."""
     from phi4rg.store.models import load_model  # Flax and Orbax are slow to import
@@ -220,7 +253,5 @@ def model(context: Context) -> "Model":
     request = context.request
     if request.model_in_memory is not None:
         return request.model_in_memory
-    folder = (
-        request.card.path if request.card else context.keep_model(lambda: _train_in_cache(context))
-    )
-    return load_model(folder, upscaler=request.upscaler.function if request.upscaler else None)
+    upscaler = request.upscaler.function if request.upscaler else None
+    return load_model(model_folder(context), upscaler=upscaler)

@@ -1,360 +1,266 @@
-"""Calibrating a trained flow at the critical point, and conditioning it on kappa.
+"""Calibrating a trained flow against exact fields, and conditioning it on kappa.
 
 The likelihood hardly notices long waves, of which there are few. But sweeps are slow to repair
-them, and every later level inherits their error. So the model's own cascades are measured, and its
-weights move, at the least cost in likelihood, until sweeps change none of the calibrated moments
-and chi scales as it must. No exact large lattice is needed.
+them, and every later level inherits their error. So the model's doublings, with their sweeps, are
+compared with exact fields at every scale, and its weights move until the two agree.
+
+The weights move by D x, where D holds a few `steering_directions`. With the deviations d, their
+errors sigma and their response J to x, each round takes the damped Gauss-Newton step s that
+minimizes
+
+    sum_i (d_i + J_i.s)^2 / (sigma_i^2 + aim_i^2)  +  s.s / radius^2
+
+The second term is the step's cost in likelihood. It keeps the weights from following mere noise.
 """
 
-import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.linalg
-from jaxtyping import PRNGKeyArray
+import scipy.stats
 
-from phi4rg.diagnostics import weighed_proposal
-from phi4rg.engine.blocks import (
-    Block,
-    array_blocks,
-    cut,
-    evaluate,
-    gather,
-    gather_columns,
-    map_to_host,
-    read_blocks,
-)
-from phi4rg.engine.devices import Devices
-from phi4rg.engine.walkers import Lattice
+from phi4rg.analysis.means import estimate
+from phi4rg.engine.blocks import read_blocks
 from phi4rg.flow.upscaler import Model
-from phi4rg.lattice.random_numbers import configuration_keys
-from phi4rg.lattice.theory import Action
+from phi4rg.lattice.spectra import spectrum_names
 from phi4rg.records import CalibrationEntry, Estimate
-from phi4rg.samplers.outliers import max_stable_curvature
-from phi4rg.samplers.sampler import Sampler
-from phi4rg.tuning.level_pilot import proposals, step_size_for_proposals
-from phi4rg.tuning.response import (
-    ACTION_DENSITY,
-    LONG_WAVES_OF_E,
-    M2,
-    PARENT_M2,
-    Moments,
-    calibrated_moments,
-    moment_gradients,
-    raw_moments,
-    scores,
-)
-from phi4rg.tuning.step_size import DEFAULT_ACCEPTANCE
+from phi4rg.tuning.level_pilot import usual_sweeps
+from phi4rg.tuning.steering import FisherMetric, steering_directions
+from phi4rg.tuning.trials import Trials
 
 SCORED_FIELDS = 2048  # the exact fields from which the Fisher matrix is estimated
-SMALLEST_TOP = {2: 192, 3: 48}  # by dimension; large enough for long waves, and for chi to scale
-_SWEEPS = 8
-_RIDGE = 1e-3  # on the Fisher matrix per site; it keeps the weights where their effect is linear
-_PROBE_SITES = 2**21
-# A moment's equilibrium is taken to lie beyond its last value by this many times its change since
-# the first quarter of the sweeps.
-_EXTRAPOLATION_FACTOR = 1.5
-_SURVIVING_ERROR_FRACTION = 0.4  # how much of a raw moment's error the sweeps leave
-_CHI_NUDGE = 0.04  # the relative change of the raw chi with which its surviving part is measured
-_MOST_BROYDEN_STEPS = 8
-_SOLVED_TO = 3e-5
 
 
 class _Round(NamedTuple):
-    """One round's share of the sites, and the fraction of the measured error that it corrects."""
+    """One comparison with the exact fields, and the step that follows it.
+
+    Attributes:
+        share: its share of the sites.
+        radius: that of the step, in units of `_Calibration.scale`.
+        only_strongest: whether the step keeps to the direction that has the largest effect.
+    """
 
     share: float
-    gain: float
+    radius: float
+    only_strongest: bool = False
 
 
-# The gains fall, so that later rounds are averaged with those before.
-_ROUNDS = tuple(map(_Round, (1 / 16, 1 / 16, 1 / 8, 1 / 4, 1 / 2), (1.0, 0.8, 0.6, 0.5, 0.5)))
-_REFINING_ROUNDS = tuple(map(_Round, (1 / 4, 1 / 4, 1 / 2), (0.7, 0.5, 0.4)))
+# Two quick rounds remove gross errors. The long one sees the longest waves, which need a long step.
+# Any long step also adds noise to the proposals, in second order, and the fourth round mends that.
+# By then J is out of date in the weak directions, so the last round leaves them alone.
+_ROUNDS = (
+    _Round(share=1 / 32, radius=1),
+    _Round(share=1 / 16, radius=1),
+    _Round(share=9 / 16, radius=3 / 2),
+    _Round(share=3 / 32, radius=1 / 4),
+    _Round(share=1 / 4, radius=1 / 8, only_strongest=True),
+)
+# The rest of the work, as shares of the same sites.
+_EXACT_SHARE = 1 / 2
+_NUDGE_SHARE = 1 / 24  # each direction is nudged up and down
+_GRADIENT_SHARE = 1 / 256
+_MOST_GRADIENT_SITES = 2**25
+_MOST_NUDGED_PARENT_SITES = 2**25  # they are kept in memory, and used again if more are needed
+_FEWEST_FIELDS = 32
+
+# A deviation below its aim is not worth the likelihood that removing it would cost. They are
+# relative, except that of the action density.
+_AIM_OF_CHI = 1e-4
+_AIM_OF_ACTION_DENSITY = 5e-5
+_AIM_OF_AN_OCTAVE = 5e-4
+# The response is measured between plus and minus this many times `_Calibration.scale`.
+_NUDGE = 3
+
+_EXACT_DRAW, _NUDGED_PARENTS_DRAW, _NUDGE_DRAW, _FIRST_ROUND_DRAW = 1, 2, 3, 4
 
 
-class _FisherMetric:
-    """The Fisher matrix of the adjustable weights, which says what a change costs in likelihood.
+class _Response(NamedTuple):
+    """How the doubled fields follow the weights.
 
-    There are fewer fields than weights, so the linear algebra is done in the space of the fields.
+    Attributes:
+        matrix: J, of shape (target, direction).
+        retained: the fraction of a change of the raw m^2 that survives the sweeps.
     """
 
-    def __init__(self, fields: np.ndarray, model: Model, theory: Action, devices: Devices) -> None:
-        blocks = array_blocks(fields, devices.rows(fields.shape[1:]))
-        columns = evaluate(
-            lambda _, phis: devices(scores, (phis,), model, theory), blocks, len(fields), devices
-        )
-
-        def centred(values: np.ndarray) -> np.ndarray:
-            return (values - values.mean(0, dtype=float)) / math.sqrt(fields.size)
-
-        self._scores = centred(columns["score"])
-        self._targets = centred(columns["target"])
-        overlaps = self._scores @ self._scores.T + _RIDGE * np.eye(len(fields))
-        self._cholesky = scipy.linalg.cho_factor(overlaps)
-
-    def _ridge_regression(self, values: np.ndarray) -> np.ndarray:
-        return self._scores.T @ scipy.linalg.cho_solve(self._cholesky, values)
-
-    def natural_gradients(self, gradients: np.ndarray) -> np.ndarray:
-        """Return, for each column, the change of the weights that follows it most cheaply."""
-        return (gradients - self._ridge_regression(self._scores @ gradients)) / _RIDGE
-
-    def kappa_slope(self) -> np.ndarray:
-        """Return the slope of the weights in kappa_coarse / kappa - 1, fitted by least squares."""
-        return self._ridge_regression(self._targets)
+    matrix: np.ndarray
+    retained: float
 
 
-class _TrialCascades:
-    """Critical cascades from a pool of exact roots, which is used over and over with new keys."""
+class _Calibration:
+    """The fixed parts of a calibration: its directions, its sweeps and the exact fields."""
 
-    def __init__(
-        self, key: PRNGKeyArray, roots: np.ndarray, model: Model, theory: Action, devices: Devices
-    ) -> None:
-        self.key = key
-        self.theory = theory
-        self.devices = devices
-        self._roots = roots
-        self._cascades_so_far = 0
-
-        self.levels: list[Lattice] = []
-        shape = roots.shape[1 : 1 + model.kernel.dim]
-        while not self.levels or shape[0] < SMALLEST_TOP[len(shape)]:
-            shape = tuple(2 * extent for extent in shape)
-            self.levels.append(Lattice(shape[0], len(shape), theory, Sampler(), T=shape[-1]))
-        self.top = self.levels[-1]
-
-        first = self.levels[0]
-        (walkers,) = proposals(key, roots, 1, model, theory, first, devices)
-        self._dt = step_size_for_proposals(
-            walkers, first.first_step_size, DEFAULT_ACCEPTANCE, devices.rows(first.shape)
-        )
-
-    def count_for(self, sites: float) -> int:
-        """Return how many cascades have about this many sites at the top."""
-        return max(4, math.ceil(sites / self.top.volume))
-
-    def blocks(self, model: Model, n: int, levels: list[Lattice]) -> Iterator[Block]:
-        """Run `n` new cascades through these levels.
-
-        At the top, the columns are the moments of the `raw` proposals, of the `early` fields after
-        a quarter of the sweeps, and of the `swept` ones.
-        """
-        first_index = self._cascades_so_far
-        self._cascades_so_far += n
-        key = jax.random.fold_in(self.key, first_index)
-        devices = self.devices
-        theory = self.theory
-        sampler = self.top.sampler
-        model = devices.share(model)
-        max_curvature = max_stable_curvature(sampler, self._dt)
-
-        def double(indices: np.ndarray, coarse: np.ndarray) -> Any:
-            keys = configuration_keys(key, 2 * coarse.shape[1], indices)
-
-            def sweep(fields: Any, sweeps: int, leg: int) -> Any:
-                return devices(sampler, (keys, fields), theory, self._dt, sweeps, leg, 0)[0]
-
-            raw, _ = devices(
-                weighed_proposal, (keys, coarse), model, theory, theory, max_curvature, True
-            )
-            early = sweep(raw, _SWEEPS // 4, leg=1)
-            swept = sweep(early, _SWEEPS * 3 // 4, leg=2)
-            if raw.shape[1] < self.top.size:
-                return swept, {}
-            return swept, {
-                name: devices(calibrated_moments, (fields, coarse), theory)
-                for name, fields in {"raw": raw, "early": early, "swept": swept}.items()
-            }
-
-        def read_roots(start: int, stop: int) -> np.ndarray:
-            return self._roots[(first_index + np.arange(start, stop)) % len(self._roots)]
-
-        wanted = np.ones(n, bool)
-        blocks = read_blocks(read_roots, devices.rows(self._roots.shape[1:]), wanted)
-        for lattice in levels:
-            blocks = map_to_host(double, cut(blocks, devices.rows(lattice.shape), wanted), devices)
-        return blocks
-
-    def m2_ratios(self, model: Model, n: int) -> np.ndarray:
-        """Return <m^2> of the top level over that of its parents, raw and after the sweeps."""
-        columns = gather_columns(self.blocks(model, n, self.levels), n)
-        stages = (columns["raw"], columns["swept"])
-        return np.array(
-            [moments[:, M2].mean() / moments[:, PARENT_M2].mean() for moments in stages]
-        )
-
-    def relative_errors(self, model: Model, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the drift of chi and the excess of each other raw moment, and their errors.
-
-        Raw moments at their equilibrium values would not stay there: as the first sweeps repair the
-        shortest distances, they cool the longer ones. So what is left after them counts equally.
-        """
-        columns = gather_columns(self.blocks(model, n, self.levels), n)
-        raw, early, swept = (columns[name].astype(float) for name in ("raw", "early", "swept"))
-        equilibrium = swept + _EXTRAPOLATION_FACTOR * (swept - early)
-        excess = (raw - equilibrium + (swept - equilibrium) / _SURVIVING_ERROR_FRACTION) / 2
-        scaled_parent = swept[:, PARENT_M2] * 2 ** (-2 * self.top.universality.field_dimension)
-        excess[:, M2] = swept[:, M2] - scaled_parent
-        relative = excess[:, :PARENT_M2] / _units_of(swept)
-        return relative.mean(0), relative.std(0) / math.sqrt(n)
-
-
-def _units_of(moments: np.ndarray) -> np.ndarray:
-    """Return each movable moment's mean; but 1 for the action density, whose zero is arbitrary."""
-    units = moments[:, :PARENT_M2].mean(0)
-    units[ACTION_DENSITY] = 1
-    return units
-
-
-class _Steering:
-    """Finds the `change` of the weights that moves the raw moments by given relative amounts.
-
-    The moments are judged on fixed parents and fixed noise, so they are smooth in the weights.
-    """
-
-    def __init__(
-        self,
-        cascades: _TrialCascades,
-        model: Model,
-        metric: _FisherMetric,
-        sites: int,
-        moments: Moments = calibrated_moments,
-    ) -> None:
-        self._cascades = cascades
+    def __init__(self, trials: Trials, model: Model, fine: np.ndarray, sites: int) -> None:
+        self._trials = trials
         self._model = model
-        self._raw_moments = functools.partial(raw_moments, moments)
-        n = cascades.count_for(sites)
-        self._parents = gather(cascades.blocks(model, n, cascades.levels[:-1]), n).fields
-        self.change = np.zeros(model.flow.adjustable)
+        self._sites = sites
+        self.targets = ("chi", "action_density", *spectrum_names(trials.lattice.shape))
+        self._dt, relaxation_time = trials.pilot(model)
+        self.sweeps = usual_sweeps(relaxation_time)
 
-        values = self._moments_at(self.change)
-        self._units = _units_of(values)
-        self._means = values[:, :PARENT_M2].mean(0)
-        differentiate = functools.partial(moment_gradients, moments)
-        gradients = self._for_each_parent(differentiate, cascades.count_for(sites / 4)).mean(0)
-        gradients /= self._units[:, None]
-        self._directions = metric.natural_gradients(gradients.T)
-        self._response = gradients @ self._directions  # of each moment to each direction
-        self.direction_of_chi = self._directions @ np.linalg.inv(self._response)[:, M2]
+        volume = trials.lattice.volume
+        parent_volume = volume // 2**trials.lattice.dim
+        count = min(self._count(_NUDGE_SHARE), _MOST_NUDGED_PARENT_SITES // parent_volume)
+        self._nudged_parents = trials.exact_parents(count, _NUDGED_PARENTS_DRAW)
+        metric = FisherMetric(fine, model, trials.theory, trials.devices)
+        gradient_count = min(self._count(_GRADIENT_SHARE), _MOST_GRADIENT_SITES // volume)
+        self.directions = steering_directions(
+            trials, model, metric, self._nudged_parents[:gradient_count]
+        )
+        self._exact = trials.exact_columns(self._count(_EXACT_SHARE), _EXACT_DRAW)
 
-    def _for_each_parent(self, function: Callable[..., Any], n: int, *arguments: Any) -> np.ndarray:
-        cascades = self._cascades
-        devices = cascades.devices
+    def _count(self, share: float) -> int:
+        """Return how many fields have this share of the sites."""
+        return max(_FEWEST_FIELDS, math.ceil(share * self._sites / self._trials.lattice.volume))
 
-        def run(indices: np.ndarray, coarse: np.ndarray) -> Any:
-            keys = configuration_keys(cascades.key, 0, indices)
-            shared = (*arguments, self._model, cascades.theory)
-            return {"result": devices(function, (keys, coarse), *shared)}
+    def model_at(self, position: np.ndarray) -> Model:
+        """Return the model whose weights have moved by D x, for x = `position`."""
+        return jax.device_get(self._model.adjusted(self.directions @ position))
 
-        blocks = array_blocks(self._parents[:n], devices.rows(cascades.top.shape))
-        return evaluate(run, blocks, n, devices)["result"].astype(float)
+    def _nudged_columns(self, position: np.ndarray) -> dict[str, Any]:
+        """Double the same parents with the same random numbers, so that most noise cancels."""
+        trials = self._trials
+        n = self._count(_NUDGE_SHARE)
 
-    def _moments_at(self, change: np.ndarray) -> np.ndarray:
-        n = len(self._parents)
-        return self._for_each_parent(self._raw_moments, n, change.astype(np.float32))
+        def read_parents(start: int, stop: int) -> np.ndarray:
+            return self._nudged_parents.take(np.arange(start, stop), axis=0, mode="wrap")
 
-    def move(self, by: np.ndarray) -> None:
-        """Solve by Broyden's method, as the response is not quite linear. Only gains are kept."""
-        goal = self._means + by * self._units
-        response = self._response
-        for _ in range(_MOST_BROYDEN_STEPS):
-            remaining = (goal - self._means) / self._units
-            if np.abs(remaining).max() < _SOLVED_TO:
-                return
-            step = np.linalg.solve(response, remaining)
-            change = self.change + self._directions @ step
-            means = self._moments_at(change)[:, :PARENT_M2].mean(0)
-            moved = (means - self._means) / self._units
-            if not np.isfinite(moved).all():
-                return
-            weights = self._response @ step
-            response = response + np.outer(moved - remaining, weights) / (step @ weights)
-            if np.linalg.norm(remaining - moved) < np.linalg.norm(remaining):
-                self.change = change
-                self._means = self._means + moved * self._units
+        parents = read_blocks(read_parents, trials.devices.rows(trials.lattice.shape), n)
+        model = self.model_at(position)
+        return trials.doubled_columns(model, parents, n, self._dt, [self.sweeps], _NUDGE_DRAW)
+
+    def scale(self) -> float:
+        """Return how far the trained weights may be off along each direction.
+
+        The variance of log w per site is the model's whole error in the Fisher metric. Nothing
+        tells where it lies, so each direction is given an equal part of it. Quartiles ignore the
+        rare outliers of log w.
+        """
+        direction_count = self.directions.shape[1]
+        log_w = self._nudged_columns(np.zeros(direction_count))["proposal"]["log_w"]
+        spread = scipy.stats.iqr(log_w, scale="normal")
+        return float(spread / math.sqrt(self._trials.lattice.volume * direction_count))
+
+    def _change(self, name: str, up: Mapping[str, Any], down: Mapping[str, Any]) -> float:
+        """Return the difference in one target, in the units of `Trials.deviations`.
+
+        It is shrunk by its noise, so that no step relies on a response that is not there.
+        """
+        higher, lower = (x["m"] ** 2 if name == "chi" else x[name] for x in (up, down))
+        unit = 1 if name == "action_density" else np.mean(higher + lower, dtype=float) / 2
+        differences = (higher - lower) / unit
+        change = differences.mean(dtype=float)
+        noise = differences.var(dtype=float) / len(differences)
+        return float(change - noise / change) if change**2 > noise else 0.0
+
+    def response(self, nudge: float) -> _Response:
+        """Measure J, by central differences of this half-width."""
+        swept_changes = []
+        raw_changes_of_m2 = []
+        for step in nudge * np.eye(self.directions.shape[1]):
+            up = self._nudged_columns(step)
+            down = self._nudged_columns(-step)
+            swept = (up["swept"][0], down["swept"][0])
+            swept_changes.append([self._change(name, *swept) for name in self.targets])
+            raw_changes_of_m2.append(self._change("chi", {"m": up["raw_m"]}, {"m": down["raw_m"]}))
+        changes = np.array(swept_changes).T
+        raw = np.array(raw_changes_of_m2)
+        retained = changes[self.targets.index("chi")] @ raw / (raw @ raw)
+        return _Response(changes / (2 * nudge), float(retained))
+
+    def deviations(self, position: np.ndarray, share: float, draw: int) -> dict[str, Estimate]:
+        """Double new parents with the model at a position, and compare with the exact fields."""
+        trials = self._trials
+        n = self._count(share)
+        parents = trials.exact_blocks(trials.parent_size, n, draw)
+        model = self.model_at(position)
+        columns = trials.doubled_columns(model, parents, n, self._dt, [self.sweeps], draw)
+        deviations = trials.deviations(columns["swept"][0], columns["parent"], self._exact)
+        return {name: estimate(deviations[name]) for name in self.targets}
 
 
-def _surviving_part_of_chi(
-    cascades: _TrialCascades, steering: _Steering, model: Model, n: int
-) -> float:
-    """Return the change of chi after the sweeps, over the change of the raw chi that causes it."""
-    nudge = _CHI_NUDGE / 2 * steering.direction_of_chi
-    lowered = cascades.m2_ratios(model.adjusted(-nudge), n)
-    raised = cascades.m2_ratios(model.adjusted(nudge), n)
-    raw_change, swept_change = raised - lowered
-    return float(np.clip(swept_change / raw_change, 0.2, 1))
+def _aim(name: str) -> float:
+    aims = {"chi": _AIM_OF_CHI, "action_density": _AIM_OF_ACTION_DENSITY}
+    return aims.get(name, _AIM_OF_AN_OCTAVE)
 
 
-def steered(
-    key: PRNGKeyArray,
-    model: Model,
-    theory: Action,
-    fine: np.ndarray,
-    roots: np.ndarray,
-    moments: Moments,
-    by: np.ndarray,
-    devices: Devices,
-) -> Model:
-    """Return the nearest model whose raw `moments` have moved by the relative amounts `by`."""
-    cascades = _TrialCascades(key, roots, model, theory, devices)
-    metric = _FisherMetric(fine, model, theory, devices)
-    steering = _Steering(cascades, model, metric, _PROBE_SITES, moments)
-    steering.move(by)
-    return jax.device_get(model.adjusted(steering.change))
+def gauss_newton_step(
+    deviations: np.ndarray,
+    tolerances: np.ndarray,
+    response: np.ndarray,
+    radius: float,
+    *,
+    only_strongest: bool = False,
+) -> np.ndarray:
+    """Return the step s, of shape (direction,), that minimizes the sum at the top of this module.
+
+    Args:
+        deviations: d, of shape (target,).
+        tolerances: sqrt(sigma^2 + aim^2), of shape (target,).
+        response: J, of shape (target, direction).
+        radius: a step of this length costs as much as a deviation of one tolerance.
+        only_strongest: minimize only along the direction in which the sum curves most.
+    """
+    # The singular vectors of J / tolerance turn the sum into independent parabolas.
+    effects, strengths, directions = np.linalg.svd(
+        response / tolerances[:, None], full_matrices=False
+    )
+    lengths = -strengths * (effects.T @ (deviations / tolerances)) / (strengths**2 + radius**-2)
+    if only_strongest:
+        lengths[1:] = 0
+    return lengths @ directions
+
+
+def calibration_sites(sites: int) -> float:
+    """Return about how many sites a calibration of this size makes in all, for a progress bar."""
+    usual_direction_count = 9
+    nudges = (2 * usual_direction_count + 1) * _NUDGE_SHARE
+    return sites * (_EXACT_SHARE + nudges + sum(one_round.share for one_round in _ROUNDS))
 
 
 def calibrate(
-    key: PRNGKeyArray,
-    model: Model,
-    theory: Action,
-    fine: np.ndarray,
-    roots: np.ndarray,
-    sites: int,
-    devices: Devices,
-    tick: Callable[[float], Any] = lambda share: None,
-    *,
-    refine: bool = False,
+    trials: Trials, model: Model, fine: np.ndarray, sites: int
 ) -> tuple[Model, CalibrationEntry]:
     """Calibrate a model with a `ConditionalFlow`, and condition it on kappa.
 
     Args:
-        key: one random key.
+        trials: the trial doublings, at the critical point that the model was trained for.
         model: the trained model.
-        theory: the action at its critical point.
-        fine: exact fields of that action, for the Fisher matrix.
-        roots: exact fields of half the size, from which the trial cascades start.
-        sites: about how many sites the top levels of those cascades have in all.
-        devices: where to run.
-        tick: is called with each round's share of the work.
-        refine: take only small steps, which keep what an earlier calibration found.
+        fine: exact fields of that action and of any size, for the Fisher matrix.
+        sites: about how many sites the doubled fields of all the rounds have together.
 
     Returns:
         The new model, and what each round measured.
     """
-    cascades = _TrialCascades(key, roots, model, theory, devices)
-    metric = _FisherMetric(fine, model, theory, devices)
-    steering = _Steering(cascades, model, metric, min(_PROBE_SITES, sites // 32))
-    surviving = _surviving_part_of_chi(cascades, steering, model, cascades.count_for(sites / 64))
+    calibration = _Calibration(trials, model, fine, sites)
+    scale = calibration.scale()
+    response = calibration.response(_NUDGE * scale)
 
-    history = []
-    for share, gain in _REFINING_ROUNDS if refine else _ROUNDS:
-        adjusted = model.adjusted(steering.change)
-        excess, errors = cascades.relative_errors(adjusted, cascades.count_for(share * sites))
-        estimates = [
-            Estimate(value=float(value), error=float(error))
-            for value, error in zip(excess, errors, strict=True)
-        ]
-        history.append({"chi": estimates[M2], "long_waves_of_E": estimates[LONG_WAVES_OF_E]})
-        excess[M2] /= surviving  # it was measured after the sweeps, and the raw one is moved
-        steering.move(-gain * excess)
-        tick(share)
+    position = np.zeros(calibration.directions.shape[1])
+    rounds = []
+    for draw, (share, radius, only_strongest) in enumerate(_ROUNDS, start=_FIRST_ROUND_DRAW):
+        measured: Any = calibration.deviations(position, share, draw)
+        rounds.append(
+            {
+                "chi": measured["chi"],
+                "action_density": measured["action_density"],
+                "long_waves_of_E": measured["E_0"],
+            }
+        )
+        deviations = np.array([x["value"] for x in measured.values()])
+        tolerances = np.array([math.hypot(x["error"], _aim(name)) for name, x in measured.items()])
+        position += gauss_newton_step(
+            deviations, tolerances, response.matrix, radius * scale, only_strongest=only_strongest
+        )
 
-    model = jax.device_get(model.adjusted(steering.change))
-    slope = _FisherMetric(fine, model, theory, devices).kappa_slope()
+    model = calibration.model_at(position)
+    slope = FisherMetric(fine, model, trials.theory, trials.devices).kappa_slope()
     entry = CalibrationEntry(
-        sites=sites, L=cascades.top.size, sweeps=_SWEEPS, retained=surviving, rounds=history
+        sites=sites,
+        L=trials.lattice.size,
+        sweeps=calibration.sweeps,
+        retained=response.retained,
+        rounds=rounds,
     )
     return model._replace(flow=model.flow.with_slope(slope)), entry

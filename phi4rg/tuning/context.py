@@ -16,18 +16,10 @@ from phi4rg.lattice.random_numbers import key_of_seed
 from phi4rg.lattice.theory import Action
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.settings.request import Request
+from phi4rg.tuning.progress import ProgressBar
 
 # Runs the stage that these settings describe to its end, and returns its folder.
 StageRunner = Callable[[dict[str, Any]], Path]
-
-
-class _ProgressBar(tqdm):
-    """A bar that stops at its total, which may be an estimate or a sum of rounded shares."""
-
-    def update(self, n: float | None = 1) -> bool | None:
-        if n and self.total:
-            n = min(n, self.total - self.n)
-        return super().update(n)
 
 
 class Context:
@@ -77,15 +69,4 @@ class Context:
 
     def progress(self, label: str, total: float | None, done: float = 0) -> tqdm:
         """Return a bar with the time remaining, or a count of updates if there is no `total`."""
-        with_total = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
-        without_total = "{desc}: {n} updates, {elapsed} gone"
-        return _ProgressBar(
-            desc=label,
-            total=total,
-            initial=done,
-            bar_format=with_total if total else without_total,
-            disable=not self.talks,
-            mininterval=0.5 if sys.stderr.isatty() else 10,
-            delay=0 if total else 10,
-            smoothing=0.1,
-        )
+        return ProgressBar(label, total, done, is_shown=self.talks)

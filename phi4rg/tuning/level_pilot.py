@@ -18,6 +18,7 @@ from phi4rg.lattice.fields import Field, Fields, PerField
 from phi4rg.lattice.geometry import neighbour_sum
 from phi4rg.lattice.random_numbers import configuration_keys
 from phi4rg.lattice.theory import Action
+from phi4rg.rg.accuracy import Accuracy
 from phi4rg.samplers.outliers import max_stable_curvature
 from phi4rg.tuning.autocorrelation import zero_mode_time
 from phi4rg.tuning.step_size import adapted_step_size
@@ -26,8 +27,7 @@ LARGEST_PILOTED_VOLUME = 2**20  # a larger level takes the settings of the one b
 MOST_SWEEPS = 2000
 _PILOT_SITES = 2**22
 _MOST_PILOT_FIELDS = 1024
-# The proposal's error is taken to fall as (1 + sweeps / (_DECAY_TIMES * relaxation_time))^-2.
-_DECAY_TIMES = 3
+_FEWEST_RELAXATION_TIMES = 3  # a level is swept for at least this long
 _MEMORY_THRESHOLD = 0.2  # the relaxation time is read off where the links' memory falls to this
 # Long waves diffuse, and relax in _DIFFUSION_SWEEPS / (steps * dt)^2 sweeps.
 _DIFFUSION_SWEEPS = 3.0
@@ -43,6 +43,30 @@ def pilot_field_count(volume: int) -> int:
 def _multiple_of_four(sweeps: float) -> int:
     """Round up, so that the sweeps divide into quarters."""
     return 4 * math.ceil(sweeps / 4)
+
+
+def usual_sweeps(relaxation_time: float) -> int:
+    """Return the sweeps that a model is calibrated with, and the fewest that `auto` takes."""
+    return _multiple_of_four(_FEWEST_RELAXATION_TIMES * relaxation_time)
+
+
+def with_sweeps_for(plan: SweepPlan, accuracy: Accuracy, tolerance: float) -> SweepPlan:
+    """Raise the usual sweeps of a piloted level if the model needs more to meet the tolerance."""
+    assert plan.relaxation_time is not None
+    usual_in_trials = usual_sweeps(accuracy.relaxation_time)
+    needed_in_trials = accuracy.sweeps_for(tolerance, usual_in_trials)
+    if needed_in_trials == usual_in_trials:
+        return plan
+    needed = needed_in_trials * plan.relaxation_time / accuracy.relaxation_time
+    # To the nearest quarter, as the two relaxation times differ by noise even for one sampler.
+    return _with_at_least(plan, 4 * round(needed / 4))
+
+
+def _with_at_least(plan: SweepPlan, sweeps: int) -> SweepPlan:
+    sweeps = max(plan.sweeps, sweeps)
+    return plan._replace(
+        sweeps=min(sweeps, MOST_SWEEPS), settled=plan.settled and sweeps <= MOST_SWEEPS
+    )
 
 
 def for_next_level(plan: SweepPlan) -> SweepPlan:
@@ -143,31 +167,29 @@ def _diffusion_time(walkers: Walkers, dt: float, count: int) -> float:
     return _DIFFUSION_SWEEPS / max(squared_move, _DIFFUSION_SWEEPS / MOST_SWEEPS)
 
 
-def _measure_sweeps(
-    batch: list[Walkers], dt: float, count: int, tolerance: float, is_calibrated: bool
-) -> SweepPlan:
-    """Find the sweeps that take the proposal's error in the action density below `tolerance`.
+def relaxation_time(batch: list[Walkers], dt: float, count: int) -> float:
+    """Sweep the first `count` proposals, and return the sweeps in which they relax.
 
-    Longer waves relax later, so that error falls as a power of the sweeps, not exponentially.
+    That is the longer of two times: the links' memory of the proposal, and the diffusion of waves.
     """
+    link_time = _link_decay_time(batch, dt, count)
+    return max(link_time, _diffusion_time(batch[0], dt, count))
+
+
+def _measure_relaxation(batch: list[Walkers], dt: float, count: int) -> SweepPlan:
+    """Let the proposals relax, and return a plan with the usual sweeps for the time they took."""
 
     def action_densities() -> np.ndarray:
         return _first_rows((walkers.measure()["action_density"] for walkers in batch), count)
 
     raw_action = action_densities()
-    link_time = _link_decay_time(batch, dt, count)
-    relaxation_time = max(link_time, _diffusion_time(batch[0], dt, count))
+    time = relaxation_time(batch, dt, count)
+    sweeps = usual_sweeps(time)
     for walkers in batch:
-        walkers.advance(dt, min(math.ceil(2 * _DECAY_TIMES * relaxation_time), MOST_SWEEPS))
-    change = abs(float((action_densities() - raw_action).mean()))
-
-    # The action density of N sites scatters by about 2 / sqrt(N). A calibrated model's error is
-    # known to be smaller than that, so it gets the benefit of the doubt.
-    noise = 2 / math.sqrt(count * batch[0].lattice.volume)
-    bias = max(noise / 2, change - 2 * noise) if is_calibrated else math.hypot(change, noise)
-    decay_times = max(1, math.sqrt(bias / tolerance) - 1)
-    sweeps = _multiple_of_four(_DECAY_TIMES * relaxation_time * decay_times)
-    return SweepPlan(dt, min(sweeps, MOST_SWEEPS), relaxation_time, bias, sweeps <= MOST_SWEEPS)
+        walkers.advance(dt, min(sweeps, MOST_SWEEPS))
+    change = float((action_densities() - raw_action).mean())
+    noise = 2 / math.sqrt(count * batch[0].lattice.volume)  # the scatter of the action density
+    return _with_at_least(SweepPlan(dt, 0, time, offset=math.hypot(change, noise)), sweeps)
 
 
 def pilot_level(
@@ -181,7 +203,6 @@ def pilot_level(
     dt: float,
     adapt_to: float | None,
     sweeps: int | None,
-    tolerance: float,
 ) -> tuple[SweepPlan, np.ndarray]:
     """Fix a level's settings on a pilot batch.
 
@@ -194,8 +215,7 @@ def pilot_level(
         devices: where to run.
         dt: the step size, or the first guess at it.
         adapt_to: the acceptance to which dt adapts, or None to keep it.
-        sweeps: the number of sweeps, or None to measure how many are needed.
-        tolerance: the error in the action density that measured sweeps aim for.
+        sweeps: the number of sweeps, or None to measure the relaxation time and take the usual.
 
     Returns:
         The settings, and the rethermalized batch, which gives the next level's pilot its parents.
@@ -206,7 +226,7 @@ def pilot_level(
         judged = min(count, devices.rows(lattice.shape))
         dt = step_size_for_proposals(batch[0], dt, adapt_to, judged)
     if sweeps is None:
-        plan = _measure_sweeps(batch, dt, count, tolerance, model.flow.is_calibrated)
+        plan = _measure_relaxation(batch, dt, count)
     else:
         plan = SweepPlan(dt, sweeps)
         for walkers in batch:

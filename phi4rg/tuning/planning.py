@@ -14,15 +14,17 @@ from phi4rg.tuning.context import Context
 from phi4rg.tuning.shipped_pilots import shipped_pilot
 from phi4rg.tuning.step_size import DEFAULT_ACCEPTANCE
 
+# Up to this factor, more sweeps than were measured are quoted with the last measured deviation.
+_SWEEPS_BEYOND_THE_MEASUREMENT = 1.5
+
 _UNCALIBRATED = (
-    "This model is not calibrated. After a few sweeps its specific heat may be a few percent off, "
-    "and chi may drift. For a calibrated model, start a new run with model=auto, or train one "
-    "with the default settings."
+    "This model is not calibrated, so its systematic errors are larger than they need be. For a "
+    "calibrated model, start a new run with model=auto, or train one with the default settings."
 )
-_USERS_UPSCALER = (
-    "Your own upscaler is not calibrated, so only the sweeps repair its long waves. The systematic "
-    "errors were measured with phi4rg's flow, and may be too small for it: compare with "
-    "stage=sample at a size where that is affordable."
+_USERS_UPSCALER = "Your own upscaler is not calibrated, so only the sweeps repair its long waves."
+_UNKNOWN_SAMPLER = (
+    "The systematic errors assume that a sweep of your sampler does as much as one of ddhmc. With "
+    "cascade.sweeps=auto a pilot would measure that."
 )
 
 
@@ -38,7 +40,13 @@ def _plan_sample(context: Context) -> Plan:
     lattice = context.lattice(settings.L, cached.top_theory(context), context.request.sampler)
     context.stopwatch.restart()
     level = _plan_chains(context, lattice, settings.hmc.dt, settings.hmc.acceptance)
-    return Plan("sample", settings.seed, (level,), measure=context.request.measure)
+    return Plan(
+        "sample",
+        settings.seed,
+        (level,),
+        measure=context.request.measure,
+        critical=cached.critical_point_asked_for(context),
+    )
 
 
 def _plan_cascade(context: Context) -> Plan:
@@ -52,7 +60,6 @@ def _plan_cascade(context: Context) -> Plan:
         request, cached.top_theory(context), ladder, root_size
     )
     context.say(*notes)
-    model = cached.model(context) if len(sizes) > 1 else None
     context.stopwatch.restart()
 
     root_lattice = context.lattice(sizes[0], theories[0], root_sampler)
@@ -73,31 +80,57 @@ def _plan_cascade(context: Context) -> Plan:
         cluster_n=settings.cascade.cluster_n,
         measure=request.measure,
         notes=tuple(notes),
+        critical=cached.critical_point_asked_for(context),
     )
-    if model is None:  # the correlation length is so short that the top level is sampled directly
+    if len(sizes) == 1:  # the correlation length is so short that the top level is sampled directly
         return plan
-
-    from phi4rg.tuning.sweep_planning import plan_sweeps  # an exact sample does not load Flax
 
     lattices = [
         context.lattice(size, theory, request.sampler)
         for size, theory in zip(sizes[1:], theories[1:], strict=True)
     ]
+    return _with_doublings(context, plan, lattices)
+
+
+def _with_doublings(context: Context, plan: Plan, lattices: list[Lattice]) -> Plan:
+    """Complete a plan of the roots with a model, its accuracy, and the levels above them."""
+    # An exact sample does not load Flax.
+    from phi4rg.tuning.cached_accuracy import accuracy_of
+    from phi4rg.tuning.forewarnings import forewarn
+    from phi4rg.tuning.sweep_planning import plan_sweeps
+
+    (root,) = plan.levels
+    if cached.has_to_train(context) and context.talks:
+        forewarn(context, plan, lattices[-1])
+    model = cached.model(context)
+    accuracy = accuracy_of(context, model, sweeps=0)
+    context.stopwatch.restart()
+    levels = plan_sweeps(context, root, plan.roots, lattices, model, accuracy)
+    if accuracy:
+        most_sweeps = max(level.trial_sweeps(accuracy) for level in levels)
+        if most_sweeps > _SWEEPS_BEYOND_THE_MEASUREMENT * accuracy.sweeps[-1]:
+            accuracy = accuracy_of(context, model, most_sweeps)
+            context.stopwatch.restart()
     return dataclasses.replace(
         plan,
-        levels=(root_level, *plan_sweeps(context, root_level, roots, lattices, model)),
+        levels=(root, *levels),
         model=model,
-        model_name=request["model"],
-        notes=(*notes, *_notes_on_model(model, root_lattice)),
+        model_name=context.request["model"],
+        accuracy=accuracy,
+        notes=(*plan.notes, *(_notes_on_errors(model, levels[-1]) if accuracy else ())),
     )
 
 
-def _notes_on_model(model: Any, lattice: Lattice) -> list[str]:
+def _notes_on_errors(model: Any, top: LevelPlan) -> list[str]:
     from phi4rg.flow.conditional import ConditionalFlow
 
-    if model.flow.is_calibrated or not lattice.universality.below_upper_critical_dimension:
-        return []
-    return [_UNCALIBRATED if isinstance(model.flow, ConditionalFlow) else _USERS_UPSCALER]
+    notes = []
+    if not model.flow.is_calibrated:
+        notes.append(_UNCALIBRATED if isinstance(model.flow, ConditionalFlow) else _USERS_UPSCALER)
+    was_piloted = top.rethermalization and top.rethermalization.relaxation_time
+    if not (top.lattice.sampler.is_built_in or was_piloted):
+        notes.append(_UNKNOWN_SAMPLER)
+    return notes
 
 
 def _plan_chains(
@@ -110,7 +143,7 @@ def _plan_chains(
     def run_pilot() -> dict[str, Any]:
         shipped = shipped_pilot(lattice, acceptance=acceptance) if dt is None else None
         if shipped:
-            return chain_plan(**shipped, **lengths)._asdict()
+            return chain_plan(**shipped, **lengths)._replace(shipped_pilot=True)._asdict()
         with context.progress(f"measuring tau_int at L={lattice.size}", None) as bar:
             return pilot_chains(
                 context.key,

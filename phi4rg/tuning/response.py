@@ -1,7 +1,5 @@
 """How a flow's density and its proposals respond to small changes of its `adjustable` weights."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -9,15 +7,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from phi4rg.flow.upscaler import Model, downscale_batch, upscale_batch
 from phi4rg.lattice.fields import Field, Fields
 from phi4rg.lattice.measure import actions, magnetizations
-from phi4rg.lattice.spectra import mean_over_octaves, measure_spectra, octave_count
+from phi4rg.lattice.spectra import measure_spectra, octave_spectrum, octave_up_to
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.universality import universality_class
 
-# `moments(fine, coarse, theory)` returns an array (n, moment). Its first two columns are m^2 and
-# the action density. Its last is the parent's m^2, which a calibration compares with but does not
-# move.
-Moments = Callable[[Fields, Fields, Action], Array]
-M2, ACTION_DENSITY, LONG_WAVES_OF_E, PARENT_M2 = 0, 1, 2, -1
+# In sites, by dimension. The field is averaged over boxes of this side before it is squared.
+_SMOOTHING_SIDE = {2: 8, 3: 4}
+_FEWEST_BOXES_PER_SIDE = 4
 
 
 def scores(fields: Fields, model: Model, theory: Action) -> dict[str, Array]:
@@ -45,54 +41,58 @@ def scores(fields: Fields, model: Model, theory: Action) -> dict[str, Array]:
     return jax.lax.map(of_one_field, fields)
 
 
-def calibrated_moments(fine: Fields, coarse: Fields, theory: Action) -> Float[Array, "n moment"]:
-    """Return the `Moments` that a calibration holds.
+def _spectrum_of_smoothed_square(fine: Fields) -> Float[Array, "octave n"]:
+    """Return the spectrum of the smoothed field's square, which shows where it is ordered.
 
-    Beside m^2 and the action density they are E at the longest waves and at 8 to 16 sites, and G
-    at 4 to 16 sites. Holding the octaves in between too would cost far more likelihood.
+    Sweeps are slow to change it, and the long waves of the action density follow it.
+    """
+    shape = fine.shape[1:]
+    side = min(_SMOOTHING_SIDE[len(shape)], shape[0] // _FEWEST_BOXES_PER_SIDE)
+    split_axes = [length for extent in shape for length in (extent // side, side)]
+    axes_within_a_box = tuple(range(2, 2 * len(shape) + 1, 2))
+    smoothed = fine.reshape(len(fine), *split_axes).mean(axes_within_a_box)
+    return octave_spectrum(smoothed**2)
+
+
+def steered_moments(fine: Fields, theory: Action) -> Float[Array, "n moment"]:
+    """Return the moments of raw proposals along whose gradients a calibration may move.
+
+    They are m^2 and the action density; G at wavelengths of 4 to 32 sites; E at 8 to 16 sites and
+    at the longest; and the smoothed field's square at long and at middle wavelengths. Moments that
+    a small lattice lacks are left out.
     """
     shape = theory.field.batch_lattice_shape(fine)
     spectra = measure_spectra(fine, theory)
-    middle = max(2, octave_count(shape) - 4)
+    squared = _spectrum_of_smoothed_square(fine)
+
+    def octaves(*wavelengths: int) -> list[int]:
+        return sorted({octave_up_to(wavelength, shape) for wavelength in wavelengths})
+
     columns = [
         magnetizations(fine) ** 2,
         actions(fine, theory) / fine[0].size,
-        mean_over_octaves(spectra, "E", shape, 2),
-        spectra[f"E_{middle}"],
-        spectra[f"G_{middle}"],
-        spectra[f"G_{middle + 1}"],
-        magnetizations(coarse) ** 2,
+        *(spectra[f"G_{octave}"] for octave in octaves(32, 16, 8)),
+        *(spectra[f"E_{octave}"] for octave in octaves(64, 16)),
+        squared[0],
+        squared[max(1, len(squared) - 2)],
     ]
     return jnp.stack(columns, 1)
 
 
-def raw_moments(
-    moments: Moments,
-    keys: PRNGKeyArray,
-    coarse: Fields,
-    change: Array,
-    model: Model,
-    theory: Action,
-) -> Float[Array, "n moment"]:
-    """Return the moments of the raw proposals of the model, with its weights moved by `change`."""
-    fine, _ = upscale_batch(keys, model.adjusted(change), coarse)
-    return moments(jnp.clip(fine, *theory.field_range(model.kernel.dim)), coarse, theory)
-
-
 def moment_gradients(
-    moments: Moments, keys: PRNGKeyArray, coarse: Fields, model: Model, theory: Action
+    keys: PRNGKeyArray, coarse: Fields, model: Model, theory: Action
 ) -> Float[Array, "n moment weight"]:
-    """Return the derivatives of each field's `raw_moments`, one backward pass at a time."""
+    """Return the derivatives of each proposal's `steered_moments`, one backward pass at a time."""
+    field_range = theory.field_range(model.kernel.dim)
 
     def of_one_field(key_and_parent: tuple[PRNGKeyArray, Field]) -> Array:
         key, parent = key_and_parent
 
-        def movable_moments(change: Array) -> Array:
-            return raw_moments(moments, key[None], parent[None], change, model, theory)[
-                0, :PARENT_M2
-            ]
+        def moments(change: Array) -> Array:
+            fine, _ = upscale_batch(key[None], model.adjusted(change), parent[None])
+            return steered_moments(jnp.clip(fine, *field_range), theory)[0]
 
-        values, backward = jax.vjp(movable_moments, jnp.zeros(model.flow.adjustable))
+        values, backward = jax.vjp(moments, jnp.zeros(model.flow.adjustable))
         return jax.lax.map(lambda unit_vector: backward(unit_vector)[0], jnp.eye(len(values)))
 
     return jax.lax.map(of_one_field, (keys, coarse))

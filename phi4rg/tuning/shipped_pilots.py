@@ -22,16 +22,9 @@ def pilot_name(lattice: Lattice, **conditions: Any) -> str:
     return " ".join([shape, format_couplings(lattice.theory.couplings), *words])
 
 
-def level_conditions(
-    model_checksum: str, below: Lattice, acceptance: float, tolerance: float
-) -> dict[str, Any]:
+def level_conditions(model_checksum: str, below: Lattice, acceptance: float) -> dict[str, Any]:
     """Return what the pilot of an upscaled level depends on, beside its lattice."""
-    return {
-        "model": model_checksum[:10],
-        "below": below.theory.kappa,
-        "acceptance": acceptance,
-        "tolerance": tolerance,
-    }
+    return {"model": model_checksum[:10], "below": below.theory.kappa, "acceptance": acceptance}
 
 
 @functools.cache

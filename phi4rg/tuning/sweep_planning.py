@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from phi4rg.engine.blocks import gather
+from phi4rg.engine.blocks import FieldSource, gather
 from phi4rg.engine.chains import SHORTEST_CHAIN, ChainStream
 from phi4rg.engine.plan import LevelPlan, SweepPlan
 from phi4rg.engine.walkers import Lattice
 from phi4rg.flow.upscaler import Model
-from phi4rg.store.ensembles import Ensemble
+from phi4rg.rg.accuracy import Accuracy
 from phi4rg.store.models import model_checksum
 from phi4rg.tuning.context import Context
 from phi4rg.tuning.level_pilot import (
@@ -21,6 +21,7 @@ from phi4rg.tuning.level_pilot import (
     for_next_level,
     pilot_field_count,
     pilot_level,
+    with_sweeps_for,
     with_zero_mode_sweeps,
 )
 from phi4rg.tuning.shipped_pilots import level_conditions, shipped_pilot
@@ -31,11 +32,13 @@ _PILOT_DRAW = 2  # folded into the seed's key
 def plan_sweeps(
     context: Context,
     root: LevelPlan,
-    roots: Ensemble | None,
+    roots: FieldSource | None,
     lattices: Sequence[Lattice],
     model: Model,
+    accuracy: Accuracy | None,
 ) -> list[LevelPlan]:
     """Plan the levels with these lattices above `root`, whose fields may be the file `roots`."""
+    cascade = context.settings.cascade
 
     def choose() -> dict[int, dict[str, Any]]:
         plans = (
@@ -43,6 +46,8 @@ def plan_sweeps(
             or _as_shipped(context, root, lattices, model)
             or _from_pilots(context, root, roots, lattices, model)
         )
+        if accuracy and cascade.sweeps is None:
+            plans = [with_sweeps_for(plan, accuracy, cascade.tolerance) for plan in plans]
         return {lattice.size: plan._asdict() for lattice, plan in zip(lattices, plans, strict=True)}
 
     by_size = context.decide("pilots", choose)
@@ -79,21 +84,22 @@ def _as_shipped(
         if plans and lattice.volume > LARGEST_PILOTED_VOLUME:
             plans.append(plans[-1])
             continue
-        aims = (settings.hmc.acceptance, settings.cascade.tolerance)
-        entries = shipped_pilot(lattice, **level_conditions(checksum, below, *aims))
+        conditions = level_conditions(checksum, below, settings.hmc.acceptance)
+        entries = shipped_pilot(lattice, **conditions)
         if entries is None:
             return None
         sweeps = settings.cascade.sweeps
-        plans.append(SweepPlan(**entries) if sweeps is None else SweepPlan(entries["dt"], sweeps))
+        shipped = SweepPlan(**entries)._replace(shipped_pilot=True)
+        plans.append(shipped if sweeps is None else SweepPlan(shipped.dt, sweeps))
     return plans
 
 
 def _pilot_roots(
-    context: Context, key: PRNGKeyArray, root: LevelPlan, roots: Ensemble | None
+    context: Context, key: PRNGKeyArray, root: LevelPlan, roots: FieldSource | None
 ) -> np.ndarray:
     count = pilot_field_count(root.lattice.volume * 2**root.lattice.dim)
     if roots is not None:
-        return roots[:count]
+        return roots.read(0, min(count, root.n))
     assert root.chains is not None
     short_chains = root.chains._replace(length=SHORTEST_CHAIN)
     chains = ChainStream(key, root.lattice, short_chains, context.devices, np.ones(count, bool))
@@ -103,7 +109,7 @@ def _pilot_roots(
 def _from_pilots(
     context: Context,
     root: LevelPlan,
-    roots: Ensemble | None,
+    roots: FieldSource | None,
     lattices: Sequence[Lattice],
     model: Model,
 ) -> list[SweepPlan]:
@@ -132,7 +138,6 @@ def _from_pilots(
             dt=dt or lattice.first_step_size,
             adapt_to=None if dt else settings.hmc.acceptance,
             sweeps=sweeps,
-            tolerance=settings.cascade.tolerance,
         )
         plans.append(plan)
         context.stopwatch.lap(lattice.size)

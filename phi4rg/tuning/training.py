@@ -15,15 +15,18 @@ from phi4rg.flow.training import Recipe, TrainState, start_training
 from phi4rg.flow.upscaler import Model
 from phi4rg.lattice.couplings import differing_couplings
 from phi4rg.records import CalibrationEntry, TrainEntry
+from phi4rg.rg.accuracy import Accuracy
 from phi4rg.rg.kernel import spectrum_range
 from phi4rg.rg.universality import universality_class
-from phi4rg.settings.learning import calibration_size
+from phi4rg.settings.learning import calibration_size, measures_accuracy
 from phi4rg.store.checkpoints import load_checkpoint, save_checkpoint
 from phi4rg.store.kernels import LARGEST_CONDITION_NUMBER
-from phi4rg.tuning.calibration import SCORED_FIELDS, calibrate
+from phi4rg.tuning.accuracy import USUAL_MOST_SWEEPS, measure_with_progress
+from phi4rg.tuning.calibration import SCORED_FIELDS, calibrate, calibration_sites
 from phi4rg.tuning.context import Context
 from phi4rg.tuning.data import TrainingData
 from phi4rg.tuning.train_steps import draw_batches, judge_proposals, mean_loss, train_on
+from phi4rg.tuning.trials import Trials
 
 _MOST_STEPS_PER_ROUND = 250
 _MOST_SITES_PER_ROUND = 2**23
@@ -35,7 +38,7 @@ _DIVERGENT_RISE = 1.0  # of the held-out loss per site
 # A training that never improves, and ends this much above its first loss, has also diverged.
 _RUINOUS_RISE = 0.1
 # Folded into the seed's key. The first weights take 0.
-_JUDGING_DRAW, _FIRST_ROUND_DRAW, _CALIBRATION_DRAW = 1, 2, 2**31
+_JUDGING_DRAW, _FIRST_ROUND_DRAW, _CALIBRATION_DRAW, _ACCURACY_DRAW = 1, 2, 2**31, 2**31 + 1
 
 
 class Training:
@@ -96,12 +99,14 @@ class Training:
         rise = self.history[-1]["held_out_loss"] - self.history[0]["held_out_loss"]
         return self._best_row["step"] == 0 and rise > _RUINOUS_RISE
 
-    def _history_row(self, step: int, loss: float | None, model: Model) -> dict[str, Any]:
+    def _held_out_loss(self, model: Model) -> float:
         devices = self._context.devices
         held_out = self._fine.blocks(self._training_count, self._fine.n, devices)
         count = self._fine.n - self._training_count
-        held_out_loss = mean_loss(held_out, count, model, self._coarse.theory, devices)
-        return {"step": step, "loss": loss, "held_out_loss": held_out_loss}
+        return mean_loss(held_out, count, model, self._coarse.theory, devices)
+
+    def _history_row(self, step: int, loss: float | None, model: Model) -> dict[str, Any]:
+        return {"step": step, "loss": loss, "held_out_loss": self._held_out_loss(model)}
 
     def _judge(self, model: Model, start: int, stop: int) -> Columns:
         """Return the figures of the raw proposals from these coarse fields."""
@@ -155,51 +160,57 @@ class Training:
         save_checkpoint(self._checkpoint, self.step, (self._state, self.best), progress)
         return True
 
-    def _can_calibrate(self) -> bool:
-        """Whether the flow can rescale the coarse field, and was trained at a fixed point."""
+    @property
+    def _is_at_a_fixed_point(self) -> bool:
+        """Whether both lattices have the same action, and all sizes of it look alike."""
         is_critical = not differing_couplings(
             self._fine.theory.couplings, self._coarse.theory.couplings
         )
         universality = universality_class(self._fine.fields.dim, self._fine.theory.field)
-        return (
-            isinstance(self.best.flow, ConditionalFlow)
-            and self.best.flow.moves_coarse_field
-            and is_critical
-            and universality.below_upper_critical_dimension
+        return is_critical and universality.below_upper_critical_dimension
+
+    def _new_trials(self, draw: int) -> Trials:
+        context = self._context
+        sampler = context.request.sampler
+        return Trials(
+            jax.random.fold_in(context.key, draw),
+            self._fine.theory,
+            context.settings.dim,
+            sampler.name if sampler.is_built_in else "wolff",
+            context.settings.accuracy.L,
+            context.devices,
         )
 
     def calibrate(self) -> None:
-        """Calibrate the best model, if that is wanted and possible."""
+        """Calibrate the best model, if that is wanted and its flow can rescale the coarse field."""
         context = self._context
-        request = context.request
-        sites = 10**6 * calibration_size(request)
-        if not (sites and self._can_calibrate()):
+        sites = 10**6 * calibration_size(context.request)
+        flow = self.best.flow
+        can_be_steered = isinstance(flow, ConditionalFlow) and flow.moves_coarse_field
+        if not (sites and can_be_steered and self._is_at_a_fixed_point):
             return
-        card = request.card
-        started_calibrated = (
-            card is not None
-            and card.conditioned
-            and not differing_couplings(card.family, request.family)
-        )
-        with context.progress("calibrate", 1) as bar:
-            self.best, self._calibration = calibrate(
-                jax.random.fold_in(context.key, _CALIBRATION_DRAW),
-                self.best,
-                self._fine.theory,
-                fine=self._fine.fields[: min(self._fine.n, SCORED_FIELDS)],
-                roots=self._coarse.fields[: self._coarse.n // 2],
-                sites=sites,
-                devices=context.devices,
-                tick=bar.update,
-                refine=started_calibrated and self._best_row["step"] == 0,
-            )
+        trials = self._new_trials(_CALIBRATION_DRAW)
+        context.say(f"Calibrating the model against exact fields of L={trials.lattice.size}.")
+        with context.progress("calibrate", calibration_sites(sites)) as bar:
+            trials.tick = bar.update
+            fine = self._fine.fields[: min(self._fine.n, SCORED_FIELDS)]
+            self.best, self._calibration = calibrate(trials, self.best, fine, sites)
+
+    def accuracy(self) -> Accuracy | None:
+        """Measure the accuracy of the best model, if that is wanted and it is critical."""
+        context = self._context
+        if not (measures_accuracy(context.request) and self._is_at_a_fixed_point):
+            return None
+        most_sweeps = context.settings.accuracy.sweeps or USUAL_MOST_SWEEPS
+        trials = self._new_trials(_ACCURACY_DRAW)
+        return measure_with_progress(context, trials, self.best, most_sweeps)
 
     def figures_of_merit(self) -> TrainEntry:
-        """Judge the best model on coarse fields that training never saw."""
+        """Judge the best model, as it is now, on fields that training never saw."""
         raw = self._judge(self.best, self._coarse.n // 2, self._coarse.n)
         entry: TrainEntry = {
             "best_step": self._best_row["step"],
-            "held_out_loss": self._best_row["held_out_loss"],
+            "held_out_loss": self._held_out_loss(self.best),
             "roots": len(raw["m"]),
             "log_w": weight_quality(raw["log_w"], math.prod(self._fine.fields.shape)),
             "raw_action_density": estimate(mean_of(raw["action_density"])),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 # Importing a family registers its checks. A verdict lists them in this order.
 from phi4rg.analysis.checks import (  # noqa: F401
+    budget,
     comparison,
     data,
     equilibrium,
@@ -19,19 +20,15 @@ from phi4rg.analysis.checks import (  # noqa: F401
 )
 from phi4rg.analysis.checks.base import CHECKS, Level, Outcome
 from phi4rg.analysis.means import FEWEST_SAMPLES, Columns
+from phi4rg.analysis.verdict_text import BLIND_SPOT_NOTE
 from phi4rg.lattice.couplings import family_of, running_couplings
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.lattice.theory import Action
 from phi4rg.records import CheckEntry, LadderEntry, LevelEntry, Summary
+from phi4rg.rg.accuracy import Accuracy
 
 # The chance that any statistical test fails in a run that is right.
 FALSE_ALARM_PROBABILITY = 0.01
-
-BLIND_SPOT_NOTE = (
-    "The identities, the drift and the spectra test what sweeps can move. A wrong distribution of "
-    "the longest waves, inherited from the roots or from their coupling, can pass them; "
-    "cascade.cluster_sweeps=50 tests for it."
-)
 
 
 class _CheckResult(NamedTuple):
@@ -70,6 +67,7 @@ def _levels_to_check(
     dim: int,
     theory: Action | float,
     ladder: LadderEntry | None,
+    accuracy: Accuracy | None,
 ) -> list[Level]:
     """Bundle each level's entry and measurements with its action and with the other levels."""
     has_doublings = len(measured) > 1
@@ -83,6 +81,7 @@ def _levels_to_check(
             levels=levels,
             ladder=ladder if has_doublings else None,
             in_cascade=ladder is not None,
+            accuracy=accuracy,
         )
         levels.append(level)
     return levels
@@ -107,7 +106,7 @@ def _notes_on_limits(levels: Sequence[Level]) -> list[str]:
     notes = universality.assumption_notes(top)
     if top.inherits_long_waves and "cluster" not in top.entry:
         notes.append(BLIND_SPOT_NOTE)
-    notes += infrared.dominant_systematic_notes(top)
+    notes += budget.notes_on_errors(top)
     too_small = [f"L={level.size}" for level in levels if level.n < FEWEST_SAMPLES]
     if too_small:
         notes.append(
@@ -123,6 +122,7 @@ def verdict(
     lam: Action | float,
     ladder: LadderEntry | None = None,
     *,
+    accuracy: Accuracy | None = None,
     further: Sequence[CheckEntry] = (),
     notes: Sequence[str] = (),
 ) -> Summary:
@@ -133,9 +133,10 @@ def verdict(
         dim: the number of lattice dimensions.
         lam: the action, or lam of the standard action. Each level has its own kappa and h.
         ladder: the summary's `ladder`, if the levels are those of a cascade.
+        accuracy: that of the cascade's model.
         further: checks that the stage has made itself.
         notes: the stage's notes, which precede those of the checks.
     """
-    checked_levels = _levels_to_check(levels, dim, lam, ladder)
+    checked_levels = _levels_to_check(levels, dim, lam, ladder, accuracy)
     checks = [*_run_checks(checked_levels), *further]
     return conclude(checks, [*notes, *_notes_on_limits(checked_levels)])

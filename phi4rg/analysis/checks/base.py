@@ -8,6 +8,7 @@ A check returns `fails_if` for a plain condition, `vanish` for a statistical tes
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
@@ -18,6 +19,7 @@ from phi4rg.lattice.conjugates import conjugate
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.theory import Action
 from phi4rg.records import CheckEntry, Estimate, LadderEntry, LevelEntry
+from phi4rg.rg.accuracy import Accuracy
 from phi4rg.rg.universality import UniversalityClass, universality_class
 
 # An error from the Gamma method sums a window of the autocorrelation function, and is itself noisy.
@@ -38,6 +40,7 @@ class Level:
         levels: all the levels of the run, this one included, in ascending order of size.
         ladder: the summary's `ladder` if the run is a cascade with a doubling, and else None.
         in_cascade: whether the run is a cascade, even one that consists of its roots alone.
+        accuracy: that of the cascade's model, if it is known.
     """
 
     entry: LevelEntry
@@ -47,6 +50,7 @@ class Level:
     levels: Sequence["Level"] = dataclasses.field(repr=False)
     ladder: LadderEntry | None
     in_cascade: bool = False
+    accuracy: Accuracy | None = None
 
     @property
     def size(self) -> int:
@@ -62,6 +66,12 @@ class Level:
     def universality(self) -> UniversalityClass:
         """The universality class that a cascade assumes for this theory."""
         return universality_class(len(self.shape))
+
+    @property
+    def has_universal_invariants(self) -> bool:
+        """Whether U4 and xi / L of this lattice would be those of the class, were it critical."""
+        is_cubic = len(set(self.shape)) == 1
+        return is_cubic and self.theory.even and self.universality.below_upper_critical_dimension
 
     @property
     def kappa_conjugate(self) -> np.ndarray:
@@ -151,6 +161,8 @@ class Outcome(NamedTuple):
 
 
 PASSED = Outcome("passed")
+# Why a check is skipped if what it would test came with the package, so that no run can fail it.
+SHIPPED_RESULT = "the result came with the package, and this run did not measure it"
 
 
 def skipped(reason: str) -> Outcome:
@@ -178,6 +190,14 @@ def pulls_of(estimates: Mapping[str, Estimate], n: int) -> list[Pull]:
         dof = max(MIN_DEGREES_OF_FREEDOM, n / (TAUS_PER_DEGREE_OF_FREEDOM * tau))
         pulls.append(Pull(name, result["value"] / result["error"], dof))
     return pulls
+
+
+def excess_over(tolerance: float, result: Estimate) -> Estimate:
+    """Return an estimate with its value moved towards zero by what is tolerated."""
+    if result["value"] is None:
+        return result
+    excess = max(0, abs(result["value"]) - tolerance)
+    return result | {"value": math.copysign(excess, result["value"])}
 
 
 def vanish(pulls: Sequence[Pull], fix: str) -> Outcome:

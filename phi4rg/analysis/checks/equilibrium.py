@@ -4,13 +4,27 @@ import math
 
 import numpy as np
 
-from phi4rg.analysis.checks.base import Level, Outcome, check, fails_if, pulls_of, skipped, vanish
+from phi4rg.analysis.checks.base import (
+    SHIPPED_RESULT,
+    Level,
+    Outcome,
+    check,
+    excess_over,
+    fails_if,
+    pulls_of,
+    skipped,
+    vanish,
+)
 from phi4rg.analysis.means import estimate, mean_of
 from phi4rg.lattice.measure import MEASURED, sd_phi_variance
 from phi4rg.records import Estimate
 
 # The largest fraction of a proposal's values that may be replaced as outliers.
 MAX_OUTLIER_FRACTION = 1e-3
+# A cascade is approximate, and enough fields always show it. This much is no cause for a warning:
+# in an identity, whose terms are about 1, and in the change of a mean over the last sweeps.
+TOLERATED_IDENTITY = 5e-4
+TOLERATED_DRIFT = 1e-4
 # With fewer fields, a noisy estimate of the variance weakens a test, so the exact one is used too.
 MIN_FIELDS_FOR_ESTIMATED_VARIANCE = 200
 # An exact variance counts as estimated from this many samples, so its pull is nearly Gaussian.
@@ -31,6 +45,8 @@ def pilot_relaxed(level: Level) -> Outcome:
     """The pilot batch relaxed within the number of sweeps that it was allowed."""
     if level.entry.get("relaxation_time") is None:
         return skipped("cascade.sweeps was given, so no pilot measured it")
+    if level.entry.get("shipped_pilot") and level.entry["settled"]:
+        return skipped(SHIPPED_RESULT)
     return fails_if(
         not level.entry["settled"],
         "the pilot batch did not relax in the sweeps allowed; check hmc.dt and the model",
@@ -72,15 +88,19 @@ def _sd_phi_with_exact_variance(level: Level) -> Estimate:
 @check("Schwinger-Dyson identities")
 def identities_hold(level: Level) -> Outcome:
     """Each column `sd_...` holds f dS/dphi - df/dphi, which averages to zero in equilibrium."""
+    # In the analysis of a cascade, a level is known by its systematic errors.
+    is_approximate = level.upscaled or "systematics" in level.entry
+    tolerance = TOLERATED_IDENTITY if is_approximate else 0
     identities = {
-        f"the Schwinger-Dyson identity {name}": estimate(mean_of(column))
+        f"the Schwinger-Dyson identity {name}": excess_over(tolerance, estimate(mean_of(column)))
         for name, column in level.columns.items()
         if name.startswith("sd_")
     }
     pulls = pulls_of(identities, level.n)
     if level.n < MIN_FIELDS_FOR_ESTIMATED_VARIANCE:
         label = "the Schwinger-Dyson identity sd_phi, with its exact variance,"
-        pulls += pulls_of({label: _sd_phi_with_exact_variance(level)}, EXACT_VARIANCE_SAMPLES)
+        sd_phi = excess_over(tolerance, _sd_phi_with_exact_variance(level))
+        pulls += pulls_of({label: sd_phi}, EXACT_VARIANCE_SAMPLES)
 
     if level.upscaled:
         fix = "the fields are not in equilibrium: raise cascade.sweeps, and check the roots"
@@ -101,6 +121,7 @@ def drift_has_ended(level: Level) -> Outcome:
     for column_name, column in level.columns.items():
         name = column_name.removeprefix("drift_")
         if column_name.startswith("drift_") and name in MEASURED:
-            drifts[f"the drift of {name} over the last sweeps"] = estimate(mean_of(column))
-    fix = "it is still relaxing: raise cascade.sweeps, or lower cascade.tolerance"
+            drift = excess_over(TOLERATED_DRIFT, estimate(mean_of(column)))
+            drifts[f"the drift of {name} over the last sweeps"] = drift
+    fix = "it is still relaxing: raise cascade.sweeps"
     return vanish(pulls_of(drifts, level.n), fix)

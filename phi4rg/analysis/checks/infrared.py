@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from phi4rg.analysis.checks.base import (
+    PASSED,
     Level,
     Outcome,
     check,
@@ -13,18 +14,11 @@ from phi4rg.analysis.checks.base import (
     skipped,
     vanish,
 )
+from phi4rg.analysis.checks.budget import is_too_large
 from phi4rg.analysis.estimates import observables_from_series, series
-from phi4rg.analysis.means import UNCORRELATED_TAU_INT, estimate, mean_of
-from phi4rg.analysis.systematics import (
-    MIN_CASCADES,
-    chi_drift,
-    finite_size_shift,
-    natural_chi_drift,
-    response,
-)
-from phi4rg.analysis.tables import with_error
+from phi4rg.analysis.means import UNCORRELATED_TAU_INT, estimate, response
+from phi4rg.analysis.systematics import chi_drift, kappa_unit_of_size, natural_chi_drift
 from phi4rg.records import Estimate
-from phi4rg.rg import SHIPPED_STATISTICS
 
 # The observables that are compared before and after cluster updates.
 CLUSTER_TESTED_OBSERVABLES = ("action_density", "abs_m", "chi", "G_pmin")
@@ -37,8 +31,6 @@ MIN_ROOT_SIDE = 8
 MIN_SITES_FOR_SCALING = 1024
 # A first derivative in kappa is trusted up to a step that gives log w this standard deviation.
 MAX_LINEAR_LOG_WEIGHT_SPREAD = 0.2
-# A systematic error gives a warning once it is this many times the statistical one.
-MAX_SYSTEMATIC_OVER_STATISTICAL = 2
 # A drift of chi counts as real once it is this many of its own errors.
 SIGNIFICANT_DRIFT_PULL = 4
 
@@ -73,7 +65,8 @@ def _distances_from_universal_values(level: Level, kappa_step: float) -> dict[st
     kappa_conjugate = level.kappa_conjugate
     observables = observables_from_series(series(level.columns), level.shape)
     # Sweeps repair about half of the roots' corrections to scaling, so an exact lattice has twice.
-    kappa_error = 2 * finite_size_shift(kappa_conjugate, level.shape)
+    root_shift = math.hypot(*level.accuracy.root_shift) if level.accuracy else 0
+    kappa_error = 2 * root_shift * kappa_unit_of_size(kappa_conjugate, level.shape)
 
     distances = {}
     for name, universal_value in (("U4", universality.U4), ("xi_over_L", universality.xi_over_L)):
@@ -81,9 +74,12 @@ def _distances_from_universal_values(level: Level, kappa_step: float) -> dict[st
         if measured["value"] is None or not measured["error"]:
             continue
         slope = response(observables[name], kappa_conjugate)
+        # The error from the roots' size is what this check looks for. The others are allowed.
+        parts = level.entry.get("systematics", {}).get(name, {})
+        other_errors = [error for cause, error in parts.items() if cause != "root_size"]
         distances[f"the distance of {name} from the {universality.name} value"] = Estimate(
             value=measured["value"] + slope * kappa_step - universal_value,
-            error=math.hypot(measured["error"], slope * kappa_error),
+            error=math.hypot(measured["error"], slope * kappa_error, *other_errors),
             tau_int=measured.get("tau_int", UNCORRELATED_TAU_INT),
         )
     return distances
@@ -92,8 +88,7 @@ def _distances_from_universal_values(level: Level, kappa_step: float) -> dict[st
 @check(lambda level: f"{level.universality.name} invariants", at=_tests_invariants)
 def invariants_are_universal(level: Level) -> Outcome:
     """Reweighted to the critical point, the level has the universal U4 and xi / L."""
-    is_oblong = len(set(level.shape)) > 1
-    if is_oblong or not level.theory.even:
+    if not level.has_universal_invariants:
         return skipped("they are known only for T = L, without h")
     if not level.ladder or level.n < MIN_CASCADES_FOR_INVARIANTS:
         return skipped(f"it needs {MIN_CASCADES_FOR_INVARIANTS} cascades")
@@ -111,48 +106,21 @@ def _is_above_roots(level: Level) -> bool:
     return level.inherits_long_waves and not level.is_root
 
 
-@check("size of the roots", at=_is_above_roots)
-def roots_are_large_enough(level: Level) -> Outcome:
-    """The error inherited from the roots' finite size does not outweigh any statistical error."""
-    root = level.levels[0]
-    if min(root.shape) < MIN_ROOT_SIDE and level.is_top:
-        return failed(
-            f"roots with a side of {min(root.shape)} are far from scaling (their U4 is "
-            f"{with_error(root.entry['observables']['U4'])}), and no systematic error holds for "
-            f"them; raise cascade.root_L, to a side of {MIN_ROOT_SIDE} or more"
-        )
-    systematics = level.entry.get("systematics")
-    if not systematics:
-        return skipped(f"it needs {MIN_CASCADES} rethermalized cascades")
-    ratios = [
-        systematics[name]["root_size"] / result["error"]
-        for name, result in level.entry["observables"].items()
-        if name in systematics and result["error"]
-    ]
-    worst_ratio = max(ratios, default=0)
-    return fails_if(
-        worst_ratio > MAX_SYSTEMATIC_OVER_STATISTICAL,
-        f"roots of L={root.size} leave an error of about {worst_ratio:.0f} times the "
-        "statistical one; raise cascade.root_L",
+def small_roots_warning(side: int) -> str | None:
+    """Return what is wrong with roots whose shortest side is this, if anything is."""
+    if side >= MIN_ROOT_SIDE:
+        return None
+    return (
+        f"roots with a side of {side} are far from scaling, and no systematic error holds for "
+        f"them; raise cascade.root_L, to a side of {MIN_ROOT_SIDE} or more"
     )
 
 
-@check("precision of the ladder", at=lambda level: level.inherits_long_waves and level.is_root)
-def ladder_is_precise_enough(root: Level) -> Outcome:
-    """The uncertainty of the roots' kappa does not outweigh the statistical error of chi."""
-    top_chi = root.levels[-1].entry["observables"]["chi"]
-    if not (root.ladder and top_chi["value"] and top_chi["error"] and root.n >= MIN_CASCADES):
-        return skipped(f"it needs {MIN_CASCADES} roots, and an error for chi")
-    kappa_error = root.ladder["rungs"][0]["error"]
-    m2 = series(root.columns)["m2"]
-    log_chi_slope = response(mean_of(m2), root.kappa_conjugate) / m2.mean()
-    relative_shift = abs(log_chi_slope) * kappa_error
-    return fails_if(
-        relative_shift > MAX_SYSTEMATIC_OVER_STATISTICAL * top_chi["error"] / top_chi["value"],
-        f"the roots' kappa is uncertain by {kappa_error:.1e}, which moves chi by "
-        f"{relative_shift:.1%}, well beyond its quoted error; raise matching.n (to above "
-        f"{SHIPPED_STATISTICS} for a shipped theory)",
-    )
+@check("size of the roots", at=lambda level: level.inherits_long_waves and level.is_top)
+def roots_are_large_enough(top: Level) -> Outcome:
+    """The roots are no smaller than those whose error was measured."""
+    warning = small_roots_warning(min(top.levels[0].shape))
+    return failed(warning) if warning else PASSED
 
 
 @check("scaling of chi", at=_is_above_roots)
@@ -170,26 +138,10 @@ def chi_scales(level: Level) -> Outcome:
     drift: Any = estimate(chi_drift(reference.columns, level.columns, size_ratio, len(level.shape)))
     chi: Any = level.entry["observables"]["chi"]
     excess = abs(drift["value"]) - natural_chi_drift(reference.entry, level.entry)
-    tolerance = max(
-        SIGNIFICANT_DRIFT_PULL * drift["error"],
-        MAX_SYSTEMATIC_OVER_STATISTICAL * chi["error"] / chi["value"],
-    )
+    is_real = excess > SIGNIFICANT_DRIFT_PULL * drift["error"]
     return fails_if(
-        excess > tolerance,
+        is_real and is_too_large(excess, chi["error"] / chi["value"]),
         f"chi has drifted {drift['value']:+.1%} from critical scaling since "
-        f"L={reference.size}, well beyond its statistical error; quote its systematic too, or "
-        "raise cascade.root_L",
+        f"L={reference.size}, well beyond its statistical error; raise cascade.root_L, or use a "
+        "calibrated model",
     )
-
-
-def dominant_systematic_notes(top: Level) -> list[str]:
-    """Return a note if the systematic error of chi is so large that more fields would not help."""
-    chi = top.entry["observables"]["chi"]
-    parts = top.entry.get("systematics", {}).get("chi")
-    if not (parts and chi["error"] and (chi.get("systematic") or 0) > chi["error"]):
-        return []
-    largest_cause = max(parts, key=lambda cause: parts[cause])
-    return [
-        f"At L={top.size} the systematic error of chi exceeds the statistical one, mostly "
-        f"through {largest_cause}: a larger n would gain little."
-    ]

@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phi4rg.analysis.checks.base import Level, Outcome, check, failed, fails_if, skipped
+from phi4rg.analysis.checks.base import (
+    SHIPPED_RESULT,
+    Level,
+    Outcome,
+    check,
+    failed,
+    fails_if,
+    skipped,
+)
 from phi4rg.analysis.estimates import series
 from phi4rg.analysis.means import FEWEST_SAMPLES
 
@@ -136,8 +144,11 @@ def burn_in_is_long_enough(level: Level) -> Outcome:
         return skipped("sample.burn_in and sample.thin were given, so no pilot measured tau_int")
     if not chain["settled"]:
         return failed("tau_int is too long for the pilot to measure; use wolff, or a smaller L")
+    is_too_short = chain["burn_in"] < MIN_BURN_IN_IN_TAUS * chain["tau_int"]
+    if chain.get("shipped_pilot") and not is_too_short:
+        return skipped(SHIPPED_RESULT)
     return fails_if(
-        chain["burn_in"] < MIN_BURN_IN_IN_TAUS * chain["tau_int"],
+        is_too_short,
         f"sample.burn_in={chain['burn_in']} is under {MIN_BURN_IN_IN_TAUS} tau_int; give "
         "sample.burn_in=auto",
     )

@@ -1,8 +1,10 @@
 """Whether the theory is near a critical point of the universality class that a cascade assumes."""
 
-from phi4rg.analysis.checks.base import Level, Outcome, check, fails_if, skipped
-from phi4rg.analysis.tables import with_error
+from phi4rg.analysis.checks.base import SHIPPED_RESULT, Level, Outcome, check, fails_if, skipped
+from phi4rg.analysis.numbers import with_error
 from phi4rg.lattice.theory import Theory
+from phi4rg.records import Estimate
+from phi4rg.rg.universality import UniversalityClass
 
 # Without scaling, a level is swept for this many tau_int of m^2, which leaves e^-3 of its start.
 MIN_SWEEPS_IN_TAUS = 3
@@ -15,20 +17,25 @@ def _has_critical_u4(level: Level) -> bool:
     return level.inherits_long_waves and level.is_top and "U4" in (level.ladder or {})
 
 
+def u4_is_universal(u4: Estimate, size: int, universality: UniversalityClass) -> Outcome:
+    """Compare a ladder's critical U4, from a lattice of this size, with that of the class."""
+    if u4["value"] is None:
+        return skipped("the ladder has no U4")
+    return fails_if(
+        universality.binder_mismatch(u4["value"], u4["error"] or 0) > 1,
+        f"the critical U4 at L={size} is {with_error(u4)}, not the {universality.name} "
+        f"{universality.U4:.3f}: the theory is near a Gaussian, tricritical or first-order point, "
+        "and doublings do not scale as assumed; use stage=sample, or far larger cascade.root_L",
+    )
+
+
 @check(lambda level: f"{level.universality.name} class", at=_has_critical_u4)
 def critical_u4_is_universal(top: Level) -> Outcome:
     """Where xi / L has its universal value, so has U4. A tricritical point has a lower one."""
     assert top.ladder is not None
-    u4 = top.ladder["U4"]
-    if u4["value"] is None:
-        return skipped("the ladder has no U4")
-    universality = top.universality
-    return fails_if(
-        universality.binder_mismatch(u4["value"], u4["error"] or 0) > 1,
-        f"the critical U4 at L={top.ladder['L']} is {with_error(u4)}, not the {universality.name} "
-        f"{universality.U4:.3f}: the theory is near a Gaussian, tricritical or first-order point, "
-        "and doublings do not scale as assumed; use stage=sample, or far larger cascade.root_L",
-    )
+    if top.ladder.get("shipped"):
+        return skipped(SHIPPED_RESULT)
+    return u4_is_universal(top.ladder["U4"], top.ladder["L"], top.universality)
 
 
 def _is_upscaled_without_scaling(level: Level) -> bool:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 Entry = Mapping[str, Any]
 
 HISTOGRAM_BINS = 40
+WARNING_COLOR = "#c62828"  # red
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (4.0, 3.2)) -> tuple[Figure, Any]:
@@ -32,6 +33,14 @@ def panels(rows: int, columns: int, size: tuple[float, float] = (4.0, 3.2)) -> t
     width, height = size
     figure = Figure((width * columns, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+def mark_warnings(figure: Figure, warnings: Sequence[str]) -> None:
+    """Write under a figure that its run has warnings, since a figure travels without its report."""
+    if warnings:
+        count = "a warning" if len(warnings) == 1 else f"{len(warnings)} warnings"
+        text = f"Do not rely on this figure: the run has {count}. See its report."
+        figure.supxlabel(text, color=WARNING_COLOR, fontweight="bold")
 
 
 def _values_and_errors(results: Sequence[Entry]) -> tuple[np.ndarray, np.ndarray]:

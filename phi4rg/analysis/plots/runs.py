@@ -10,6 +10,7 @@ import numpy as np
 
 from phi4rg.analysis.compare import distributions
 from phi4rg.analysis.means import Columns
+from phi4rg.analysis.numbers import with_error
 from phi4rg.analysis.plots.drawing import (
     Entry,
     draw_band,
@@ -20,7 +21,7 @@ from phi4rg.analysis.plots.drawing import (
     use_plain_log_ticks,
 )
 from phi4rg.analysis.plots.labels import LABELS, observable_label
-from phi4rg.analysis.tables import with_error
+from phi4rg.analysis.tables import has_mass
 from phi4rg.errors import UserError
 from phi4rg.rg.universality import UniversalityClass, universality_class
 
@@ -151,7 +152,8 @@ def _draw_effective_mass(panel: Any, level: Entry) -> None:
     fit = level["mass_fit"]
     if fit["window"]:
         mass = level["observables"]["mass"]
-        draw_band(panel, fit["window"], [mass, mass], color="C1", label=f"mass {with_error(mass)}")
+        legend = f"{'mass' if has_mass(level) else 'gap of the box'} {with_error(mass)}"
+        draw_band(panel, fit["window"], [mass, mass], color="C1", label=legend)
         panel.legend()
     label = r"$m_\mathrm{eff}(t)$"
     if fit["subtracted"]:

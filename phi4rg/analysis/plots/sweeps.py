@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from phi4rg.analysis.curves import CURVE_OBSERVABLES
+from phi4rg.analysis.numbers import with_error
 from phi4rg.analysis.plots.drawing import (
     Entry,
     draw_band,
     draw_estimates,
+    mark_warnings,
     panels,
     use_plain_log_ticks,
 )
 from phi4rg.analysis.plots.labels import LABELS, coupling_symbol, title
-from phi4rg.analysis.tables import sweep_axis, with_error
+from phi4rg.analysis.tables import sweep_axis
 from phi4rg.errors import UserError
 
 if TYPE_CHECKING:
@@ -66,6 +68,7 @@ def sweep(
     crossings: Sequence[Entry] = (),
     bands: Sequence[Entry] = (),
     axis: str = "kappa",
+    critical: float | None = None,
 ) -> Figure:
     """Plot six observables against a coupling, with a curve for each size.
 
@@ -73,10 +76,12 @@ def sweep(
 
     Args:
         points: levels of summaries, one for each size and coupling, such as `Sweep.points`.
-        crossings: the Binder crossings of a sweep's summary. A dotted line marks the last one.
+        crossings: the Binder crossings of a sweep's summary.
         bands: the reweighted `curves` of a sweep's summary. The points of a size that has none are
             joined by straight lines.
         axis: the name of the swept coupling.
+        critical: the critical coupling, which a dotted line marks. Without it, the line marks the
+            last crossing.
 
     Returns:
         A figure of U4, xi / L, chi, |m|, phi^2 and the action density.
@@ -84,7 +89,10 @@ def sweep(
     figure, axes = panels(2, 3)
     for panel, name in zip(axes, CURVE_OBSERVABLES, strict=True):
         _draw_each_size(panel, name, points, bands, axis)
-        if crossings:
+        if critical is not None:
+            label = f"${{{coupling_symbol(axis)}}}_c$"
+            panel.axvline(critical, color="grey", linestyle=":", label=label)
+        elif crossings:
             last_crossing = crossings[-1][axis]["value"]
             panel.axvline(last_crossing, color="grey", linestyle=":", label="crossing")
         panel.set(xlabel=f"${coupling_symbol(axis)}$", ylabel=LABELS[name])
@@ -106,8 +114,11 @@ def curves(summary: Entry) -> Figure:
         The figure of `sweep`, under a title with the fixed couplings and the critical point.
     """
     entry = summary["sweep"]
-    figure = sweep(entry["points"], entry["crossings"], entry.get("curves", ()), sweep_axis(entry))
+    critical = entry["critical"]["value"] if "critical" in entry else None
+    bands = entry.get("curves", ())
+    figure = sweep(entry["points"], entry["crossings"], bands, sweep_axis(entry), critical)
     figure.suptitle(_sweep_title(summary))
+    mark_warnings(figure, summary["warnings"])
     return figure
 
 
@@ -142,4 +153,5 @@ def collapse(summary: Entry) -> Figure:
         panel.set_ylabel(r"$\chi\,L^{-\gamma/\nu}$" if name == "chi" else LABELS[name])
     axes[0].legend(fontsize="small")
     figure.suptitle(rf"{_sweep_title(summary)}, $\gamma/\nu={with_error(entry['gamma_over_nu'])}$")
+    mark_warnings(figure, summary["warnings"])
     return figure

@@ -1,0 +1,133 @@
+"""What the doublings of a cascade add up to, given the measured accuracy of its model.
+
+Octave j holds the same physical waves at every level, and each doubling makes them twice as many
+sites long. So a level has the error of its last doubling, and inherits those of the earlier ones.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from phi4rg.analysis.means import Columns, Obs, response
+from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.measure import user_observable_names
+from phi4rg.lattice.spectra import SPECTRUM_KINDS, octave_count
+from phi4rg.rg.accuracy import LOCAL_MEANS, Accuracy, Deviation
+from phi4rg.rg.universality import universality_class
+
+# The observables that the longest waves dominate, each with the size of the power of their
+# amplitude that it scales as. The mass goes as chi^(-1/2), and g_R is counted as chi.
+LONG_WAVE_POWERS = {"m": 1, "abs_m": 1, "m2": 2, "m4": 4, "chi": 2, "U4": 0, "mass": 1, "g_R": 2}
+
+
+class ModelError(NamedTuple):
+    """The error that the doublings leave in one quantity.
+
+    Attributes:
+        resolved: what the measurement of the accuracy has seen.
+        resolution: what it could have missed.
+    """
+
+    resolved: float
+    resolution: float
+
+    def times(self, factor: float) -> "ModelError":
+        """Return the error of a quantity that follows this one with this slope."""
+        return ModelError(abs(factor) * self.resolved, abs(factor) * self.resolution)
+
+    def in_quadrature(self, other: "ModelError") -> "ModelError":
+        """Return the error from this cause and an unrelated one together."""
+        return ModelError(*map(math.hypot, self, other))
+
+
+def _accumulated(deviations: Iterable[Deviation], weights: Iterable[float]) -> ModelError:
+    """Add the magnitudes of successive doublings' deviations. None is trusted to cancel another."""
+    weighted = list(zip(weights, deviations, strict=False))
+    return ModelError(
+        resolved=sum(weight * deviation.resolved for weight, deviation in weighted),
+        resolution=sum(weight * deviation.error for weight, deviation in weighted),
+    )
+
+
+def accumulated_errors(
+    accuracy: Accuracy, shape: Shape, sweeps: Sequence[float]
+) -> dict[str, ModelError]:
+    """Return the errors in what the accuracy has measured, after several doublings.
+
+    Args:
+        accuracy: that of the model.
+        shape: that of the lattice which the doublings reach.
+        sweeps: those after each doubling, from the last one backwards, counted in trial sweeps.
+
+    Returns:
+        The relative errors of "chi" and of each octave, and the absolute ones of `LOCAL_MEANS`.
+    """
+    in_full = [1.0] * len(sweeps)
+    errors = {"chi": _accumulated((accuracy.deviation("chi", x) for x in sweeps), in_full)}
+
+    for kind in SPECTRUM_KINDS:
+        for octave in range(octave_count(shape)):
+            # The lattice that lies `depth` doublings below has that many octaves fewer.
+            depths = range(min(len(sweeps), octave_count(shape) - octave))
+            deviations = [
+                accuracy.deviation_of_waves(kind, shape[0] / 2 ** (octave + depth), sweeps[depth])
+                for depth in depths
+            ]
+            errors[f"{kind}_{octave}"] = _accumulated(deviations, in_full)
+
+    # An error in a local mean is passed on as the energy density scales, with L^(1/nu - dim).
+    dim = len(shape)
+    passed_on = universality_class(dim).thermal_eigenvalue / 2**dim
+    fading = [passed_on**depth for depth in range(len(sweeps))]
+    for name in LOCAL_MEANS:
+        errors[name] = _accumulated((accuracy.deviation(name, x) for x in sweeps), fading)
+    return errors
+
+
+def _regression_slope(observable: Obs, column: np.ndarray) -> float:
+    """Return how far an observable moves when the mean of a column moves by 1."""
+    column = np.asarray(column, float)
+    variance = column.var()
+    return response(observable, column) / variance if variance else 0.0
+
+
+def _error_of_xi(errors: Mapping[str, ModelError], columns: Columns, shape: Shape) -> ModelError:
+    """Return the relative error of xi, which is proportional to sqrt(chi / G_pmin - 1)."""
+    chi = math.prod(shape) * np.mean(np.asarray(columns["m"], float) ** 2)
+    g_pmin = np.mean(columns["G_pmin"], dtype=float)
+    return errors["chi"].in_quadrature(errors["G_0"]).times(chi / (chi - g_pmin) / 2)
+
+
+def error_of_observable(
+    name: str, observable: Obs, errors: Mapping[str, ModelError], columns: Columns, shape: Shape
+) -> ModelError:
+    """Return the absolute error that the doublings leave in any observable of a level.
+
+    Args:
+        name: that of the observable, or of an octave.
+        observable: its `pyerrors.Obs`.
+        errors: the level's `accumulated_errors`.
+        columns: its measurements.
+        shape: that of its lattice.
+    """
+    if name in LOCAL_MEANS:
+        return errors[name]
+    if name in LONG_WAVE_POWERS:
+        return errors["chi"].times(LONG_WAVE_POWERS[name] / 2 * observable.value)
+    if name == "xi_over_L":
+        return _error_of_xi(errors, columns, shape).times(observable.value)
+    # The specific heat is E at zero momentum.
+    octave = {"G_pmin": "G_0", "specific_heat": "E_0"}.get(name, name)
+    if octave in errors:
+        return errors[octave].times(observable.value)
+
+    # Anything else is taken to be off by as much as it moves with the action density.
+    error = errors["action_density"].times(_regression_slope(observable, columns["action_density"]))
+    if user_observable_names([name]):  # it may follow the longest waves too
+        m2 = np.asarray(columns["m"], float) ** 2
+        error = error.in_quadrature(
+            errors["chi"].times(_regression_slope(observable, m2) * m2.mean())
+        )
+    return error

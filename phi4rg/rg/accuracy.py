@@ -1,0 +1,104 @@
+"""A model's accuracy: how far one doubling lies from exact fields, after any number of sweeps.
+
+`tuning/accuracy.py` measures it, and every systematic error of a cascade is built from it.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from phi4rg.lattice.measure import CORRELATORS
+
+# The means whose deviation is a plain difference. That of chi and of the spectra is relative.
+LOCAL_MEANS = ("action_density", "phi2", "phi4", "phi6", *CORRELATORS)
+# Only what is left of a deviation when this many errors are taken off it can cause more sweeps,
+# or a warning.
+ERRORS_OF_DOUBT = 2
+
+
+class Deviation(NamedTuple):
+    """A measured departure from the exact value, and the statistical error of that measurement."""
+
+    value: float
+    error: float
+
+    @property
+    def resolved(self) -> float:
+        """Its magnitude less the noise, sqrt(value^2 - error^2), or 0 within one error of zero."""
+        return math.sqrt(max(0, self.value**2 - self.error**2))
+
+    @property
+    def beyond_doubt(self) -> float:
+        """The magnitude that it has at least."""
+        return max(0, abs(self.value) - ERRORS_OF_DOUBT * self.error)
+
+
+@dataclasses.dataclass(frozen=True)
+class Accuracy:
+    """What trial doublings at the critical point have found.
+
+    Attributes:
+        L: the side of the lattice on which doubled and exact fields were compared.
+        n: the number of fields of either kind.
+        trajectory_length: steps * dt of the DD-HMC sweeps after the doubling.
+        relaxation_time: the sweeps in which short distances forgot the proposal.
+        sweeps: the numbers of sweeps after which the fields were measured; each is twice the last.
+        deviations: for "chi", each of `LOCAL_MEANS` and each octave "G_0", ..., "E_0", ..., the
+            `Deviation` after each of `sweeps`.
+        action_changes: the change of the action density from each of `sweeps` to the next.
+        root_shift: the error from the roots' size. Roots of side L act as if their kappa were off
+            by root_shift / (L std(dS/dkappa)).
+    """
+
+    L: int
+    n: int
+    trajectory_length: float
+    relaxation_time: float
+    sweeps: tuple[int, ...]
+    deviations: Mapping[str, tuple[Deviation, ...]] = dataclasses.field(repr=False)
+    action_changes: tuple[Deviation, ...] = dataclasses.field(repr=False)
+    root_shift: Deviation
+
+    def deviation(self, name: str, sweeps: float) -> Deviation:
+        """Return what one doubling and this many sweeps leave in a quantity.
+
+        It is interpolated in log(sweeps). Beyond the last measurement it keeps that value, since
+        further sweeps of the exact action only bring the fields closer to equilibrium.
+        """
+        position = math.log(max(sweeps, self.sweeps[0]))
+        measured_at = np.log(self.sweeps)
+        values, errors = np.transpose(self.deviations[name])
+        return Deviation(
+            float(np.interp(position, measured_at, values)),
+            float(np.interp(position, measured_at, errors)),
+        )
+
+    def deviation_of_waves(self, kind: str, wavelength: float, sweeps: float) -> Deviation:
+        """Return that of G or E, in the octave whose longest waves have this many sites.
+
+        Waves that are too long for the trial lattice are only rescaled by a doubling. Those of the
+        field then deviate as chi does, and those of the action density as its lowest octave.
+        """
+        octave = round(math.log2(self.L / wavelength))
+        if octave < 0:
+            return self.deviation("chi" if kind == "G" else "E_0", sweeps)
+        highest_octave = self.L.bit_length() - 2
+        return self.deviation(f"{kind}_{min(octave, highest_octave)}", sweeps)
+
+    def sweeps_for(self, tolerance: float, fewest: int) -> float:
+        """Return how many sweeps, at least `fewest`, bring the action density within a tolerance.
+
+        Sweeps stop helping once they stop changing it. So what they could still mend is taken to
+        be the smaller of its deviation and twice its change over as many sweeps again. That factor
+        holds if it falls as 1 / sweeps, which is also assumed beyond the last measurement.
+        """
+        for index, change in enumerate(self.action_changes):
+            sweeps = self.sweeps[index]
+            deviation = self.deviations["action_density"][index]
+            mendable = min(deviation.beyond_doubt, 2 * change.beyond_doubt)
+            if mendable <= tolerance and 2 * sweeps > fewest:
+                return max(sweeps, fewest)
+        return max(fewest, sweeps * max(2, mendable / tolerance))

@@ -1,0 +1,134 @@
+"""Measuring a model's accuracy, on exact fields that neither training nor calibration has seen."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from phi4rg.analysis.estimates import observables_from_series, series
+from phi4rg.analysis.means import Obs, estimate, mean_of, response
+from phi4rg.engine.blocks import Block, Columns, gather_columns
+from phi4rg.flow.upscaler import Model
+from phi4rg.lattice.conjugates import conjugate
+from phi4rg.lattice.geometry import shape_of
+from phi4rg.rg.accuracy import Accuracy, Deviation
+from phi4rg.settings.levels import SMALLEST_DEFAULT_ROOT
+from phi4rg.settings.schema import FEWEST_TRIAL_FIELDS
+from phi4rg.tuning.context import Context
+from phi4rg.tuning.level_pilot import usual_sweeps
+from phi4rg.tuning.trials import Trials
+
+USUAL_MOST_SWEEPS = 32
+# `accuracy.n=auto` takes this many sites, within limits on the fields and on all their sweeps.
+_AUTO_SITES = 2**26
+_MOST_AUTO_FIELDS = 4096
+_MOST_AUTO_FIELD_SWEEPS = 2**20
+# The small roots have an eighth of the trial lattice's side, and are doubled at most twice.
+_SMALL_ROOT_FRACTION = 8
+_MOST_SMALL_ROOT_DOUBLINGS = 2
+# The observables in which the error from the roots' size is looked for.
+_LONG_WAVE_OBSERVABLES = ("chi", "xi_over_L", "U4")
+_STORED_DIGITS = 4
+
+_EXACT_DRAW, _DOUBLING_DRAW, _SMALL_ROOTS_DRAW, _SMALL_EXACT_DRAW = 1, 2, 3, 4
+
+
+def _deviation(quantity: Obs) -> Deviation:
+    result: Any = estimate(quantity)
+    return Deviation(*(float(f"{result[key]:.{_STORED_DIGITS}g}") for key in ("value", "error")))
+
+
+def _keeping_columns(blocks: Iterable[Block], kept: list[Block]) -> Iterator[Block]:
+    """Yield the blocks, and keep their measurements in a list."""
+    for block in blocks:
+        kept.append(block._replace(fields=np.empty(0)))
+        yield block
+
+
+def _root_shift(trials: Trials, model: Model, exact: Columns, dt: float, sweeps: int) -> Deviation:
+    """Measure the error that a cascade inherits from the finite size of its roots.
+
+    It is large enough to see if the roots are small. It is then expressed as the change of their
+    kappa that would cause it, in the observable where the most of that change is beyond doubt. If
+    no observable shows any, the most precise one sets the limit.
+    """
+    lattice = trials.lattice
+    root_size = max(SMALLEST_DEFAULT_ROOT, lattice.size // _SMALL_ROOT_FRACTION)
+    top_size = min(lattice.size, root_size * 2**_MOST_SMALL_ROOT_DOUBLINGS)
+    n = len(exact["m"]) * (lattice.size // top_size) ** lattice.dim  # as many sites as before
+    if top_size < lattice.size:
+        exact = gather_columns(trials.exact_blocks(top_size, n, _SMALL_EXACT_DRAW), n)
+
+    kept_roots: list[Block] = []
+    blocks = _keeping_columns(trials.exact_blocks(root_size, n, _SMALL_ROOTS_DRAW), kept_roots)
+    size = root_size
+    while size < top_size:
+        size *= 2
+        blocks = trials.doubled_blocks(model, blocks, size, n, dt, [sweeps], _SMALL_ROOTS_DRAW)
+    (top,) = gather_columns(blocks, n)["swept"]
+    roots = gather_columns(kept_roots, n)
+
+    def observables(columns: Columns, ensemble: str) -> dict[str, Obs]:
+        shape = shape_of(top_size, lattice.dim)
+        return observables_from_series(series(columns), shape, lambda x: mean_of(x, ensemble))
+
+    ours, theirs = observables(top, "doubled"), observables(exact, "exact")
+    kappa_conjugate = conjugate(roots, trials.theory.couplings, shape_of(root_size, lattice.dim))
+    # The exact lattice has corrections to scaling too, which fall as 1 / L.
+    unit = (1 / root_size - 1 / top_size) / kappa_conjugate.std()
+    shifts = [
+        _deviation((ours[name] - theirs[name]) / (unit * response(ours[name], kappa_conjugate)))
+        for name in _LONG_WAVE_OBSERVABLES
+        if estimate(ours[name] - theirs[name])["error"]
+    ]
+    return max(shifts, key=lambda shift: (shift.beyond_doubt, -shift.error))
+
+
+def measure_accuracy(trials: Trials, model: Model, n: int, most_sweeps: int) -> Accuracy:
+    """Compare a model's doublings with exact fields, after 1, 2, 4, ... sweeps.
+
+    Args:
+        trials: the trial doublings, with a key that the model's training has not used.
+        model: the kernel and the flow.
+        n: the number of exact fields, and of doubled ones.
+        most_sweeps: the last measurement is made after at least this many sweeps.
+    """
+    sweeps = tuple(2**power for power in range(1 + math.ceil(math.log2(most_sweeps))))
+    dt, relaxation_time = trials.pilot(model)
+    exact = trials.exact_columns(n, _EXACT_DRAW)
+    parents = trials.exact_blocks(trials.parent_size, n, _DOUBLING_DRAW)
+    columns = trials.doubled_columns(model, parents, n, dt, sweeps, _DOUBLING_DRAW)
+
+    by_sweeps = [trials.deviations(swept, columns["parent"], exact) for swept in columns["swept"]]
+    action_changes = [
+        _deviation(mean_of(later["action_density"] - earlier["action_density"]))
+        for earlier, later in itertools.pairwise(columns["swept"])
+    ]
+    return Accuracy(
+        L=trials.lattice.size,
+        n=n,
+        trajectory_length=round(trials.lattice.sampler.dynamics.steps * dt, _STORED_DIGITS),
+        relaxation_time=round(relaxation_time, _STORED_DIGITS),
+        sweeps=sweeps,
+        deviations={
+            name: tuple(_deviation(deviations[name]) for deviations in by_sweeps)
+            for name in by_sweeps[0]
+        },
+        action_changes=tuple(action_changes),
+        root_shift=_root_shift(trials, model, exact, dt, usual_sweeps(relaxation_time)),
+    )
+
+
+def measure_with_progress(
+    context: Context, trials: Trials, model: Model, most_sweeps: int
+) -> Accuracy:
+    """Run `measure_accuracy` with the run's `accuracy.n`, under a progress bar."""
+    volume = trials.lattice.volume
+    auto_n = min(_MOST_AUTO_FIELDS, _AUTO_SITES // volume, _MOST_AUTO_FIELD_SWEEPS // most_sweeps)
+    n = context.settings.accuracy.n or max(FEWEST_TRIAL_FIELDS, auto_n)
+    # The exact fields, their doublings, and the cascades from small roots have n fields each.
+    with context.progress("measure the accuracy", 3 * n * volume) as bar:
+        trials.tick = bar.update
+        return measure_accuracy(trials, model, n, most_sweeps)

@@ -1,0 +1,65 @@
+"""What is known to be wrong with a cascade before it spends minutes on training a model.
+
+The verdict will say it again. This early, the user can still stop and change the settings.
+"""
+
+import math
+
+import jax
+import numpy as np
+
+from phi4rg.analysis.checks.budget import MORE_MATCHING, is_too_large
+from phi4rg.analysis.checks.infrared import small_roots_warning
+from phi4rg.analysis.numbers import percent
+from phi4rg.engine.blocks import Columns, gather_columns, measured_blocks
+from phi4rg.engine.chains import ChainStream
+from phi4rg.engine.plan import Plan
+from phi4rg.engine.walkers import Lattice
+from phi4rg.lattice.conjugates import conjugate
+from phi4rg.tuning.context import Context
+
+_ROOTS = 256  # enough to know their response to kappa within about 15%
+_ROOTS_DRAW = 3  # folded into the seed's key
+
+
+def _some_roots(context: Context, plan: Plan) -> Columns:
+    """Return the measurements of a few roots, from the input or from chains of their own."""
+    (root,) = plan.levels
+    if plan.roots is not None:
+        n = min(_ROOTS, root.n)
+        return gather_columns(measured_blocks(plan.roots, root.theory, n, context.devices), n)
+    assert root.chains is not None
+    key = jax.random.fold_in(context.key, _ROOTS_DRAW)
+    chains = ChainStream(key, root.lattice, root.chains, context.devices, np.ones(_ROOTS, bool))
+    return gather_columns(chains, _ROOTS)
+
+
+def _uncertain_kappa_warning(context: Context, plan: Plan, top: Lattice) -> str | None:
+    """Foresee the verdict on the error that the roots' kappa will give chi."""
+    (root,) = plan.levels
+    assert plan.ladder is not None
+    doublings = (top.size // root.L).bit_length() - 1
+    errors = plan.ladder.root_errors(float(top.theory.kappa), doublings)
+    kappa_error = plan.critical.error if plan.critical else math.hypot(*errors.values())
+
+    roots = _some_roots(context, plan)
+    m2 = np.asarray(roots["m"], float) ** 2
+    kappa_conjugate = conjugate(roots, root.couplings, root.shape)
+    log_chi_slope = np.mean(m2 * (kappa_conjugate - kappa_conjugate.mean())) / m2.mean()
+    shift = abs(log_chi_slope) * kappa_error
+    n = context.request.count_at(top.size)
+    if not is_too_large(shift, m2.std() / m2.mean() / math.sqrt(n)):
+        return None
+    return (
+        f"the roots' kappa is uncertain by {kappa_error:.1e}, which will give chi a systematic "
+        f"error of about {percent(shift)}; {MORE_MATCHING}"
+    )
+
+
+def forewarn(context: Context, plan: Plan, top: Lattice) -> None:
+    """Say what the verdict will find wrong with the roots of a plan that has no other level yet."""
+    if not top.universality.below_upper_critical_dimension:
+        return
+    (root,) = plan.levels
+    warnings = (small_roots_warning(min(root.shape)), _uncertain_kappa_warning(context, plan, top))
+    context.say(*(f"WARNING: {warning}" for warning in warnings if warning))

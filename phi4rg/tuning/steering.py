@@ -1,0 +1,91 @@
+"""The directions in which a calibration may move a flow's weights, and what a move costs."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from phi4rg.engine.blocks import array_blocks, evaluate
+from phi4rg.engine.devices import Devices
+from phi4rg.flow.upscaler import Model
+from phi4rg.lattice.random_numbers import configuration_keys
+from phi4rg.lattice.theory import Action
+from phi4rg.tuning.response import moment_gradients, scores
+from phi4rg.tuning.trials import Trials
+
+_RIDGE = 1e-3  # on the Fisher matrix per site; it keeps the weights where their effect is linear
+# Two moments whose directions agree to within this are one, as on a very small lattice.
+_SMALLEST_OVERLAP_EIGENVALUE = 1e-4
+
+
+class FisherMetric:
+    """The Fisher matrix F of the adjustable weights, which says what a change costs in likelihood.
+
+    A small change x of the weights adds x.F.x to the variance of log w per site. There are fewer
+    fields than weights, so the linear algebra is done in the space of the fields.
+
+    Args:
+        fields: exact critical fields, of shape (n, L, ..., L, T).
+        model: a model with a `ConditionalFlow`.
+        theory: the action of the fields.
+        devices: where to run.
+    """
+
+    def __init__(self, fields: np.ndarray, model: Model, theory: Action, devices: Devices) -> None:
+        blocks = array_blocks(fields, devices.rows(fields.shape[1:]))
+        columns = evaluate(
+            lambda _, phis: devices(scores, (phis,), model, theory), blocks, len(fields), devices
+        )
+
+        def centred(values: np.ndarray) -> np.ndarray:
+            return (values - values.mean(0, dtype=float)) / math.sqrt(fields.size)
+
+        self._scores = centred(columns["score"])
+        self._targets = centred(columns["target"])
+        overlaps = self._scores @ self._scores.T + _RIDGE * np.eye(len(fields))
+        self._cholesky = scipy.linalg.cho_factor(overlaps)
+
+    def _ridge_regression(self, values: np.ndarray) -> np.ndarray:
+        return self._scores.T @ scipy.linalg.cho_solve(self._cholesky, values)
+
+    def natural_gradients(self, gradients: np.ndarray) -> np.ndarray:
+        """Return, for each column, the change of the weights that follows it most cheaply."""
+        return (gradients - self._ridge_regression(self._scores @ gradients)) / _RIDGE
+
+    def kappa_slope(self) -> np.ndarray:
+        """Return the slope of the weights in kappa_coarse / kappa - 1, fitted by least squares."""
+        return self._ridge_regression(self._targets)
+
+
+def steering_directions(
+    trials: Trials, model: Model, metric: FisherMetric, parents: np.ndarray
+) -> np.ndarray:
+    """Return the cheapest changes of the weights that move the `steered_moments`.
+
+    Args:
+        trials: the trial doublings.
+        model: the model whose weights will move.
+        metric: its Fisher matrix F.
+        parents: exact fields on whose proposals the moments' gradients are averaged.
+
+    Returns:
+        An array D of shape (weight, direction), with D.F.D = 1. So the change D x adds x.x to the
+        variance of log w per site.
+    """
+    devices = trials.devices
+
+    def differentiate(indices: np.ndarray, coarse: np.ndarray) -> dict[str, object]:
+        keys = configuration_keys(trials.key, 0, indices)
+        return {"gradients": devices(moment_gradients, (keys, coarse), model, trials.theory)}
+
+    blocks = array_blocks(parents, devices.rows(trials.lattice.shape))
+    gradients = evaluate(differentiate, blocks, len(parents), devices)["gradients"]
+    gradients = gradients.mean(0, dtype=float)
+
+    # The moments have very different sizes, so each direction is first given unit length.
+    directions = metric.natural_gradients(gradients.T)
+    overlaps = gradients @ directions
+    lengths = np.sqrt(np.diag(overlaps))
+    eigenvalues, eigenvectors = np.linalg.eigh(overlaps / np.outer(lengths, lengths))
+    distinct = eigenvalues > _SMALLEST_OVERLAP_EIGENVALUE
+    return (directions / lengths) @ eigenvectors[:, distinct] / np.sqrt(eigenvalues[distinct])

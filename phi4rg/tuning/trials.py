@@ -1,0 +1,250 @@
+"""Trial doublings at the critical point, and the exact fields that they are compared with.
+
+A calibration and a measurement of accuracy both ask how far a model's doubling of exact parents
+lies from exact fields. They ask it on a lattice that is small enough for a Markov chain.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from phi4rg.analysis.means import Obs, mean_of
+from phi4rg.diagnostics import weighed_proposal
+from phi4rg.engine.blocks import (
+    Block,
+    Columns,
+    add_columns,
+    cut,
+    gather,
+    gather_columns,
+    map_to_host,
+)
+from phi4rg.engine.chains import ChainPlan, ChainStream
+from phi4rg.engine.devices import Devices
+from phi4rg.engine.walkers import Lattice
+from phi4rg.flow.upscaler import Model
+from phi4rg.lattice.conjugates import conjugate
+from phi4rg.lattice.fields import Fields
+from phi4rg.lattice.measure import Measurement, magnetizations, measure_batch
+from phi4rg.lattice.random_numbers import configuration_keys
+from phi4rg.lattice.spectra import measure_spectra, spectrum_names
+from phi4rg.lattice.theory import Action
+from phi4rg.rg.accuracy import LOCAL_MEANS
+from phi4rg.samplers import BUILT_IN
+from phi4rg.samplers.outliers import max_stable_curvature
+from phi4rg.samplers.sampler import Sampler
+from phi4rg.settings.levels import DEFAULT_ROOT, is_quick_to_sample
+from phi4rg.tuning.chain_pilot import chain_plan, pilot_chains
+from phi4rg.tuning.level_pilot import proposals, relaxation_time, step_size_for_proposals
+from phi4rg.tuning.step_size import DEFAULT_ACCEPTANCE
+
+# Exact fields are kept one tau_int apart, but at most this many updates. That bounds their cost
+# in a theory that is slow to sample, and their errors include the autocorrelation that it leaves.
+_MOST_UPDATES_BETWEEN_FIELDS = 24
+_PILOT_SITES = 2**20
+_PILOT_DRAW = 0
+
+
+def _measure_everything(phis: Fields, theory: Action) -> Measurement:
+    return measure_batch(phis, theory) | measure_spectra(phis, theory)
+
+
+class Trials:
+    """Exact critical fields, and doublings of them.
+
+    Every method that draws random numbers takes a positive integer `draw`. Results with different
+    draws are independent.
+
+    Args:
+        key: one random key.
+        theory: the action at its critical point.
+        dim: the number of lattice dimensions.
+        sampler: the name of the built-in sampler that makes the exact fields.
+        size: L of the lattice on which the two are compared. With None it is twice that of the
+            default roots, or that of the roots themselves if the theory is slow to sample.
+        devices: where to run.
+
+    Attributes:
+        lattice: the lattice of that size, with the sampler that rethermalizes.
+        tick: is called with the number of sites that each block of work has made.
+    """
+
+    def __init__(
+        self,
+        key: PRNGKeyArray,
+        theory: Action,
+        dim: int,
+        sampler: str,
+        size: int | None,
+        devices: Devices,
+    ) -> None:
+        self.key = key
+        self.theory = theory
+        self.devices = devices
+        self.tick: Callable[[int], Any] = lambda sites: None
+        self._dim = dim
+        self._exact_sampler = Sampler(sampler)
+        self._chain_plan = functools.cache(self._pilot_chains)
+        self.lattice = Lattice(size or self._affordable_size(), dim, theory, Sampler())
+
+    @property
+    def parent_size(self) -> int:
+        """L of the fields that are doubled."""
+        return self.lattice.size // 2
+
+    def _affordable_size(self) -> int:
+        root_size = DEFAULT_ROOT[self._dim]
+        tau_in_updates = self._chain_plan(root_size).tau_int or 0
+        tau_in_sweeps = tau_in_updates * BUILT_IN[self._exact_sampler.name].cost
+        return 2 * root_size if is_quick_to_sample(tau_in_sweeps) else root_size
+
+    def _sampled_lattice(self, size: int) -> Lattice:
+        return Lattice(size, self._dim, self.theory, self._exact_sampler)
+
+    def _pilot_chains(self, size: int) -> ChainPlan:
+        pilot = pilot_chains(self.key, self._sampled_lattice(size), self.devices)
+        thin = min(math.ceil(pilot.tau_int or 1), _MOST_UPDATES_BETWEEN_FIELDS)
+        return chain_plan(pilot.dt, pilot.tau_int, pilot.settled, thin=thin)
+
+    def _counted(self, blocks: Iterable[Block]) -> Iterator[Block]:
+        for block in blocks:
+            self.tick(block.fields.size)
+            yield block
+
+    def exact_blocks(self, size: int, n: int, draw: int) -> Iterator[Block]:
+        """Yield `n` exact fields of this size, with their measurements."""
+        key = jax.random.fold_in(self.key, draw)
+        lattice = self._sampled_lattice(size)
+        wanted = np.ones(n, bool)
+        return iter(ChainStream(key, lattice, self._chain_plan(size), self.devices, wanted))
+
+    def exact_parents(self, n: int, draw: int) -> np.ndarray:
+        """Return `n` exact fields of the size that is doubled."""
+        return gather(self.exact_blocks(self.parent_size, n, draw), n).fields
+
+    def exact_columns(self, n: int, draw: int) -> Columns:
+        """Return the measurements and the spectra of `n` exact fields on `lattice`."""
+
+        def spectra(_: np.ndarray, fields: Any) -> Any:
+            return self.devices(measure_spectra, (fields,), self.theory)
+
+        blocks = self._counted(self.exact_blocks(self.lattice.size, n, draw))
+        return gather_columns(add_columns(spectra, blocks, self.devices), n)
+
+    def pilot(self, model: Model) -> tuple[float, float]:
+        """Return the step size of the sweeps after a doubling, and their relaxation time."""
+        lattice = self.lattice
+        count = max(1, _PILOT_SITES // lattice.volume)
+        parents = self.exact_parents(count, _PILOT_DRAW)
+        batch = proposals(self.key, parents, count, model, self.theory, lattice, self.devices)
+        judged = min(count, self.devices.rows(lattice.shape))
+        dt = step_size_for_proposals(batch[0], lattice.first_step_size, DEFAULT_ACCEPTANCE, judged)
+        return dt, relaxation_time(batch, dt, count)
+
+    def doubled_blocks(
+        self,
+        model: Model,
+        parents: Iterable[Block],
+        size: int,
+        n: int,
+        dt: float,
+        sweeps: Sequence[int],
+        draw: int,
+    ) -> Iterator[Block]:
+        """Double `n` parents to this size, and measure them after each number of `sweeps`.
+
+        The columns of a block are a dict. "parent" has the parents' measurements, "proposal" has
+        `log_w`, and "raw_m" is the proposal's magnetization. "swept" is a list, with the
+        measurements and the spectra after each number of sweeps.
+        """
+        devices = self.devices
+        theory = self.theory
+        lattice = dataclasses.replace(self.lattice, size=size)
+        sampler = lattice.sampler
+        key = jax.random.fold_in(self.key, draw)
+        model = devices.share(model)
+        max_curvature = max_stable_curvature(sampler, dt)
+
+        def double(indices: np.ndarray, coarse: np.ndarray) -> Any:
+            keys = configuration_keys(key, size, indices)
+            fields, record = devices(
+                weighed_proposal, (keys, coarse), model, theory, theory, max_curvature, True
+            )
+            columns = {
+                "parent": devices(measure_batch, (coarse,), theory),
+                "proposal": record,
+                "raw_m": devices(magnetizations, (fields,)),
+                "swept": [],
+            }
+            done = 0
+            for leg, total in enumerate(sweeps, start=1):
+                fields, _ = devices(sampler, (keys, fields), theory, dt, total - done, leg, 0)
+                columns["swept"].append(devices(_measure_everything, (fields,), theory))
+                done = total
+            return fields, columns
+
+        only_fields = (block._replace(columns={}) for block in parents)
+        pieces = cut(only_fields, devices.rows(lattice.shape), np.ones(n, bool))
+        for block in self._counted(map_to_host(double, pieces, devices)):
+            lattice.check_new_fields({**block.columns["proposal"], **block.columns["swept"][-1]})
+            yield block
+
+    def doubled_columns(
+        self,
+        model: Model,
+        parents: Iterable[Block],
+        n: int,
+        dt: float,
+        sweeps: Sequence[int],
+        draw: int,
+    ) -> dict[str, Any]:
+        """Return all the columns of `doubled_blocks` on `lattice`."""
+        blocks = self.doubled_blocks(model, parents, self.lattice.size, n, dt, sweeps, draw)
+        return gather_columns(blocks, n)
+
+    def deviations(
+        self, doubled: Mapping[str, Any], parents: Mapping[str, Any], exact: Mapping[str, Any]
+    ) -> dict[str, Obs]:
+        """Return how far doubled fields lie from exact ones.
+
+        kappa_cr has an error, so the parents may be slightly too warm or too cold for their
+        children. That is no fault of the model, and the systematic errors count it separately.
+        The two ensembles are therefore compared at equal chi: to first order, the parents are
+        reweighted in kappa until their rescaled <m^2> is that of the exact fields.
+
+        Args:
+            doubled: the measurements and spectra of the doubled fields, each of shape (n,).
+            parents: the measurements of their parents.
+            exact: the measurements and spectra of exact fields.
+
+        Returns:
+            A `pyerrors.Obs` for each quantity. For a local mean it is doubled - exact, and for an
+            octave of G or E it is doubled / exact - 1. For "chi" it is the relative departure from
+            critical scaling, which pairs of parent and child measure far more precisely.
+        """
+        lattice = self.lattice
+        parent_shape = tuple(extent // 2 for extent in lattice.shape)
+        kappa_conjugate = conjugate(parents, self.theory.couplings, parent_shape)
+        kappa_conjugate = kappa_conjugate - kappa_conjugate.mean()
+
+        def m2(columns: Mapping[str, Any]) -> np.ndarray:
+            return np.asarray(columns["m"], float) ** 2
+
+        rescaled_m2 = m2(parents) * 2 ** (-2 * lattice.universality.field_dimension)
+        excess_of_m2 = mean_of(rescaled_m2, "doubled") - mean_of(m2(exact), "exact")
+        kappa_excess = excess_of_m2 / np.mean(rescaled_m2 * kappa_conjugate)
+
+        chi_ratio = mean_of(m2(doubled), "doubled") / mean_of(rescaled_m2, "doubled")
+        deviations = {"chi": chi_ratio - 1}
+        for name in (*LOCAL_MEANS, *spectrum_names(lattice.shape)):
+            kappa_slope = float(np.mean(doubled[name] * kappa_conjugate))
+            reweighted = mean_of(doubled[name], "doubled") - kappa_slope * kappa_excess
+            truth = mean_of(exact[name], "exact")
+            deviations[name] = reweighted - truth if name in LOCAL_MEANS else reweighted / truth - 1
+        return deviations
