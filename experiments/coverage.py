@@ -27,8 +27,8 @@ _FURTHER_POINTS = {
     "lam0.5-far": Point(dim=2, L=256, kappa=0.340, n=6000, skip=8, lam=0.5),
     "lam6-near": Point(dim=2, L=128, kappa=0.3795, n=12000, skip=8, lam6=0.1),
     "lam6-far": Point(dim=2, L=128, kappa=0.375, n=12000, skip=8, lam6=0.1),
-    "3d-lam2-near": Point(dim=3, L=32, kappa=0.1727, n=12000, skip=10, lam=2.0),
-    "3d-lam2-far": Point(dim=3, L=32, kappa=0.1720, n=12000, skip=10, lam=2.0),
+    "3d-lam2-near": Point(dim=3, L=32, kappa=0.1662, n=12000, skip=10, lam=2.0),
+    "3d-lam2-far": Point(dim=3, L=32, kappa=0.1655, n=12000, skip=10, lam=2.0),
 }
 
 
