@@ -74,7 +74,7 @@ def run(job: Job) -> Summary:
 
 
 def _check_of_the_class(job: Job) -> list[CheckEntry]:
-    """Check the ladder's critical U4, if this run has had to measure or to look up a ladder."""
+    """Check the ladder's critical U4, if this run has used a ladder that is not shipped."""
     if not job.has_decided("ladder") or cached.ladder_from_package(job.request):
         return []
     ladder = cached.ladder(job)

@@ -16,6 +16,7 @@ from phi4rg.engine.chains import ChainStream
 from phi4rg.engine.plan import Plan
 from phi4rg.engine.walkers import Lattice
 from phi4rg.lattice.conjugates import conjugate
+from phi4rg.settings.levels import count_doublings
 from phi4rg.tuning.context import Context
 
 _ROOTS = 256  # enough to know their response to kappa within about 15%
@@ -38,7 +39,7 @@ def _uncertain_kappa_warning(context: Context, plan: Plan, top: Lattice) -> str 
     """Foresee the verdict on the error that the roots' kappa will give chi."""
     (root,) = plan.levels
     assert plan.ladder is not None
-    doublings = (top.size // root.L).bit_length() - 1
+    doublings = count_doublings(root.L, top.size)
     errors = plan.ladder.root_errors(float(top.theory.kappa), doublings)
     kappa_error = plan.critical.error if plan.critical else math.hypot(*errors.values())
 

@@ -58,7 +58,7 @@ def with_sweeps_for(plan: SweepPlan, accuracy: Accuracy, tolerance: float) -> Sw
     if needed_in_trials == usual_in_trials:
         return plan
     needed = needed_in_trials * plan.relaxation_time / accuracy.relaxation_time
-    # To the nearest quarter, as the two relaxation times differ by noise even for one sampler.
+    # To the nearest multiple of four, since noise alone makes the two relaxation times differ.
     return _with_at_least(plan, 4 * round(needed / 4))
 
 

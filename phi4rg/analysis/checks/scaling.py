@@ -1,6 +1,7 @@
 """Whether a sweep's critical point behaves as the class that its extrapolation assumes."""
 
 from phi4rg.analysis.checks.base import fails_if
+from phi4rg.analysis.critical import SIGNIFICANT_PULL
 from phi4rg.analysis.numbers import with_error
 from phi4rg.records import CheckEntry, Estimate, SweepEntry
 from phi4rg.rg.universality import UniversalityClass
@@ -8,7 +9,6 @@ from phi4rg.rg.universality import UniversalityClass
 # An exponent is fitted as a plain power of L, so corrections to scaling may move it by this
 # fraction of its value, beyond its statistical error.
 TOLERATED_EXPONENT_ERRORS = {"nu": 0.15, "gamma_over_nu": 0.05}
-SIGNIFICANT_PULL = 3
 # Where two curves cross, U4 has about this many times the finite-size error that it has at the
 # critical xi / L.
 CROSSING_ERROR_FACTOR = 2
