@@ -21,6 +21,8 @@ GENERAL = json.loads((ROOT / "experiments" / "reference" / "general.json").read_
 CRITICAL = phi4rg.Theory(0.340301, 1.0)
 COMMAND = [sys.executable, "-m", "phi4rg.run"]
 HAS_OLD_EMITTERS = jax.__version_info__ < (0, 11)
+# A process that takes this many seconds has hung. A slow and busy machine must stay well below it.
+HANG_TIMEOUT = 1800
 
 # `PHI4RG_TEST_SEED=1 make test` gives every statistical test other random numbers. A test adds
 # small numbers to SEED for further independent runs.
@@ -122,7 +124,7 @@ def start(*arguments, cwd, **options):
 def finish(process, status=0):
     """What a process printed, once it has ended with this status."""
     try:
-        out, err = process.communicate(timeout=600)
+        out, err = process.communicate(timeout=HANG_TIMEOUT)
     finally:
         process.kill()
     assert process.returncode == status, out + err

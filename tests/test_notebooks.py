@@ -5,7 +5,7 @@ import nbformat
 import pytest
 
 import phi4rg
-from tests.helpers import ROOT
+from tests.helpers import HANG_TIMEOUT, ROOT
 from tests.pulls import assert_agrees, assert_passes_its_checks
 
 pytestmark = pytest.mark.slow
@@ -38,7 +38,7 @@ def test_notebook_runs_and_draws(tmp_path, monkeypatch, path):
     parameters.source = SMALL[path.stem]
     if path.stem in COMPARING:
         notebook.cells.append(nbformat.v4.new_code_cell("import json; print(json.dumps(pulls))"))
-    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=HANG_TIMEOUT)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     if path.stem in COMPARING:

@@ -70,8 +70,10 @@ def test_a_run_resumes_only_with_the_same_model_in_memory(tmp_path, model):
 @pytest.mark.slow
 def test_a_cascade_trains_it_and_agrees_with_the_table_after_enough_sweeps(tmp_path):
     source = shutil.copy(DATA / "gaussian_upscaler.py", tmp_path / "mine.py")
-    common = (f"upscaler={source}:GaussianUpscaler", "L=64", "train.steps=2000", "train.roots=256")
-    common += ("store=none", "plots=false", "devices=1", "cache=cache", "accuracy.n=64")
+    # A training of under 1000 steps leaves the accuracy to the cascade, which measures it cheaply.
+    common = (f"upscaler={source}:GaussianUpscaler", "L=64", "train.steps=900", "train.roots=256")
+    common += ("store=none", "plots=false", "devices=1", "cache=cache")
+    common += ("accuracy.L=32", "accuracy.n=64")
     said = cli(*common, "n=512", "cascade.sweeps=1024", "out=swept", cwd=tmp_path)
     assert "first has to train" in said
     assert_agrees(pulls(phi4rg.load(tmp_path / "swept").levels[64]))
