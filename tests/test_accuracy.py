@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import phi4rg
-from phi4rg.analysis.model_errors import accumulated_errors
+from phi4rg.analysis.means import mean_of
+from phi4rg.analysis.model_errors import Doubling, accumulated_errors, error_of_observable
 from phi4rg.engine.plan import LevelPlan, SweepPlan
 from phi4rg.engine.walkers import Lattice
 from phi4rg.lattice.spectra import spectrum_names
@@ -46,6 +47,8 @@ def accuracy_with(error=0.0, **after_one_sweep):
         relaxation_time=2.0,
         sweeps=SWEEPS,
         deviations=deviations,
+        off_critical_distance=-0.04,
+        off_critical_deviations={name: row for name, row in deviations.items() if name != "chi"},
         action_changes=tuple(Deviation(float(change), error) for change in changes),
         root_shift=Deviation(0.2, 0.1),
     )
@@ -62,7 +65,7 @@ def test_a_deviation_lies_between_its_measurements_and_is_held_beyond_them(sweep
 def test_each_octave_inherits_the_errors_of_the_same_waves_below():
     # At L=64, E_0 has wavelengths up to 64 sites, E_1 up to 32, and G_2 up to 16.
     accuracy = accuracy_with(chi=0.008, E_0=0.08, E_1=-0.04, G_2=0.016, phi2=0.8)
-    errors = accumulated_errors(accuracy, (256, 256), sweeps=[8, 4])
+    errors = accumulated_errors(accuracy, (256, 256), [Doubling(8), Doubling(4)])
     resolved = {name: error.resolved for name, error in errors.items()}
     assert resolved["chi"] == resolved["G_0"] == pytest.approx(0.001 + 0.002)
     assert resolved["E_0"] == resolved["E_1"] == pytest.approx(0.01 + 0.02)
@@ -71,8 +74,35 @@ def test_each_octave_inherits_the_errors_of_the_same_waves_below():
     assert resolved["phi2"] == pytest.approx(0.1 + 0.2 / 2)
 
 
+@pytest.mark.parametrize(
+    ("distance", "value", "error"),
+    [(0, 0.1, 0.4), (-0.04, 0.5, 0.3), (-0.02, 0.3, 0.25), (0.04, -0.3, math.hypot(0.8, 0.3))],
+)
+def test_a_deviation_is_linear_in_the_distance_from_the_critical_point(distance, value, error):
+    accuracy = dataclasses.replace(
+        accuracy_with(error=0.4, phi2=0.1, chi=0.2),
+        off_critical_deviations=accuracy_with(error=0.3, phi2=0.5).off_critical_deviations,
+    )
+    assert accuracy.deviation("phi2", 1, distance) == pytest.approx((value, error))
+    assert accuracy.deviation("chi", 1, distance) == pytest.approx((0.2, 0.4))
+
+
+@pytest.mark.parametrize(
+    ("name", "error"), [("G_2", 0), ("G_3", 3 * 0.2 / 2), ("G_5", 3 * 0.2 / 2)]
+)
+def test_short_waves_follow_the_action_density_that_they_inherit(name, error):
+    shape = (64, 64)
+    errors = accumulated_errors(
+        accuracy_with(action_density=0.8), shape, [Doubling(8), Doubling(4)]
+    )
+    columns = {"action_density": np.random.default_rng(SEED).normal(size=100)}
+    octave = mean_of(10 + 3 * columns["action_density"])
+    assert error_of_observable(name, octave, errors, columns, shape) == pytest.approx((error, 0))
+
+
 def test_a_deviation_within_its_noise_is_quoted_as_the_resolution():
-    errors = accumulated_errors(accuracy_with(error=0.003, chi=0.008), (128, 128), sweeps=[8, 8])
+    accuracy = accuracy_with(error=0.003, chi=0.008)
+    errors = accumulated_errors(accuracy, (128, 128), [Doubling(8)] * 2)
     assert errors["chi"] == pytest.approx((0, 0.006))
 
 
@@ -120,6 +150,14 @@ def test_the_file_reads_back_for_its_own_model_alone(tmp_path):
     assert load_accuracy(tmp_path, "another") is None
 
 
+def test_without_a_second_trial_the_critical_deviations_hold_at_any_kappa(tmp_path):
+    critical_alone = dataclasses.replace(
+        accuracy_with(error=0.4, phi2=0.1), off_critical_distance=None, off_critical_deviations={}
+    )
+    save_accuracy(tmp_path, critical_alone, "abc")
+    assert load_accuracy(tmp_path, "abc").deviation("phi2", 1, -0.04) == pytest.approx((0.1, 0.4))
+
+
 @pytest.mark.parametrize(
     "damage",
     [
@@ -131,6 +169,8 @@ def test_the_file_reads_back_for_its_own_model_alone(tmp_path):
         {"root_shift": [0.2]},
         {"action_changes": []},
         {"deviations": {}},
+        {"off_critical_deviations": {}},
+        {"off_critical_distance": 0},
     ],
     ids=str,
 )
@@ -164,6 +204,16 @@ def test_the_errors_of_a_model_are_measured_once_and_cover_its_fault(tmp_path, m
     again = run("cascade", tmp_path / "second", "smoke", **settings | {"n": 16})
     assert "Comparing" not in capsys.readouterr().err
     assert again.summary["accuracy"] == result.summary["accuracy"]
+
+
+def test_a_fault_that_is_absent_at_the_critical_point_is_measured_and_covered(tmp_path, model):
+    faulty = model._replace(flow=model.flow.with_slope(8 * model.flow.slope[...]))
+    settings = {"L": 64, "kappa": 0.33, "n": 512, "seed": SEED, "store": "none", "model": faulty}
+    settings["cascade"] = {"root_L": 32, "sweeps": 4}
+    settings["accuracy"] = {"L": 32, "n": 2048, "sweeps": 8}
+    level = run("cascade", tmp_path, **settings).levels[64]
+    assert_disagrees(pulls_against(level, reference_of(level)))
+    assert_agrees(pulls_against(level, reference_of(level), systematic=True))
 
 
 def test_a_stored_accuracy_serves_unless_a_finer_one_is_asked_for(tmp_path, model, smoke_cascade):

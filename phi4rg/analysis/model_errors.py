@@ -13,13 +13,30 @@ import numpy as np
 from phi4rg.analysis.means import Columns, Obs, response
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.measure import user_observable_names
-from phi4rg.lattice.spectra import SPECTRUM_KINDS, octave_count
+from phi4rg.lattice.spectra import SPECTRUM_KINDS, octave_count, octave_up_to
 from phi4rg.rg.accuracy import LOCAL_MEANS, Accuracy, Deviation
 from phi4rg.rg.universality import universality_class
 
 # The observables that the longest waves dominate, each with the size of the power of their
 # amplitude that it scales as. The mass goes as chi^(-1/2), and g_R is counted as chi.
 LONG_WAVE_POWERS = {"m": 1, "abs_m": 1, "m2": 2, "m4": 4, "chi": 2, "U4": 0, "mass": 1, "g_R": 2}
+
+# Waves of up to this many sites are made anew by a doubling and its sweeps. They then follow the
+# action density of the longer waves around them, and so take on the error that it has inherited.
+_LONGEST_RENEWED_WAVELENGTH = 8
+_INHERITED_ACTION_DENSITY = "inherited_action_density"
+
+
+class Doubling(NamedTuple):
+    """What the deviations of one doubling depend on.
+
+    Attributes:
+        sweeps: those after it, counted in trial sweeps.
+        distance: t = kappa / kappa_cr - 1 of the level that it makes.
+    """
+
+    sweeps: float
+    distance: float = 0.0
 
 
 class ModelError(NamedTuple):
@@ -37,6 +54,10 @@ class ModelError(NamedTuple):
         """Return the error of a quantity that follows this one with this slope."""
         return ModelError(abs(factor) * self.resolved, abs(factor) * self.resolution)
 
+    def plus(self, other: "ModelError") -> "ModelError":
+        """Return the error from this doubling and others together."""
+        return ModelError(self.resolved + other.resolved, self.resolution + other.resolution)
+
     def in_quadrature(self, other: "ModelError") -> "ModelError":
         """Return the error from this cause and an unrelated one together."""
         return ModelError(*map(math.hypot, self, other))
@@ -52,38 +73,51 @@ def _accumulated(deviations: Iterable[Deviation], weights: Iterable[float]) -> M
 
 
 def accumulated_errors(
-    accuracy: Accuracy, shape: Shape, sweeps: Sequence[float]
+    accuracy: Accuracy, shape: Shape, doublings: Sequence[Doubling]
 ) -> dict[str, ModelError]:
     """Return the errors in what the accuracy has measured, after several doublings.
 
     Args:
         accuracy: that of the model.
         shape: that of the lattice which the doublings reach.
-        sweeps: those after each doubling, from the last one backwards, counted in trial sweeps.
+        doublings: from the last one backwards.
 
     Returns:
         The relative errors of "chi" and of each octave, and the absolute ones of `LOCAL_MEANS`.
+        "inherited_action_density" is what all doublings but the last leave in the action density.
     """
-    in_full = [1.0] * len(sweeps)
-    errors = {"chi": _accumulated((accuracy.deviation("chi", x) for x in sweeps), in_full)}
+
+    def deviations_of(name: str) -> list[Deviation]:
+        return [accuracy.deviation(name, *doubling) for doubling in doublings]
+
+    in_full = [1.0] * len(doublings)
+    errors = {"chi": _accumulated(deviations_of("chi"), in_full)}
 
     for kind in SPECTRUM_KINDS:
         for octave in range(octave_count(shape)):
             # The lattice that lies `depth` doublings below has that many octaves fewer.
-            depths = range(min(len(sweeps), octave_count(shape) - octave))
+            with_these_waves = doublings[: octave_count(shape) - octave]
             deviations = [
-                accuracy.deviation_of_waves(kind, shape[0] / 2 ** (octave + depth), sweeps[depth])
-                for depth in depths
+                accuracy.deviation_of_waves(kind, shape[0] / 2 ** (octave + depth), *doubling)
+                for depth, doubling in enumerate(with_these_waves)
             ]
             errors[f"{kind}_{octave}"] = _accumulated(deviations, in_full)
 
     # An error in a local mean is passed on as the energy density scales, with L^(1/nu - dim).
     dim = len(shape)
     passed_on = universality_class(dim).thermal_eigenvalue / 2**dim
-    fading = [passed_on**depth for depth in range(len(sweeps))]
+    fading = [passed_on**depth for depth in range(len(doublings))]
     for name in LOCAL_MEANS:
-        errors[name] = _accumulated((accuracy.deviation(name, x) for x in sweeps), fading)
+        errors[name] = _accumulated(deviations_of(name), fading)
+    earlier_deviations = deviations_of("action_density")[1:]
+    errors[_INHERITED_ACTION_DENSITY] = _accumulated(earlier_deviations, fading[1:])
     return errors
+
+
+def _renewed_octaves(shape: Shape) -> list[str]:
+    """Return the names of the octaves whose waves the last doubling has made anew."""
+    octaves = range(octave_up_to(_LONGEST_RENEWED_WAVELENGTH, shape), octave_count(shape))
+    return [f"{kind}_{octave}" for kind in SPECTRUM_KINDS for octave in octaves]
 
 
 def _regression_slope(observable: Obs, column: np.ndarray) -> float:
@@ -118,6 +152,10 @@ def error_of_observable(
         return errors["chi"].times(LONG_WAVE_POWERS[name] / 2 * observable.value)
     if name == "xi_over_L":
         return _error_of_xi(errors, columns, shape).times(observable.value)
+    if name in _renewed_octaves(shape):
+        slope = _regression_slope(observable, columns["action_density"])
+        inherited = errors[_INHERITED_ACTION_DENSITY].times(slope)
+        return errors[name].times(observable.value).plus(inherited)
     # The specific heat is E at zero momentum.
     octave = {"G_pmin": "G_0", "specific_heat": "E_0"}.get(name, name)
     if octave in errors:

@@ -16,10 +16,16 @@ import numpy as np
 from phi4rg.analysis.correlators import TwoPoint, has_correlator
 from phi4rg.analysis.estimates import observables_from_series, series, spectra
 from phi4rg.analysis.means import FEWEST_SAMPLES, Columns, Obs, estimate, mean_of, response
-from phi4rg.analysis.model_errors import ModelError, accumulated_errors, error_of_observable
+from phi4rg.analysis.model_errors import (
+    Doubling,
+    ModelError,
+    accumulated_errors,
+    error_of_observable,
+)
 from phi4rg.lattice.conjugates import conjugate
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import level_shape
+from phi4rg.lattice.spectra import octave_up_to
 from phi4rg.lattice.theory import Action
 from phi4rg.records import Estimate, LevelEntry
 from phi4rg.rg.accuracy import Accuracy, Deviation
@@ -79,20 +85,29 @@ def _observables_with_errors(entry: LevelEntry, columns: Columns, shape: Shape) 
     return {name: x for name, x in observables.items() if recorded[name]["error"] is not None}
 
 
-def _errors_of_doublings(levels: Levels, accuracy: Accuracy, dim: int) -> dict[str, ModelError]:
+def _errors_of_doublings(
+    levels: Levels, accuracy: Accuracy, ladder: Ladder
+) -> dict[str, ModelError]:
     """Return the `accumulated_errors` at the last of these levels.
 
-    The run measures the drift of its own chi too, and that counts if it is the larger.
+    The run measures the drift of its own chi too. Where that is the larger, it counts for chi and
+    for the waves of the field that are too long for the trial lattice.
     """
     (root_entry, root_columns), *upscaled = levels
     entry, columns = levels[-1]
-    sweeps = [level["trial_sweeps"] for level, _ in reversed(upscaled)]
-    errors = accumulated_errors(accuracy, level_shape(entry, dim), sweeps)
+    doublings = [
+        Doubling(level["trial_sweeps"], ladder.distance(level["kappa"]))
+        for level, _ in reversed(upscaled)
+    ]
+    shape = level_shape(entry, ladder.dim)
+    errors = accumulated_errors(accuracy, shape, doublings)
 
-    drift = estimate(chi_drift(root_columns, columns, 2 ** len(upscaled), dim))
+    drift = estimate(chi_drift(root_columns, columns, 2 ** len(upscaled), ladder.dim))
     departure = Deviation(drift["value"] or 0, drift["error"] or 0).beyond_doubt
     departure -= natural_chi_drift(root_entry, entry)
-    errors["chi"] = errors["chi"]._replace(resolved=max(errors["chi"].resolved, departure))
+    untried_octaves = [f"G_{octave}" for octave in range(octave_up_to(accuracy.L, shape))]
+    for name in ("chi", *untried_octaves):
+        errors[name] = errors[name]._replace(resolved=max(errors[name].resolved, departure))
     return errors
 
 
@@ -122,7 +137,7 @@ def quote_systematics(
         if entry["n"] < MIN_CASCADES:
             continue
         shape = level_shape(entry, dim)
-        model_errors = _errors_of_doublings(levels[: doublings + 1], accuracy, dim)
+        model_errors = _errors_of_doublings(levels[: doublings + 1], accuracy, ladder)
         kappa_shifts = ladder.root_errors(entry["kappa"], doublings)
         if is_critical:
             kappa_shifts["kappa_critical"] = ladder.critical.error

@@ -5,7 +5,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,16 +38,19 @@ class Deviation(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Accuracy:
-    """What trial doublings at the critical point have found.
+    """What trial doublings have found, at the critical point and in the symmetric phase.
 
     Attributes:
         L: the side of the lattice on which doubled and exact fields were compared.
-        n: the number of fields of either kind.
+        n: the number of critical fields of either kind.
         trajectory_length: steps * dt of the DD-HMC sweeps after the doubling.
         relaxation_time: the sweeps in which short distances forgot the proposal.
         sweeps: the numbers of sweeps after which the fields were measured; each is twice the last.
         deviations: for "chi", each of `LOCAL_MEANS` and each octave "G_0", ..., "E_0", ..., the
-            `Deviation` after each of `sweeps`.
+            `Deviation` at the critical point after each of `sweeps`.
+        off_critical_distance: t = kappa / kappa_cr - 1 of the second trial, which is negative.
+            It is None if there was no such trial, and the critical deviations then hold at any t.
+        off_critical_deviations: the same as `deviations` in that trial, without "chi".
         action_changes: the change of the action density from each of `sweeps` to the next.
         root_shift: the error from the roots' size. Roots of side L act as if their kappa were off
             by root_shift / (L std(dS/dkappa)).
@@ -59,24 +62,44 @@ class Accuracy:
     relaxation_time: float
     sweeps: tuple[int, ...]
     deviations: Mapping[str, tuple[Deviation, ...]] = dataclasses.field(repr=False)
+    off_critical_distance: float | None
+    off_critical_deviations: Mapping[str, tuple[Deviation, ...]] = dataclasses.field(repr=False)
     action_changes: tuple[Deviation, ...] = dataclasses.field(repr=False)
     root_shift: Deviation
 
-    def deviation(self, name: str, sweeps: float) -> Deviation:
-        """Return what one doubling and this many sweeps leave in a quantity.
-
-        It is interpolated in log(sweeps). Beyond the last measurement it keeps that value, since
-        further sweeps of the exact action only bring the fields closer to equilibrium.
-        """
+    def _after(self, sweeps: float, measured: Sequence[Deviation]) -> Deviation:
         position = math.log(max(sweeps, self.sweeps[0]))
         measured_at = np.log(self.sweeps)
-        values, errors = np.transpose(self.deviations[name])
+        values, errors = np.transpose(measured)
         return Deviation(
             float(np.interp(position, measured_at, values)),
             float(np.interp(position, measured_at, errors)),
         )
 
-    def deviation_of_waves(self, kind: str, wavelength: float, sweeps: float) -> Deviation:
+    def deviation(self, name: str, sweeps: float, distance: float = 0.0) -> Deviation:
+        """Return what one doubling and its sweeps leave in a quantity.
+
+        Args:
+            name: a key of `deviations`.
+            sweeps: their number. The result is interpolated in log(sweeps). Beyond the last
+                measurement it keeps that value, since further sweeps of the exact action only
+                bring the fields closer to equilibrium.
+            distance: t = kappa / kappa_cr - 1 of the doubled fields. The result is linear in t,
+                through the two trials. That of chi is the critical one at any t.
+        """
+        critical = self._after(sweeps, self.deviations[name])
+        if self.off_critical_distance is None or name not in self.off_critical_deviations:
+            return critical
+        off_critical = self._after(sweeps, self.off_critical_deviations[name])
+        weight = distance / self.off_critical_distance
+        return Deviation(
+            value=(1 - weight) * critical.value + weight * off_critical.value,
+            error=math.hypot((1 - weight) * critical.error, weight * off_critical.error),
+        )
+
+    def deviation_of_waves(
+        self, kind: str, wavelength: float, sweeps: float, distance: float = 0.0
+    ) -> Deviation:
         """Return that of G or E, in the octave whose longest waves have this many sites.
 
         Waves that are too long for the trial lattice are only rescaled by a doubling. Those of the
@@ -84,9 +107,9 @@ class Accuracy:
         """
         octave = round(math.log2(self.L / wavelength))
         if octave < 0:
-            return self.deviation("chi" if kind == "G" else "E_0", sweeps)
+            return self.deviation("chi" if kind == "G" else "E_0", sweeps, distance)
         highest_octave = self.L.bit_length() - 2
-        return self.deviation(f"{kind}_{min(octave, highest_octave)}", sweeps)
+        return self.deviation(f"{kind}_{min(octave, highest_octave)}", sweeps, distance)
 
     def sweeps_for(self, tolerance: float, fewest: int) -> float:
         """Return how many sweeps, at least `fewest`, bring the action density within a tolerance.

@@ -16,6 +16,7 @@ _BROKEN_PHASE_FACTOR = 3
 _STRONGEST_FIELD = 0.16
 # A blocking multiplies t by at least this. Beyond the matched range the polynomial may claim less.
 _LEAST_GROWTH = 1.5
+_STEP_BACK_INTO_REACH = 0.9  # a factor in t
 _DERIVATIVE_STEPS = (1e-9, 1e-4)  # in kappa_critical and in bend
 
 
@@ -98,6 +99,10 @@ class Ladder:
         """`kappa_critical` with its error."""
         return Rung(self.kappa_critical, self.covariance[0][0] ** 0.5)
 
+    def distance(self, kappa: float) -> float:
+        """Return t = kappa / kappa_critical - 1."""
+        return kappa / self.kappa_critical - 1
+
     def cheapest(self, size: int) -> tuple[float, str]:
         """Return the least tau_int in sweeps at this size, and its sampler; by default wolff."""
         costs = ((slowing.cost_at(size), slowing.sampler) for slowing in self.slowing)
@@ -137,6 +142,14 @@ class Ladder:
         ]
         return [Rung(kappa), *coarser]
 
+    def farthest_doubling(self) -> tuple[float, float]:
+        """Return kappa and its parents' kappa, about as deep in the symmetric phase as they go."""
+        t = -self.reach / self.universality.thermal_eigenvalue
+        while len(rungs := self.rungs(self.kappa_critical * (1 + t), 1)) < 2:
+            t *= _STEP_BACK_INTO_REACH
+        fine, coarse = rungs
+        return fine.kappa, coarse.kappa
+
     def root_errors(self, kappa: float, doublings: int) -> dict[str, float]:
         """Return the error of the roots' kappa, this many doublings below `kappa`, by its cause."""
         central = self._kappas(kappa, self._parameters, doublings)[-1]
@@ -160,7 +173,7 @@ class Ladder:
         return kappa_critical * (1 + np.array(distances))
 
     def _levels_within_reach(self, kappa: float, most: int) -> int:
-        t = kappa / self.kappa_critical - 1
+        t = self.distance(kappa)
         reach = self.reach / _BROKEN_PHASE_FACTOR if t > 0 else self.reach
         for count in range(most):
             coarser_t = self.universality.coarser_distance(t, self.bend)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,17 @@ ACCURACY = "accuracy.json"
 _FILE_KIND = "a model's accuracy"
 
 
+def _table_to_json(table: Mapping[str, Sequence[Deviation]]) -> dict[str, Any]:
+    return {name: list(map(list, row)) for name, row in table.items()}
+
+
 def accuracy_to_json(accuracy: Accuracy) -> dict[str, Any]:
     """Return the entries of an accuracy file. A `Deviation` is the pair [value, error]."""
     entries = {field.name: getattr(accuracy, field.name) for field in dataclasses.fields(accuracy)}
     return entries | {
         "sweeps": list(accuracy.sweeps),
-        "deviations": {name: list(map(list, row)) for name, row in accuracy.deviations.items()},
+        "deviations": _table_to_json(accuracy.deviations),
+        "off_critical_deviations": _table_to_json(accuracy.off_critical_deviations),
         "action_changes": list(map(list, accuracy.action_changes)),
         "root_shift": list(accuracy.root_shift),
     }
@@ -27,6 +33,12 @@ def accuracy_to_json(accuracy: Accuracy) -> dict[str, Any]:
 def _positive(number: Any, name: str) -> float:
     if not 0 < float(number) < math.inf:
         raise ValueError(f"its {name} is not a positive number")
+    return float(number)
+
+
+def _symmetric_distance(number: Any) -> float:
+    if not -1 < float(number) < 0:
+        raise ValueError("its off_critical_distance is not between -1 and 0")
     return float(number)
 
 
@@ -50,16 +62,25 @@ def accuracy_from_json(entries: dict[str, Any], path: Path) -> Accuracy:
         sweeps = tuple(int(count) for count in entries["sweeps"])
         if len(sweeps) < 2 or sweeps != tuple(2**power for power in range(len(sweeps))):
             raise ValueError("its sweeps are not 1, 2, 4, ...")
-        names = ("chi", *LOCAL_MEANS, *spectrum_names((size,)))
+        names = (*LOCAL_MEANS, *spectrum_names((size,)))
+
+        def table(key: str, rows: Sequence[str]) -> dict[str, tuple[Deviation, ...]]:
+            return {name: _deviations(entries[key][name], len(sweeps), name) for name in rows}
+
+        off_critical_distance = None
+        off_critical_deviations = {}
+        if entries.get("off_critical_distance") is not None:
+            off_critical_distance = _symmetric_distance(entries["off_critical_distance"])
+            off_critical_deviations = table("off_critical_deviations", names)
         return Accuracy(
             L=size,
             n=int(_positive(entries["n"], "n")),
             trajectory_length=_positive(entries["trajectory_length"], "trajectory_length"),
             relaxation_time=_positive(entries["relaxation_time"], "relaxation_time"),
             sweeps=sweeps,
-            deviations={
-                name: _deviations(entries["deviations"][name], len(sweeps), name) for name in names
-            },
+            deviations=table("deviations", ("chi", *names)),
+            off_critical_distance=off_critical_distance,
+            off_critical_deviations=off_critical_deviations,
             action_changes=_deviations(
                 entries["action_changes"], len(sweeps) - 1, "action_changes"
             ),

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,20 @@ from phi4rg.flow.upscaler import Model
 from phi4rg.lattice.conjugates import conjugate
 from phi4rg.lattice.geometry import shape_of
 from phi4rg.rg.accuracy import Accuracy, Deviation
+from phi4rg.rg.ladder import Ladder
 from phi4rg.settings.levels import SMALLEST_DEFAULT_ROOT
 from phi4rg.settings.schema import FEWEST_TRIAL_FIELDS
 from phi4rg.tuning.context import Context
 from phi4rg.tuning.level_pilot import usual_sweeps
-from phi4rg.tuning.trials import Trials
+from phi4rg.tuning.trials import Trials, deviation_from
 
 USUAL_MOST_SWEEPS = 32
 # `accuracy.n=auto` takes this many sites, within limits on the fields and on all their sweeps.
 _AUTO_SITES = 2**26
 _MOST_AUTO_FIELDS = 4096
 _MOST_AUTO_FIELD_SWEEPS = 2**20
+# Most levels lie much nearer to the critical point than the second trial, so it needs fewer fields.
+_OFF_CRITICAL_SHARE = 1 / 4
 # The small roots have an eighth of the trial lattice's side, and are doubled at most twice.
 _SMALL_ROOT_FRACTION = 8
 _MOST_SMALL_ROOT_DOUBLINGS = 2
@@ -33,11 +36,20 @@ _LONG_WAVE_OBSERVABLES = ("chi", "xi_over_L", "U4")
 _STORED_DIGITS = 4
 
 _EXACT_DRAW, _DOUBLING_DRAW, _SMALL_ROOTS_DRAW, _SMALL_EXACT_DRAW = 1, 2, 3, 4
+_OFF_CRITICAL_EXACT_DRAW, _OFF_CRITICAL_DOUBLING_DRAW = 5, 6
 
 
 def _deviation(quantity: Obs) -> Deviation:
     result: Any = estimate(quantity)
     return Deviation(*(float(f"{result[key]:.{_STORED_DIGITS}g}") for key in ("value", "error")))
+
+
+def _table(by_sweeps: Sequence[Mapping[str, Obs]]) -> dict[str, tuple[Deviation, ...]]:
+    """Turn the deviations after each number of sweeps into a row for each quantity."""
+    return {
+        name: tuple(_deviation(deviations[name]) for deviations in by_sweeps)
+        for name in by_sweeps[0]
+    }
 
 
 def _keeping_columns(blocks: Iterable[Block], kept: list[Block]) -> Iterator[Block]:
@@ -86,13 +98,32 @@ def _root_shift(trials: Trials, model: Model, exact: Columns, dt: float, sweeps:
     return max(shifts, key=lambda shift: (shift.beyond_doubt, -shift.error))
 
 
-def measure_accuracy(trials: Trials, model: Model, n: int, most_sweeps: int) -> Accuracy:
+def _off_critical_deviations(
+    trials: Trials, model: Model, n: int, dt: float, sweeps: Sequence[int]
+) -> dict[str, tuple[Deviation, ...]]:
+    """Compare `n` doubled fields with exact ones, in trials that were moved to other kappas."""
+    exact = trials.exact_columns(n, _OFF_CRITICAL_EXACT_DRAW)
+    parents = trials.exact_blocks(trials.parent_size, n, _OFF_CRITICAL_DOUBLING_DRAW)
+    columns = trials.doubled_columns(model, parents, n, dt, sweeps, _OFF_CRITICAL_DOUBLING_DRAW)
+
+    def deviation(doubled: Columns, name: str) -> Obs:
+        truth = mean_of(exact[name], "exact")
+        return deviation_from(truth, mean_of(doubled[name], "doubled"), name)
+
+    names = trials.compared_names
+    return _table([{name: deviation(swept, name) for name in names} for swept in columns["swept"]])
+
+
+def measure_accuracy(
+    trials: Trials, model: Model, ladder: Ladder, n: int, most_sweeps: int
+) -> Accuracy:
     """Compare a model's doublings with exact fields, after 1, 2, 4, ... sweeps.
 
     Args:
         trials: the trial doublings, with a key that the model's training has not used.
         model: the kernel and the flow.
-        n: the number of exact fields, and of doubled ones.
+        ladder: that of the theory. It gives the kappas of a second trial, in the symmetric phase.
+        n: the number of exact critical fields, and of doubled ones.
         most_sweeps: the last measurement is made after at least this many sweeps.
     """
     sweeps = tuple(2**power for power in range(1 + math.ceil(math.log2(most_sweeps))))
@@ -106,29 +137,34 @@ def measure_accuracy(trials: Trials, model: Model, n: int, most_sweeps: int) -> 
         _deviation(mean_of(later["action_density"] - earlier["action_density"]))
         for earlier, later in itertools.pairwise(columns["swept"])
     ]
+    kappa, parent_kappa = ladder.farthest_doubling()
+    off_critical_trials = trials.moved_to(kappa, parent_kappa)
+    off_critical_n = max(FEWEST_TRIAL_FIELDS, round(_OFF_CRITICAL_SHARE * n))
     return Accuracy(
         L=trials.lattice.size,
         n=n,
         trajectory_length=round(trials.lattice.sampler.dynamics.steps * dt, _STORED_DIGITS),
         relaxation_time=round(relaxation_time, _STORED_DIGITS),
         sweeps=sweeps,
-        deviations={
-            name: tuple(_deviation(deviations[name]) for deviations in by_sweeps)
-            for name in by_sweeps[0]
-        },
+        deviations=_table(by_sweeps),
+        off_critical_distance=round(ladder.distance(kappa), 2 * _STORED_DIGITS),
+        off_critical_deviations=_off_critical_deviations(
+            off_critical_trials, model, off_critical_n, dt, sweeps
+        ),
         action_changes=tuple(action_changes),
         root_shift=_root_shift(trials, model, exact, dt, usual_sweeps(relaxation_time)),
     )
 
 
 def measure_with_progress(
-    context: Context, trials: Trials, model: Model, most_sweeps: int
+    context: Context, trials: Trials, model: Model, ladder: Ladder, most_sweeps: int
 ) -> Accuracy:
     """Run `measure_accuracy` with the run's `accuracy.n`, under a progress bar."""
     volume = trials.lattice.volume
     auto_n = min(_MOST_AUTO_FIELDS, _AUTO_SITES // volume, _MOST_AUTO_FIELD_SWEEPS // most_sweeps)
     n = context.settings.accuracy.n or max(FEWEST_TRIAL_FIELDS, auto_n)
     # The exact fields, their doublings, and the cascades from small roots have n fields each.
-    with context.progress("measure the accuracy", 3 * n * volume) as bar:
+    field_count = round((3 + 2 * _OFF_CRITICAL_SHARE) * n)
+    with context.progress("measure the accuracy", field_count * volume) as bar:
         trials.tick = bar.update
-        return measure_accuracy(trials, model, n, most_sweeps)
+        return measure_accuracy(trials, model, ladder, n, most_sweeps)

@@ -72,7 +72,7 @@ def _trial_size(context: Context) -> int | None:
 
 
 def _measured(context: Context, model: Model, ladder: Ladder, most_sweeps: int) -> Accuracy:
-    """Measure the accuracy at the critical point of the run's theory, unless the cache has it."""
+    """Measure the accuracy in the run's theory, without its external field, unless it is cached."""
     request = context.request
     settings = context.settings
     checksum = model_checksum(model)
@@ -80,7 +80,7 @@ def _measured(context: Context, model: Model, ladder: Ladder, most_sweeps: int) 
     depends_on = dataclasses.asdict(settings.accuracy) | {
         "L": size,
         "sweeps": most_sweeps,
-        "kappa": ladder.kappa_critical,
+        "kappas": [ladder.kappa_critical, *ladder.farthest_doubling()],
         "model": [checksum, request.model_fingerprint, request.identity.get("upscaler")],
     }
     folder = cached.cache_entry(request, "accuracy", depends_on)
@@ -96,7 +96,7 @@ def _measured(context: Context, model: Model, ladder: Ladder, most_sweeps: int) 
         size,
         context.devices,
     )
-    accuracy = measure_with_progress(context, trials, model, most_sweeps)
+    accuracy = measure_with_progress(context, trials, model, ladder, most_sweeps)
     with contextlib.suppress(OSError):  # with a cache that is only read, each run measures anew
         folder.mkdir(parents=True, exist_ok=True)
         save_accuracy(folder, accuracy, checksum)

@@ -21,6 +21,7 @@ from phi4rg.rg.universality import universality_class
 from phi4rg.settings.learning import calibration_size, measures_accuracy
 from phi4rg.store.checkpoints import load_checkpoint, save_checkpoint
 from phi4rg.store.kernels import LARGEST_CONDITION_NUMBER
+from phi4rg.tuning import cached
 from phi4rg.tuning.accuracy import USUAL_MOST_SWEEPS, measure_with_progress
 from phi4rg.tuning.calibration import SCORED_FIELDS, calibrate, calibration_sites
 from phi4rg.tuning.context import Context
@@ -203,7 +204,8 @@ class Training:
             return None
         most_sweeps = context.settings.accuracy.sweeps or USUAL_MOST_SWEEPS
         trials = self._new_trials(_ACCURACY_DRAW)
-        return measure_with_progress(context, trials, self.best, most_sweeps)
+        ladder = cached.ladder(context)
+        return measure_with_progress(context, trials, self.best, ladder, most_sweeps)
 
     def figures_of_merit(self) -> TrainEntry:
         """Judge the best model, as it is now, on fields that training never saw."""

@@ -1,4 +1,4 @@
-"""Trial doublings at the critical point, and the exact fields that they are compared with.
+"""Trial doublings, and the exact fields that they are compared with.
 
 A calibration and a measurement of accuracy both ask how far a model's doubling of exact parents
 lies from exact fields. They ask it on a lattice that is small enough for a Markov chain.
@@ -55,8 +55,13 @@ def _measure_everything(phis: Fields, theory: Action) -> Measurement:
     return measure_batch(phis, theory) | measure_spectra(phis, theory)
 
 
+def deviation_from(truth: Obs, ours: Obs, name: str) -> Obs:
+    """Return ours - truth for a local mean, and ours / truth - 1 for an octave of G or E."""
+    return ours - truth if name in LOCAL_MEANS else ours / truth - 1
+
+
 class Trials:
-    """Exact critical fields, and doublings of them.
+    """Exact fields, and doublings of them. They are critical, unless they come from `moved_to`.
 
     Every method that draws random numbers takes a positive integer `draw`. Results with different
     draws are independent.
@@ -89,6 +94,7 @@ class Trials:
         self.devices = devices
         self.tick: Callable[[int], Any] = lambda sites: None
         self._dim = dim
+        self._theory_of_size: dict[int, Action] = {}  # where it is not `theory`
         self._exact_sampler = Sampler(sampler)
         self._chain_plan = functools.cache(self._pilot_chains)
         self.lattice = Lattice(size or self._affordable_size(), dim, theory, Sampler())
@@ -98,6 +104,23 @@ class Trials:
         """L of the fields that are doubled."""
         return self.lattice.size // 2
 
+    @property
+    def compared_names(self) -> tuple[str, ...]:
+        """The local means and the octaves in which doubled and exact fields are compared."""
+        return (*LOCAL_MEANS, *spectrum_names(self.lattice.shape))
+
+    def moved_to(self, kappa: float, parent_kappa: float) -> "Trials":
+        """Return the same trials away from the critical point, where the two kappas differ."""
+        theory = self.theory.replace(kappa=kappa)
+        sampler = self._exact_sampler.name
+        moved = Trials(self.key, theory, self._dim, sampler, self.lattice.size, self.devices)
+        moved._theory_of_size[self.parent_size] = theory.replace(kappa=parent_kappa)
+        moved.tick = self.tick
+        return moved
+
+    def _theory_at(self, size: int) -> Action:
+        return self._theory_of_size.get(size, self.theory)
+
     def _affordable_size(self) -> int:
         root_size = DEFAULT_ROOT[self._dim]
         tau_in_updates = self._chain_plan(root_size).tau_int or 0
@@ -105,7 +128,7 @@ class Trials:
         return 2 * root_size if is_quick_to_sample(tau_in_sweeps) else root_size
 
     def _sampled_lattice(self, size: int) -> Lattice:
-        return Lattice(size, self._dim, self.theory, self._exact_sampler)
+        return Lattice(size, self._dim, self._theory_at(size), self._exact_sampler)
 
     def _pilot_chains(self, size: int) -> ChainPlan:
         pilot = pilot_chains(self.key, self._sampled_lattice(size), self.devices)
@@ -142,7 +165,8 @@ class Trials:
         lattice = self.lattice
         count = max(1, _PILOT_SITES // lattice.volume)
         parents = self.exact_parents(count, _PILOT_DRAW)
-        batch = proposals(self.key, parents, count, model, self.theory, lattice, self.devices)
+        parent_theory = self._theory_at(self.parent_size)
+        batch = proposals(self.key, parents, count, model, parent_theory, lattice, self.devices)
         judged = min(count, self.devices.rows(lattice.shape))
         dt = step_size_for_proposals(batch[0], lattice.first_step_size, DEFAULT_ACCEPTANCE, judged)
         return dt, relaxation_time(batch, dt, count)
@@ -165,6 +189,7 @@ class Trials:
         """
         devices = self.devices
         theory = self.theory
+        parent_theory = self._theory_at(size // 2)
         lattice = dataclasses.replace(self.lattice, size=size)
         sampler = lattice.sampler
         key = jax.random.fold_in(self.key, draw)
@@ -174,10 +199,10 @@ class Trials:
         def double(indices: np.ndarray, coarse: np.ndarray) -> Any:
             keys = configuration_keys(key, size, indices)
             fields, record = devices(
-                weighed_proposal, (keys, coarse), model, theory, theory, max_curvature, True
+                weighed_proposal, (keys, coarse), model, parent_theory, theory, max_curvature, True
             )
             columns = {
-                "parent": devices(measure_batch, (coarse,), theory),
+                "parent": devices(measure_batch, (coarse,), parent_theory),
                 "proposal": record,
                 "raw_m": devices(magnetizations, (fields,)),
                 "swept": [],
@@ -211,7 +236,7 @@ class Trials:
     def deviations(
         self, doubled: Mapping[str, Any], parents: Mapping[str, Any], exact: Mapping[str, Any]
     ) -> dict[str, Obs]:
-        """Return how far doubled fields lie from exact ones.
+        """Return how far doubled fields lie from exact ones at the critical point.
 
         kappa_cr has an error, so the parents may be slightly too warm or too cold for their
         children. That is no fault of the model, and the systematic errors count it separately.
@@ -224,9 +249,9 @@ class Trials:
             exact: the measurements and spectra of exact fields.
 
         Returns:
-            A `pyerrors.Obs` for each quantity. For a local mean it is doubled - exact, and for an
-            octave of G or E it is doubled / exact - 1. For "chi" it is the relative departure from
-            critical scaling, which pairs of parent and child measure far more precisely.
+            A `pyerrors.Obs` for each of `compared_names`, as `deviation_from` defines it. For "chi"
+            it is the relative departure from critical scaling, which pairs of parent and child
+            measure far more precisely.
         """
         lattice = self.lattice
         parent_shape = tuple(extent // 2 for extent in lattice.shape)
@@ -242,9 +267,8 @@ class Trials:
 
         chi_ratio = mean_of(m2(doubled), "doubled") / mean_of(rescaled_m2, "doubled")
         deviations = {"chi": chi_ratio - 1}
-        for name in (*LOCAL_MEANS, *spectrum_names(lattice.shape)):
+        for name in self.compared_names:
             kappa_slope = float(np.mean(doubled[name] * kappa_conjugate))
             reweighted = mean_of(doubled[name], "doubled") - kappa_slope * kappa_excess
-            truth = mean_of(exact[name], "exact")
-            deviations[name] = reweighted - truth if name in LOCAL_MEANS else reweighted / truth - 1
+            deviations[name] = deviation_from(mean_of(exact[name], "exact"), reweighted, name)
         return deviations

@@ -6,6 +6,7 @@ the accuracy does not describe this run.
 """
 
 import math
+from typing import Any
 
 from phi4rg.analysis.checks.base import (
     Level,
@@ -49,12 +50,14 @@ def _explained_change(level: Level, kind: str, octave: int) -> float:
     """Return how much of that change the accuracy allows for."""
     name = f"{kind}_{octave}"
     accuracy = level.accuracy
-    if accuracy is None or name not in level.entry.get("systematics", {}):
+    if accuracy is None or level.ladder is None or name not in level.entry.get("systematics", {}):
         return 0.0
     sweeps = level.entry["trial_sweeps"]
     wavelength = level.size / 2**octave
-    early = accuracy.deviation_of_waves(kind, wavelength, sweeps / 4)
-    late = accuracy.deviation_of_waves(kind, wavelength, sweeps)
+    kappa_critical: Any = level.ladder["kappa_critical"]["value"]
+    distance = level.entry["kappa"] / kappa_critical - 1
+    early = accuracy.deviation_of_waves(kind, wavelength, sweeps / 4, distance)
+    late = accuracy.deviation_of_waves(kind, wavelength, sweeps, distance)
     # What the level has inherited relaxes too, and its quoted error includes that.
     parts = level.entry["systematics"][name]
     quoted = math.hypot(parts["drift"], parts["unseen"])
