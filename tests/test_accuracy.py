@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import phi4rg
 from phi4rg.analysis.means import mean_of
-from phi4rg.analysis.model_errors import Doubling, accumulated_errors, error_of_observable
+from phi4rg.analysis.model_errors import DoublingConditions, accumulated_errors, error_of_observable
 from phi4rg.engine.plan import LevelPlan, SweepPlan
 from phi4rg.engine.walkers import Lattice
 from phi4rg.lattice.spectra import spectrum_names
@@ -65,8 +65,10 @@ def test_a_deviation_lies_between_its_measurements_and_is_held_beyond_them(sweep
 def test_each_octave_inherits_the_errors_of_the_same_waves_below():
     # At L=64, E_0 has wavelengths up to 64 sites, E_1 up to 32, and G_2 up to 16.
     accuracy = accuracy_with(chi=0.008, E_0=0.08, E_1=-0.04, G_2=0.016, phi2=0.8)
-    errors = accumulated_errors(accuracy, (256, 256), [Doubling(8), Doubling(4)])
-    resolved = {name: error.resolved for name, error in errors.items()}
+    errors = accumulated_errors(
+        accuracy, (256, 256), [DoublingConditions(8), DoublingConditions(4)]
+    )
+    resolved = {name: error.drift for name, error in errors.items()}
     assert resolved["chi"] == resolved["G_0"] == pytest.approx(0.001 + 0.002)
     assert resolved["E_0"] == resolved["E_1"] == pytest.approx(0.01 + 0.02)
     assert resolved["E_2"] == pytest.approx(0.01 + 0.01)  # the signs differ, and do not cancel
@@ -93,7 +95,7 @@ def test_a_deviation_is_linear_in_the_distance_from_the_critical_point(distance,
 def test_short_waves_follow_the_action_density_that_they_inherit(name, error):
     shape = (64, 64)
     errors = accumulated_errors(
-        accuracy_with(action_density=0.8), shape, [Doubling(8), Doubling(4)]
+        accuracy_with(action_density=0.8), shape, [DoublingConditions(8), DoublingConditions(4)]
     )
     columns = {"action_density": np.random.default_rng(SEED).normal(size=100)}
     octave = mean_of(10 + 3 * columns["action_density"])
@@ -102,7 +104,7 @@ def test_short_waves_follow_the_action_density_that_they_inherit(name, error):
 
 def test_a_deviation_within_its_noise_is_quoted_as_the_resolution():
     accuracy = accuracy_with(error=0.003, chi=0.008)
-    errors = accumulated_errors(accuracy, (128, 128), [Doubling(8)] * 2)
+    errors = accumulated_errors(accuracy, (128, 128), [DoublingConditions(8)] * 2)
     assert errors["chi"] == pytest.approx((0, 0.006))
 
 

@@ -17,8 +17,8 @@ from phi4rg.lattice.spectra import SPECTRUM_KINDS, octave_count, octave_up_to
 from phi4rg.rg.accuracy import LOCAL_MEANS, Accuracy, Deviation
 from phi4rg.rg.universality import universality_class
 
-# The observables that the longest waves dominate, each with the size of the power of their
-# amplitude that it scales as. The mass goes as chi^(-1/2), and g_R is counted as chi.
+# The observables that the longest waves dominate. One that scales as m^p is listed with |p|. The
+# mass goes as chi^(-1/2), and g_R is counted as chi.
 LONG_WAVE_POWERS = {"m": 1, "abs_m": 1, "m2": 2, "m4": 4, "chi": 2, "U4": 0, "mass": 1, "g_R": 2}
 
 # Waves of up to this many sites are made anew by a doubling and its sweeps. They then follow the
@@ -27,36 +27,36 @@ _LONGEST_RENEWED_WAVELENGTH = 8
 _INHERITED_ACTION_DENSITY = "inherited_action_density"
 
 
-class Doubling(NamedTuple):
+class DoublingConditions(NamedTuple):
     """What the deviations of one doubling depend on.
 
     Attributes:
-        sweeps: those after it, counted in trial sweeps.
-        distance: t = kappa / kappa_cr - 1 of the level that it makes.
+        sweeps: the sweeps after it, converted to those of the accuracy's trials.
+        distance_from_critical: t = kappa / kappa_cr - 1 of the level that it makes.
     """
 
     sweeps: float
-    distance: float = 0.0
+    distance_from_critical: float = 0.0
 
 
 class ModelError(NamedTuple):
     """The error that the doublings leave in one quantity.
 
     Attributes:
-        resolved: what the measurement of the accuracy has seen.
-        resolution: what it could have missed.
+        drift: the bias that the measurement of the accuracy has seen.
+        unseen: the statistical error of that measurement, which is the bias that it could miss.
     """
 
-    resolved: float
-    resolution: float
+    drift: float
+    unseen: float
 
     def times(self, factor: float) -> "ModelError":
         """Return the error of a quantity that follows this one with this slope."""
-        return ModelError(abs(factor) * self.resolved, abs(factor) * self.resolution)
+        return ModelError(abs(factor) * self.drift, abs(factor) * self.unseen)
 
     def plus(self, other: "ModelError") -> "ModelError":
         """Return the error from this doubling and others together."""
-        return ModelError(self.resolved + other.resolved, self.resolution + other.resolution)
+        return ModelError(self.drift + other.drift, self.unseen + other.unseen)
 
     def in_quadrature(self, other: "ModelError") -> "ModelError":
         """Return the error from this cause and an unrelated one together."""
@@ -67,13 +67,13 @@ def _accumulated(deviations: Iterable[Deviation], weights: Iterable[float]) -> M
     """Add the magnitudes of successive doublings' deviations. None is trusted to cancel another."""
     weighted = list(zip(weights, deviations, strict=False))
     return ModelError(
-        resolved=sum(weight * deviation.resolved for weight, deviation in weighted),
-        resolution=sum(weight * deviation.error for weight, deviation in weighted),
+        drift=sum(weight * deviation.resolved for weight, deviation in weighted),
+        unseen=sum(weight * deviation.error for weight, deviation in weighted),
     )
 
 
 def accumulated_errors(
-    accuracy: Accuracy, shape: Shape, doublings: Sequence[Doubling]
+    accuracy: Accuracy, shape: Shape, doublings: Sequence[DoublingConditions]
 ) -> dict[str, ModelError]:
     """Return the errors in what the accuracy has measured, after several doublings.
 

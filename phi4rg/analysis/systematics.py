@@ -5,7 +5,7 @@ The systematic error adds five parts in quadrature; docs/accuracy.md describes e
     kappa_critical, ladder, root_size   act as an error in the roots' kappa. Its effect on an
                                         observable is their covariance with the roots' -dS/dkappa.
     drift                               is what the doublings are measured to be off by.
-    unseen                              is the resolution of that measurement.
+    unseen                              is the statistical error of root_size and of drift.
 """
 
 import math
@@ -17,7 +17,7 @@ from phi4rg.analysis.correlators import TwoPoint, has_correlator
 from phi4rg.analysis.estimates import observables_from_series, series, spectra
 from phi4rg.analysis.means import FEWEST_SAMPLES, Columns, Obs, estimate, mean_of, response
 from phi4rg.analysis.model_errors import (
-    Doubling,
+    DoublingConditions,
     ModelError,
     accumulated_errors,
     error_of_observable,
@@ -29,7 +29,7 @@ from phi4rg.lattice.spectra import octave_up_to
 from phi4rg.lattice.theory import Action
 from phi4rg.records import Estimate, LevelEntry
 from phi4rg.rg.accuracy import Accuracy, Deviation
-from phi4rg.rg.ladder import Ladder
+from phi4rg.rg.ladder import Ladder, distance_from_critical
 from phi4rg.rg.universality import universality_class
 
 # With fewer cascades, a covariance between two levels is too noisy for a systematic error.
@@ -96,7 +96,10 @@ def _errors_of_doublings(
     (root_entry, root_columns), *upscaled = levels
     entry, columns = levels[-1]
     doublings = [
-        Doubling(level["trial_sweeps"], ladder.distance(level["kappa"]))
+        DoublingConditions(
+            sweeps=level["trial_sweeps"],
+            distance_from_critical=distance_from_critical(level["kappa"], ladder.kappa_critical),
+        )
         for level, _ in reversed(upscaled)
     ]
     shape = level_shape(entry, ladder.dim)
@@ -107,7 +110,7 @@ def _errors_of_doublings(
     departure -= natural_chi_drift(root_entry, entry)
     untried_octaves = [f"G_{octave}" for octave in range(octave_up_to(accuracy.L, shape))]
     for name in ("chi", *untried_octaves):
-        errors[name] = errors[name]._replace(resolved=max(errors[name].resolved, departure))
+        errors[name] = errors[name]._replace(drift=max(errors[name].drift, departure))
     return errors
 
 
@@ -152,8 +155,8 @@ def quote_systematics(
             parts = {cause: kappa_slope * shift for cause, shift in kappa_shifts.items()}
             error = error_of_observable(name, observable, model_errors, columns, shape)
             unseen_root_size = kappa_slope * accuracy.root_shift.error * size_unit
-            parts["unseen"] = math.hypot(error.resolution, unseen_root_size)
-            parts["drift"] = float(error.resolved)
+            parts["unseen"] = math.hypot(error.unseen, unseen_root_size)
+            parts["drift"] = float(error.drift)
             entry["systematics"][name] = parts
             recorded[name]["systematic"] = math.hypot(*parts.values())
 

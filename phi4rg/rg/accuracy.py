@@ -32,19 +32,22 @@ class Deviation(NamedTuple):
 
     @property
     def beyond_doubt(self) -> float:
-        """The magnitude that it has at least."""
+        """The least magnitude that it plausibly has: |value| less two errors, or 0."""
         return max(0, abs(self.value) - ERRORS_OF_DOUBT * self.error)
 
 
 @dataclasses.dataclass(frozen=True)
 class Accuracy:
-    """What trial doublings have found, at the critical point and in the symmetric phase.
+    """What two trials of a model have found.
+
+    In a trial, exact fields are doubled once, and the results are compared with exact fields of
+    twice the size. The first trial is at the critical point, and the second in the symmetric phase.
 
     Attributes:
         L: the side of the lattice on which doubled and exact fields were compared.
         n: the number of critical fields of either kind.
         trajectory_length: steps * dt of the DD-HMC sweeps after the doubling.
-        relaxation_time: the sweeps in which short distances forgot the proposal.
+        relaxation_time: the decay time, in sweeps, of the short-distance memory of the proposal.
         sweeps: the numbers of sweeps after which the fields were measured; each is twice the last.
         deviations: for "chi", each of `LOCAL_MEANS` and each octave "G_0", ..., "E_0", ..., the
             `Deviation` at the critical point after each of `sweeps`.
@@ -67,7 +70,8 @@ class Accuracy:
     action_changes: tuple[Deviation, ...] = dataclasses.field(repr=False)
     root_shift: Deviation
 
-    def _after(self, sweeps: float, measured: Sequence[Deviation]) -> Deviation:
+    def _interpolated(self, measured: Sequence[Deviation], sweeps: float) -> Deviation:
+        """Return the deviation after any number of sweeps, from those after `self.sweeps`."""
         position = math.log(max(sweeps, self.sweeps[0]))
         measured_at = np.log(self.sweeps)
         values, errors = np.transpose(measured)
@@ -76,7 +80,7 @@ class Accuracy:
             float(np.interp(position, measured_at, errors)),
         )
 
-    def deviation(self, name: str, sweeps: float, distance: float = 0.0) -> Deviation:
+    def deviation(self, name: str, sweeps: float, distance_from_critical: float = 0.0) -> Deviation:
         """Return what one doubling and its sweeps leave in a quantity.
 
         Args:
@@ -84,32 +88,34 @@ class Accuracy:
             sweeps: their number. The result is interpolated in log(sweeps). Beyond the last
                 measurement it keeps that value, since further sweeps of the exact action only
                 bring the fields closer to equilibrium.
-            distance: t = kappa / kappa_cr - 1 of the doubled fields. The result is linear in t,
-                through the two trials. That of chi is the critical one at any t.
+            distance_from_critical: t = kappa / kappa_cr - 1 of the doubled fields. The result is
+                linear in t, through the two trials. That of chi is the critical one at any t.
         """
-        critical = self._after(sweeps, self.deviations[name])
+        critical = self._interpolated(self.deviations[name], sweeps)
         if self.off_critical_distance is None or name not in self.off_critical_deviations:
             return critical
-        off_critical = self._after(sweeps, self.off_critical_deviations[name])
-        weight = distance / self.off_critical_distance
+        off_critical = self._interpolated(self.off_critical_deviations[name], sweeps)
+        weight = distance_from_critical / self.off_critical_distance
         return Deviation(
             value=(1 - weight) * critical.value + weight * off_critical.value,
             error=math.hypot((1 - weight) * critical.error, weight * off_critical.error),
         )
 
     def deviation_of_waves(
-        self, kind: str, wavelength: float, sweeps: float, distance: float = 0.0
+        self, kind: str, wavelength: float, sweeps: float, distance_from_critical: float = 0.0
     ) -> Deviation:
-        """Return that of G or E, in the octave whose longest waves have this many sites.
+        """Return the deviation of G or E, in the octave whose longest waves have this many sites.
 
         Waves that are too long for the trial lattice are only rescaled by a doubling. Those of the
         field then deviate as chi does, and those of the action density as its lowest octave.
         """
         octave = round(math.log2(self.L / wavelength))
-        if octave < 0:
-            return self.deviation("chi" if kind == "G" else "E_0", sweeps, distance)
         highest_octave = self.L.bit_length() - 2
-        return self.deviation(f"{kind}_{min(octave, highest_octave)}", sweeps, distance)
+        if octave >= 0:
+            name = f"{kind}_{min(octave, highest_octave)}"
+        else:
+            name = "chi" if kind == "G" else "E_0"
+        return self.deviation(name, sweeps, distance_from_critical)
 
     def sweeps_for(self, tolerance: float, fewest: int) -> float:
         """Return how many sweeps, at least `fewest`, bring the action density within a tolerance.

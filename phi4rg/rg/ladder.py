@@ -20,6 +20,11 @@ _STEP_BACK_INTO_REACH = 0.9  # a factor in t
 _DERIVATIVE_STEPS = (1e-9, 1e-4)  # in kappa_critical and in bend
 
 
+def distance_from_critical(kappa: float, kappa_critical: float) -> float:
+    """Return t = kappa / kappa_critical - 1, which is negative in the symmetric phase."""
+    return kappa / kappa_critical - 1
+
+
 class Rung(NamedTuple):
     """One level's kappa, and its uncertainty."""
 
@@ -99,10 +104,6 @@ class Ladder:
         """`kappa_critical` with its error."""
         return Rung(self.kappa_critical, self.covariance[0][0] ** 0.5)
 
-    def distance(self, kappa: float) -> float:
-        """Return t = kappa / kappa_critical - 1."""
-        return kappa / self.kappa_critical - 1
-
     def cheapest(self, size: int) -> tuple[float, str]:
         """Return the least tau_int in sweeps at this size, and its sampler; by default wolff."""
         costs = ((slowing.cost_at(size), slowing.sampler) for slowing in self.slowing)
@@ -144,11 +145,13 @@ class Ladder:
 
     def farthest_doubling(self) -> tuple[float, float]:
         """Return kappa and its parents' kappa, about as deep in the symmetric phase as they go."""
-        t = -self.reach / self.universality.thermal_eigenvalue
-        while len(rungs := self.rungs(self.kappa_critical * (1 + t), 1)) < 2:
-            t *= _STEP_BACK_INTO_REACH
-        fine, coarse = rungs
-        return fine.kappa, coarse.kappa
+        # The parents then lie at the end of the reach, but for the bend.
+        distance = -self.reach / self.universality.thermal_eigenvalue
+        while True:
+            fine, *coarser = self.rungs(self.kappa_critical * (1 + distance), 1)
+            if coarser:
+                return fine.kappa, coarser[0].kappa
+            distance *= _STEP_BACK_INTO_REACH
 
     def root_errors(self, kappa: float, doublings: int) -> dict[str, float]:
         """Return the error of the roots' kappa, this many doublings below `kappa`, by its cause."""
@@ -167,13 +170,13 @@ class Ladder:
     def _kappas(self, kappa: float, parameters: np.ndarray, count: int) -> np.ndarray:
         """Return `kappa` and `count` coarser ones, for these values of (kappa_critical, bend)."""
         kappa_critical, bend = parameters
-        distances = [kappa / kappa_critical - 1]
+        distances = [distance_from_critical(kappa, kappa_critical)]
         for _ in range(count):
             distances.append(self.universality.coarser_distance(distances[-1], bend))
         return kappa_critical * (1 + np.array(distances))
 
     def _levels_within_reach(self, kappa: float, most: int) -> int:
-        t = self.distance(kappa)
+        t = distance_from_critical(kappa, self.kappa_critical)
         reach = self.reach / _BROKEN_PHASE_FACTOR if t > 0 else self.reach
         for count in range(most):
             coarser_t = self.universality.coarser_distance(t, self.bend)

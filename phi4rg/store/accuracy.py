@@ -64,21 +64,21 @@ def accuracy_from_json(entries: dict[str, Any], path: Path) -> Accuracy:
             raise ValueError("its sweeps are not 1, 2, 4, ...")
         names = (*LOCAL_MEANS, *spectrum_names((size,)))
 
-        def table(key: str, rows: Sequence[str]) -> dict[str, tuple[Deviation, ...]]:
+        def read_trial(key: str, rows: Sequence[str]) -> dict[str, tuple[Deviation, ...]]:
             return {name: _deviations(entries[key][name], len(sweeps), name) for name in rows}
 
         off_critical_distance = None
         off_critical_deviations = {}
         if entries.get("off_critical_distance") is not None:
             off_critical_distance = _symmetric_distance(entries["off_critical_distance"])
-            off_critical_deviations = table("off_critical_deviations", names)
+            off_critical_deviations = read_trial("off_critical_deviations", names)
         return Accuracy(
             L=size,
             n=int(_positive(entries["n"], "n")),
             trajectory_length=_positive(entries["trajectory_length"], "trajectory_length"),
             relaxation_time=_positive(entries["relaxation_time"], "relaxation_time"),
             sweeps=sweeps,
-            deviations=table("deviations", ("chi", *names)),
+            deviations=read_trial("deviations", ("chi", *names)),
             off_critical_distance=off_critical_distance,
             off_critical_deviations=off_critical_deviations,
             action_changes=_deviations(

@@ -14,7 +14,7 @@ from phi4rg.flow.upscaler import Model
 from phi4rg.lattice.conjugates import conjugate
 from phi4rg.lattice.geometry import shape_of
 from phi4rg.rg.accuracy import Accuracy, Deviation
-from phi4rg.rg.ladder import Ladder
+from phi4rg.rg.ladder import Ladder, distance_from_critical
 from phi4rg.settings.levels import SMALLEST_DEFAULT_ROOT
 from phi4rg.settings.schema import FEWEST_TRIAL_FIELDS
 from phi4rg.tuning.context import Context
@@ -44,7 +44,7 @@ def _deviation(quantity: Obs) -> Deviation:
     return Deviation(*(float(f"{result[key]:.{_STORED_DIGITS}g}") for key in ("value", "error")))
 
 
-def _table(by_sweeps: Sequence[Mapping[str, Obs]]) -> dict[str, tuple[Deviation, ...]]:
+def _rows_by_quantity(by_sweeps: Sequence[Mapping[str, Obs]]) -> dict[str, tuple[Deviation, ...]]:
     """Turn the deviations after each number of sweeps into a row for each quantity."""
     return {
         name: tuple(_deviation(deviations[name]) for deviations in by_sweeps)
@@ -63,8 +63,8 @@ def _root_shift(trials: Trials, model: Model, exact: Columns, dt: float, sweeps:
     """Measure the error that a cascade inherits from the finite size of its roots.
 
     It is large enough to see if the roots are small. It is then expressed as the change of their
-    kappa that would cause it, in the observable where the most of that change is beyond doubt. If
-    no observable shows any, the most precise one sets the limit.
+    kappa that would cause it. chi, xi / L and U4 each give such a shift, and the one with the
+    largest `Deviation.beyond_doubt` is returned. If that is 0 for all, the most precise one is.
     """
     lattice = trials.lattice
     root_size = max(SMALLEST_DEFAULT_ROOT, lattice.size // _SMALL_ROOT_FRACTION)
@@ -88,7 +88,8 @@ def _root_shift(trials: Trials, model: Model, exact: Columns, dt: float, sweeps:
 
     ours, theirs = observables(top, "doubled"), observables(exact, "exact")
     kappa_conjugate = conjugate(roots, trials.theory.couplings, shape_of(root_size, lattice.dim))
-    # The exact lattice has corrections to scaling too, which fall as 1 / L.
+    # The exact lattice has corrections to scaling too. At these sizes they are seen to fall about
+    # as 1 / L (docs/accuracy.md, "Root size").
     unit = (1 / root_size - 1 / top_size) / kappa_conjugate.std()
     shifts = [
         _deviation((ours[name] - theirs[name]) / (unit * response(ours[name], kappa_conjugate)))
@@ -110,8 +111,11 @@ def _off_critical_deviations(
         truth = mean_of(exact[name], "exact")
         return deviation_from(truth, mean_of(doubled[name], "doubled"), name)
 
-    names = trials.compared_names
-    return _table([{name: deviation(swept, name) for name in names} for swept in columns["swept"]])
+    by_sweeps = [
+        {name: deviation(swept, name) for name in trials.compared_names}
+        for swept in columns["swept"]
+    ]
+    return _rows_by_quantity(by_sweeps)
 
 
 def measure_accuracy(
@@ -139,6 +143,7 @@ def measure_accuracy(
     ]
     kappa, parent_kappa = ladder.farthest_doubling()
     off_critical_trials = trials.moved_to(kappa, parent_kappa)
+    off_critical_distance = distance_from_critical(kappa, ladder.kappa_critical)
     off_critical_n = max(FEWEST_TRIAL_FIELDS, round(_OFF_CRITICAL_SHARE * n))
     return Accuracy(
         L=trials.lattice.size,
@@ -146,8 +151,8 @@ def measure_accuracy(
         trajectory_length=round(trials.lattice.sampler.dynamics.steps * dt, _STORED_DIGITS),
         relaxation_time=round(relaxation_time, _STORED_DIGITS),
         sweeps=sweeps,
-        deviations=_table(by_sweeps),
-        off_critical_distance=round(ladder.distance(kappa), 2 * _STORED_DIGITS),
+        deviations=_rows_by_quantity(by_sweeps),
+        off_critical_distance=round(off_critical_distance, 2 * _STORED_DIGITS),
         off_critical_deviations=_off_critical_deviations(
             off_critical_trials, model, off_critical_n, dt, sweeps
         ),

@@ -228,6 +228,7 @@ def _train_in_cache(context: Context) -> Path:
 
 
 def _settings_of_training_stage(context: Context) -> dict[str, Any]:
+    """Return those of a cached model. They leave out the `accuracy` keys, as all runs share it."""
     request = context.request
     cost, sampler = ladder(context).cheapest(SMALL_L[context.settings.dim])
     training = _training_settings(request) | _cached_family(request)

@@ -38,7 +38,7 @@ class _Round(NamedTuple):
 
     Attributes:
         share: its share of the sites.
-        radius: that of the step, in units of `_Calibration.scale`.
+        radius: that of the step, in units of `_Calibration.step_unit`.
         only_strongest: whether the step keeps to the direction that has the largest effect.
     """
 
@@ -47,9 +47,9 @@ class _Round(NamedTuple):
     only_strongest: bool = False
 
 
-# Two quick rounds remove gross errors. The long one sees the longest waves, which need a long step.
-# Any long step also adds noise to the proposals, in second order, and the fourth round mends that.
-# By then J is out of date in the weak directions, so the last round leaves them alone.
+# Two quick rounds remove gross errors. The third has enough fields to see the longest waves, which
+# need the largest step. The fourth corrects what the linear response missed in that step. By then J
+# is out of date in the weak directions, so the last round leaves them alone.
 _ROUNDS = (
     _Round(share=1 / 32, radius=1),
     _Round(share=1 / 16, radius=1),
@@ -70,7 +70,7 @@ _FEWEST_FIELDS = 32
 _AIM_OF_CHI = 1e-4
 _AIM_OF_ACTION_DENSITY = 5e-5
 _AIM_OF_AN_OCTAVE = 5e-4
-# The response is measured between plus and minus this many times `_Calibration.scale`.
+# The response is measured between plus and minus this many times `_Calibration.step_unit`.
 _NUDGE = 3
 
 _EXACT_DRAW, _NUDGED_PARENTS_DRAW, _NUDGE_DRAW, _FIRST_ROUND_DRAW = 1, 2, 3, 4
@@ -130,8 +130,8 @@ class _Calibration:
         model = self.model_at(position)
         return trials.doubled_columns(model, parents, n, self._dt, [self.sweeps], _NUDGE_DRAW)
 
-    def scale(self) -> float:
-        """Return how far the trained weights may be off along each direction.
+    def step_unit(self) -> float:
+        """Return std(log w) / sqrt(V directions): how far the weights may be off in each direction.
 
         The variance of log w per site is the model's whole error in the Fisher metric. Nothing
         tells where it lies, so each direction is given an equal part of it. Quartiles ignore the
@@ -145,7 +145,8 @@ class _Calibration:
     def _change(self, name: str, up: Mapping[str, Any], down: Mapping[str, Any]) -> float:
         """Return the difference in one target, in the units of `Trials.deviations`.
 
-        It is shrunk by its noise, so that no step relies on a response that is not there.
+        It is multiplied by max(0, 1 - error^2 / difference^2), so that no step relies on a response
+        that is only noise.
         """
         higher, lower = (x["m"] ** 2 if name == "chi" else x[name] for x in (up, down))
         unit = 1 if name == "action_density" else np.mean(higher + lower, dtype=float) / 2
@@ -234,8 +235,8 @@ def calibrate(
         The new model, and what each round measured.
     """
     calibration = _Calibration(trials, model, fine, sites)
-    scale = calibration.scale()
-    response = calibration.response(_NUDGE * scale)
+    step_unit = calibration.step_unit()
+    response = calibration.response(_NUDGE * step_unit)
 
     position = np.zeros(calibration.directions.shape[1])
     rounds = []
@@ -251,7 +252,11 @@ def calibrate(
         deviations = np.array([x["value"] for x in measured.values()])
         tolerances = np.array([math.hypot(x["error"], _aim(name)) for name, x in measured.items()])
         position += gauss_newton_step(
-            deviations, tolerances, response.matrix, radius * scale, only_strongest=only_strongest
+            deviations,
+            tolerances,
+            response.matrix,
+            radius * step_unit,
+            only_strongest=only_strongest,
         )
 
     model = calibration.model_at(position)

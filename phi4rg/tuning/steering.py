@@ -21,8 +21,9 @@ _SMALLEST_OVERLAP_EIGENVALUE = 1e-4
 class FisherMetric:
     """The Fisher matrix F of the adjustable weights, which says what a change costs in likelihood.
 
-    A small change x of the weights adds x.F.x to the variance of log w per site. There are fewer
-    fields than weights, so the linear algebra is done in the space of the fields.
+    A small change x of the weights adds x.F.x to the variance of log w per site. F is estimated
+    from n fields, which are fewer than the weights. So it is inverted through a matrix of shape
+    (n, n), by the Woodbury identity. A small multiple of the unit matrix is added to it.
 
     Args:
         fields: exact critical fields, of shape (n, L, ..., L, T).
@@ -41,7 +42,7 @@ class FisherMetric:
             return (values - values.mean(0, dtype=float)) / math.sqrt(fields.size)
 
         self._scores = centred(columns["score"])
-        self._targets = centred(columns["target"])
+        self._kappa_derivatives = centred(columns["target"])
         overlaps = self._scores @ self._scores.T + _RIDGE * np.eye(len(fields))
         self._cholesky = scipy.linalg.cho_factor(overlaps)
 
@@ -54,7 +55,7 @@ class FisherMetric:
 
     def kappa_slope(self) -> np.ndarray:
         """Return the slope of the weights in kappa_coarse / kappa - 1, fitted by least squares."""
-        return self._ridge_regression(self._targets)
+        return self._ridge_regression(self._kappa_derivatives)
 
 
 def steering_directions(

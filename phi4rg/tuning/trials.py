@@ -68,12 +68,13 @@ class Trials:
 
     Args:
         key: one random key.
-        theory: the action at its critical point.
+        theory: the action of the fields that are compared.
         dim: the number of lattice dimensions.
         sampler: the name of the built-in sampler that makes the exact fields.
         size: L of the lattice on which the two are compared. With None it is twice that of the
             default roots, or that of the roots themselves if the theory is slow to sample.
         devices: where to run.
+        parent_theory: the action of the fields of half that size, if it is not `theory`.
 
     Attributes:
         lattice: the lattice of that size, with the sampler that rethermalizes.
@@ -88,13 +89,14 @@ class Trials:
         sampler: str,
         size: int | None,
         devices: Devices,
+        parent_theory: Action | None = None,
     ) -> None:
         self.key = key
         self.theory = theory
         self.devices = devices
         self.tick: Callable[[int], Any] = lambda sites: None
         self._dim = dim
-        self._theory_of_size: dict[int, Action] = {}  # where it is not `theory`
+        self._parent_theory = parent_theory
         self._exact_sampler = Sampler(sampler)
         self._chain_plan = functools.cache(self._pilot_chains)
         self.lattice = Lattice(size or self._affordable_size(), dim, theory, Sampler())
@@ -111,15 +113,22 @@ class Trials:
 
     def moved_to(self, kappa: float, parent_kappa: float) -> "Trials":
         """Return the same trials away from the critical point, where the two kappas differ."""
-        theory = self.theory.replace(kappa=kappa)
-        sampler = self._exact_sampler.name
-        moved = Trials(self.key, theory, self._dim, sampler, self.lattice.size, self.devices)
-        moved._theory_of_size[self.parent_size] = theory.replace(kappa=parent_kappa)
+        moved = Trials(
+            self.key,
+            self.theory.replace(kappa=kappa),
+            self._dim,
+            self._exact_sampler.name,
+            self.lattice.size,
+            self.devices,
+            parent_theory=self.theory.replace(kappa=parent_kappa),
+        )
         moved.tick = self.tick
         return moved
 
     def _theory_at(self, size: int) -> Action:
-        return self._theory_of_size.get(size, self.theory)
+        if self._parent_theory is not None and size == self.parent_size:
+            return self._parent_theory
+        return self.theory
 
     def _affordable_size(self) -> int:
         root_size = DEFAULT_ROOT[self._dim]

@@ -95,13 +95,13 @@ def systematic_errors_are_small(level: Level) -> Outcome:
     if not systematics:
         return skipped(f"it needs {MIN_CASCADES} rethermalized cascades")
     certain_errors = {name: _certain_error(parts) for name, parts in systematics.items()}
-    worst = _first_too_large(level, certain_errors)
-    if worst is None:
+    observable = _first_too_large(level, certain_errors)
+    if observable is None:
         return PASSED
     return failed(
-        f"{worst.name} has a systematic error of {percent(worst.error)}, far above its statistical "
-        f"error of {percent(worst.statistical_error)}. Most of it comes from "
-        f"{_cause_and_fix(level, systematics[worst.name])}"
+        f"{observable.name} has a systematic error of {percent(observable.error)} or more, far "
+        f"above its statistical error of {percent(observable.statistical_error)}. Most of it comes "
+        f"from {_cause_and_fix(level, systematics[observable.name])}"
     )
 
 
@@ -131,7 +131,8 @@ def kappa_cr_is_precise_enough(level: Level) -> Outcome:
         return PASSED
     return failed(
         f"these fields are exact at their kappa, but {_distance_from_critical(level)}; "
-        f"{MORE_MATCHING}, or state a better kappa"
+        f"state a better kappa, or {MORE_MATCHING}. That cannot improve the kappa_cr that is "
+        "shipped for the standard action"
     )
 
 
@@ -165,12 +166,13 @@ def _note_on_resolution(top: Level) -> str | None:
         if parts["unseen"] == max(parts.values())
     }
     judged = [x for x in _judged(top, unseen) if x.error > x.statistical_error]
-    worst = next((x for x in judged if x.error > MAX_HARMLESS_RELATIVE_ERROR), None)
-    if worst is None:
+    observable = next((x for x in judged if x.error > MAX_HARMLESS_RELATIVE_ERROR), None)
+    if observable is None:
         return None
     return (
-        f"The systematic error of {worst.name}, {percent(worst.error)}, is mostly the resolution "
-        f"with which the model was measured. accuracy.n={4 * top.accuracy.n} would halve that."
+        f"The systematic error of {observable.name}, {percent(observable.error)}, is mostly the "
+        "resolution with which the model was measured. "
+        f"accuracy.n={4 * top.accuracy.n} would halve that."
     )
 
 
