@@ -39,7 +39,7 @@ def folder(tmp_path_factory):
     path = tmp_path_factory.mktemp("sweep")
     for size in (8, 16, 32):
         for kappa in (0.332, 0.348):
-            sample(path / f"{size}-{kappa}", L=size, kappa=kappa)
+            sample(path / f"{size}-{kappa}", L=size, kappa=kappa, n=3000)
     return path
 
 
@@ -170,17 +170,17 @@ def test_independent_jobs_are_pooled_and_repeated_ones_left_out(folder, tmp_path
     other = sample(tmp_path / "more" / "1", kappa=0.332, n=500, seed=1)
     analysis = run("analyze", tmp_path / "analysis", input=tmp_path)
     (point,) = phi4rg.load(tmp_path).points
-    assert (point["n"], point["job"]) == (1500, "0+more/1")
+    assert (point["n"], point["job"]) == (3500, "0+more/1")
     assert "Job more/0 repeats the random numbers of job 0" in analysis.summary["notes"][0]
     a, b = (x.levels[8]["observables"]["phi2"] for x in (phi4rg.load(tmp_path / "0"), other))
     pooled = point["observables"]["phi2"]
-    assert pooled["value"] == pytest.approx((2 * a["value"] + b["value"]) / 3)
-    assert pooled["error"] == pytest.approx(np.hypot(2 * a["error"], b["error"]) / 3)
-    assert len(analysis.measurements()["m"]) == 1500
+    assert pooled["value"] == pytest.approx((6 * a["value"] + b["value"]) / 7)
+    assert pooled["error"] == pytest.approx(np.hypot(6 * a["error"], b["error"]) / 7)
+    assert len(analysis.measurements()["m"]) == 3500
 
     shutil.rmtree(other.path)
     stale = phi4rg.load(analysis.path)
-    assert stale.point()["n"] == 1500
+    assert stale.point()["n"] == 3500
     with pytest.raises(phi4rg.UserError, match="have changed"):
         stale.observables()
 

@@ -226,7 +226,7 @@ def test_a_comparison_prints_the_pulls_that_it_tests(tmp_path, smoke_cascade):
 
 def test_fewer_sweeps_leave_a_larger_error(tmp_path, smoke_cascade):
     shorter = run("cascade", tmp_path, "smoke", seed=SEED, cascade={"sweeps": 1})
-    many, few = (x.levels[32]["systematics"]["E_1"] for x in (smoke_cascade, shorter))
+    many, few = (x.levels[32]["systematics"]["phi2"] for x in (smoke_cascade, shorter))
     assert few["drift"] > 3 * np.hypot(many["drift"], many["unseen"]) > 0
 
 
