@@ -1,7 +1,7 @@
 """Make the ladders, the default models and the pilots in phi4rg/pretrained, replacing those there.
 
 The other models there have been released, so their weights stay. Their accuracy and their figures
-of merit are measured again. Everything together takes about two hours on two cores.
+of merit are measured again. Everything together takes nearly three hours on two cores.
 
 Command: python -m experiments.pretrain [NAME ...]
 """
@@ -40,8 +40,8 @@ _ANCHOR_ERROR = 7e-6
 _ANCHORS = {dim: Rung(kappa, _ANCHOR_ERROR) for dim, kappa in CRITICAL_KAPPA.items()}
 # The arguments of `find_ladder`.
 _LADDERS: dict[str, dict[str, Any]] = {
-    "ladder-2d": {"lam": 1.0, "dim": 2, "n": 16000, "anchor": _ANCHORS[2]},
-    "ladder-3d": {"lam": 1.1, "dim": 3, "n": 12000, "anchor": _ANCHORS[3]},
+    "ladder-2d": {"lam": 1.0, "dim": 2, "n": 64000, "anchor": _ANCHORS[2]},
+    "ladder-3d": {"lam": 1.1, "dim": 3, "n": 48000, "anchor": _ANCHORS[3]},
     "ladder-improved-2d": {"lam": phi4rg.Action(hop2=IMPROVED_HOP2), "dim": 2, "n": 16000},
 }
 # This ladder finds its kappa_cr itself, and that number is part of the identity of every run with
