@@ -1,7 +1,7 @@
 """Make the ladders, the default models and the pilots in phi4rg/pretrained, replacing those there.
 
 The other models there have been released, so their weights stay. Their accuracy and their figures
-of merit are measured again. Everything together takes nearly three hours on two cores.
+of merit are measured again. Everything together takes about 160 minutes on two cores.
 
 Command: python -m experiments.pretrain [NAME ...]
 """

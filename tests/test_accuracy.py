@@ -152,14 +152,6 @@ def test_the_file_reads_back_for_its_own_model_alone(tmp_path):
     assert load_accuracy(tmp_path, "another") is None
 
 
-def test_without_a_second_trial_the_critical_deviations_hold_at_any_kappa(tmp_path):
-    critical_alone = dataclasses.replace(
-        accuracy_with(error=0.4, phi2=0.1), off_critical_distance=None, off_critical_deviations={}
-    )
-    save_accuracy(tmp_path, critical_alone, "abc")
-    assert load_accuracy(tmp_path, "abc").deviation("phi2", 1, -0.04) == pytest.approx((0.1, 0.4))
-
-
 @pytest.mark.parametrize(
     "damage",
     [

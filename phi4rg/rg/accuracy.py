@@ -52,7 +52,6 @@ class Accuracy:
         deviations: for "chi", each of `LOCAL_MEANS` and each octave "G_0", ..., "E_0", ..., the
             `Deviation` at the critical point after each of `sweeps`.
         off_critical_distance: t = kappa / kappa_cr - 1 of the second trial, which is negative.
-            It is None if there was no such trial, and the critical deviations then hold at any t.
         off_critical_deviations: the same as `deviations` in that trial, without "chi".
         action_changes: the change of the action density from each of `sweeps` to the next.
         root_shift: the error from the roots' size. Roots of side L act as if their kappa were off
@@ -65,7 +64,7 @@ class Accuracy:
     relaxation_time: float
     sweeps: tuple[int, ...]
     deviations: Mapping[str, tuple[Deviation, ...]] = dataclasses.field(repr=False)
-    off_critical_distance: float | None
+    off_critical_distance: float
     off_critical_deviations: Mapping[str, tuple[Deviation, ...]] = dataclasses.field(repr=False)
     action_changes: tuple[Deviation, ...] = dataclasses.field(repr=False)
     root_shift: Deviation
@@ -92,7 +91,7 @@ class Accuracy:
                 linear in t, through the two trials. That of chi is the critical one at any t.
         """
         critical = self._interpolated(self.deviations[name], sweeps)
-        if self.off_critical_distance is None or name not in self.off_critical_deviations:
+        if name not in self.off_critical_deviations:
             return critical
         off_critical = self._interpolated(self.off_critical_deviations[name], sweeps)
         weight = distance_from_critical / self.off_critical_distance

@@ -67,11 +67,6 @@ def accuracy_from_json(entries: dict[str, Any], path: Path) -> Accuracy:
         def read_trial(key: str, rows: Sequence[str]) -> dict[str, tuple[Deviation, ...]]:
             return {name: _deviations(entries[key][name], len(sweeps), name) for name in rows}
 
-        off_critical_distance = None
-        off_critical_deviations = {}
-        if entries.get("off_critical_distance") is not None:
-            off_critical_distance = _symmetric_distance(entries["off_critical_distance"])
-            off_critical_deviations = read_trial("off_critical_deviations", names)
         return Accuracy(
             L=size,
             n=int(_positive(entries["n"], "n")),
@@ -79,8 +74,8 @@ def accuracy_from_json(entries: dict[str, Any], path: Path) -> Accuracy:
             relaxation_time=_positive(entries["relaxation_time"], "relaxation_time"),
             sweeps=sweeps,
             deviations=read_trial("deviations", ("chi", *names)),
-            off_critical_distance=off_critical_distance,
-            off_critical_deviations=off_critical_deviations,
+            off_critical_distance=_symmetric_distance(entries["off_critical_distance"]),
+            off_critical_deviations=read_trial("off_critical_deviations", names),
             action_changes=_deviations(
                 entries["action_changes"], len(sweeps) - 1, "action_changes"
             ),
