@@ -1,6 +1,6 @@
 """Measure the spectra of exactly sampled fields, by which `scales.py` judges the cascades.
 
-The full run takes most of an hour, and rewrites reference/spectra.json.
+The full run takes more than an hour, and rewrites reference/spectra.json.
 
 Command: python -m experiments.exact full
 """
@@ -9,8 +9,9 @@ import json
 import math
 import os
 import re
+import statistics
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -28,13 +29,18 @@ from phi4rg.store.files import write_text
 
 _TABLE = baseline.REFERENCE / "spectra.json"
 _METHOD = (
-    "spectra.py on n fields, `skip` updates apart: of tuned.c, or with hop2 of stage=sample. "
-    "Errors are from 50 jackknife bins."
+    "spectra.py on `repeats` times n fields, `skip` updates apart: of tuned.c, or with hop2 of "
+    "stage=sample. The errors of each repeat are from 50 jackknife bins."
 )
+_FIRST_SEED = 700
+_SEED_STEP_BETWEEN_REPEATS = 100
 
 
 class Point(NamedTuple):
-    """A lattice and an action, at which `n` fields are taken, `skip` updates apart."""
+    """A lattice and an action, at which `n` fields are taken, `skip` updates apart.
+
+    That is done `repeats` times with different seeds, and the results are averaged.
+    """
 
     dim: int
     L: int
@@ -44,6 +50,7 @@ class Point(NamedTuple):
     lam: float = 1.0
     hop2: float = 0.0
     lam6: float = 0.0
+    repeats: int = 1
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -60,7 +67,7 @@ class Point(NamedTuple):
 # A point's seed follows from its position, so a new point belongs at the end.
 POINTS = {
     "critical-128": Point(dim=2, L=128, kappa=0.340301, n=60000, skip=6),
-    "critical-256": Point(dim=2, L=256, kappa=0.340301, n=60000, skip=10),
+    "critical-256": Point(dim=2, L=256, kappa=0.340301, n=60000, skip=10, repeats=3),
     "symmetric-far": Point(dim=2, L=256, kappa=0.337, n=6000, skip=8),
     "symmetric-near": Point(dim=2, L=256, kappa=0.3385, n=6000, skip=8),
     "broken-near": Point(dim=2, L=256, kappa=0.3415, n=6000, skip=8),
@@ -148,12 +155,25 @@ def _rounded(summary: spectra.Summary) -> spectra.Summary:
     }
 
 
+def _mean_of_repeats(summaries: Sequence[spectra.Summary]) -> spectra.Summary:
+    """Average the results of independent runs of equal length."""
+    means = {}
+    for quantity in summaries[0]:
+        values, errors = zip(*(summary[quantity] for summary in summaries), strict=True)
+        means[quantity] = [statistics.mean(values), math.hypot(*errors) / len(errors)]
+    return means
+
+
 def sample_all_points(study: Study) -> None:
     """Sample every point, and write the table of their spectra."""
     entries = {}
-    for seed, (name, point) in enumerate(POINTS.items(), start=700):
-        summary = study.cached(f"exact-{name}", _exact_spectra, study, name, seed)
-        entries[name] = point._asdict() | {"spectra": _rounded(summary)}
+    for first_seed, (name, point) in enumerate(POINTS.items(), start=_FIRST_SEED):
+        seeds = [first_seed + _SEED_STEP_BETWEEN_REPEATS * i for i in range(point.repeats)]
+        summaries = [
+            study.cached(f"exact-{name}-{seed}", _exact_spectra, study, name, seed)
+            for seed in seeds
+        ]
+        entries[name] = point._asdict() | {"spectra": _rounded(_mean_of_repeats(summaries))}
         print(f"{name} is done", flush=True)
     text = json.dumps({"method": _METHOD, "points": entries}, indent=1)
     with_pairs_on_one_line = re.sub(r"\[\s+(\S+)\s+(\S+)\s+\]", r"[\1 \2]", text)
