@@ -86,9 +86,14 @@ def _on_every_core(work: Path, name: str, *arguments: Any) -> list[Command]:
     return [[*words, str(seed)] for seed in range(1, 1 + core_count())]
 
 
-def tuned_commands(work: Path, dim: int, size: int, *, n: int, skip: int) -> list[Command]:
-    """Return a command of tuned.c for each core, for `n` critical fields `skip` updates apart."""
-    theory = CRITICAL_THEORY[dim]
+def tuned_commands(
+    work: Path, dim: int, size: int, *, n: int, skip: int, theory: phi4rg.Theory | None = None
+) -> list[Command]:
+    """Return a command of tuned.c for each core, for `n` fields `skip` updates apart.
+
+    By default they have the shipped critical theory.
+    """
+    theory = theory or CRITICAL_THEORY[dim]
     return _on_every_core(work, "tuned", dim, size, theory.kappa, theory.lam, n, skip)
 
 

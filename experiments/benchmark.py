@@ -7,9 +7,7 @@ Command: python -m experiments.benchmark quick
 
 import functools
 import math
-import os
 import shutil
-import subprocess
 import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -21,23 +19,18 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 import phi4rg
-from experiments import baseline, timing
+from experiments import baseline, timing, yardstick
 from experiments.actions import CRITICAL_PRESET, CRITICAL_THEORY, IMPROVED_HOP2
 from experiments.study import Row, Study, ValueAndError, command_line, value_and_error
 from experiments.timing import NANOSECONDS_PER_SECOND, Contender
 from phi4rg.analysis import plots
-from phi4rg.analysis.means import tau_int
 from phi4rg.engine.walkers import Chains
 from phi4rg.lattice.fields import Field, Fields
 
 _LEAPFROG_STEPS = 8  # as in the package's own trajectories
 _WHOLE_LATTICE_DT = 0.01
 _DOMAIN_DT = 0.17
-_SLOW_OBSERVABLES = ("G10", "action_density", "phi2")
 _LARGEST_TUNED_SIZE = 512  # tuned.c is neither timed nor measured on larger lattices
-# tuned.c's tau_int of G10, its slowest observable, by (dim, L). Each is from 75000 updates or more,
-# which take too long to repeat here.
-_KNOWN_TUNED_TAU = {(2, 512): value_and_error(12.1, 0.8), (3, 64): value_and_error(17.4, 1.5)}
 _LARGEST_VOLUME = 4096**2
 
 
@@ -97,57 +90,6 @@ def single_steps(study: Study) -> None:
     study.table("speed", rows)
 
 
-def _tau_error(tau: float, samples: int) -> float:
-    """Return Madras and Sokal's error of tau_int, for a window of five tau_int."""
-    return tau * (20 * tau / samples) ** 0.5
-
-
-def _slowest_tau(histories: Mapping[str, np.ndarray]) -> ValueAndError:
-    """Return the largest tau_int of any observable. Each history has the axes (chain, update)."""
-    m2 = histories["m"] ** 2
-    candidates = [histories[name] for name in _SLOW_OBSERVABLES] + [m2]
-    tau = max(tau_int(history) for history in candidates)
-    return value_and_error(tau, _tau_error(tau, m2.size))
-
-
-def _measure_tuned_tau(study: Study, dim: int, size: int) -> ValueAndError:
-    updates = study.pick(4000, 40_000)
-    commands = baseline.tuned_commands(study.work, dim, size, n=updates, skip=1)
-    columns = baseline.measurements(commands)
-    return _slowest_tau({name: column.reshape(-1, updates) for name, column in columns.items()})
-
-
-def _tuned_tau(study: Study, dim: int, size: int) -> ValueAndError:
-    """Return tau_int of tuned.c's slowest observable, in updates."""
-    if (dim, size) in _KNOWN_TUNED_TAU:
-        return _KNOWN_TUNED_TAU[dim, size]
-    return study.cached(f"tuned-tau-{dim}-{size}", _measure_tuned_tau, study, dim, size)
-
-
-def _run_side_by_side(commands: list[baseline.Command], **variables: str) -> None:
-    """Run the commands at once, with these environment variables, and discard their output."""
-    environment = os.environ | variables
-    processes = [
-        subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)
-        for command in commands
-    ]
-    for process in processes:
-        process.wait()
-
-
-def _tuned_updates(study: Study, dim: int, size: int, cores: int | None = None) -> Contender:
-    """Return tuned.c as a contender, by default on every core. Its unit is one lattice's update."""
-    updates = study.pick(2**24, 2**27) // size**dim
-    # With n=0 the program only burns in, so no measurement is timed.
-    commands = baseline.tuned_commands(study.work, dim, size, n=0, skip=1)[:cores]
-
-    def contender() -> float:
-        _run_side_by_side(commands, BURN_IN=str(updates))
-        return len(commands) * updates
-
-    return contender
-
-
 def _cost_contenders(study: Study, dim: int, size: int, folder: Path) -> dict[str, Contender]:
     """Return the default cascade to this lattice, and what it is compared with there."""
     label = f"{dim}-{size}"
@@ -155,7 +97,7 @@ def _cost_contenders(study: Study, dim: int, size: int, folder: Path) -> dict[st
     cascade = timing.growing_cascade(folder / label, fields_per_turn, CRITICAL_PRESET[dim], L=size)
     contenders = {f"cascade-{label}": cascade}
     if size <= _LARGEST_TUNED_SIZE:
-        contenders[f"tuned-{label}"] = _tuned_updates(study, dim, size)
+        contenders[f"tuned-{label}"] = yardstick.tuned_updates(study, dim, size)
     if dim == 2 and size == study.pick(128, 2048):
         contenders[f"paper-{label}"] = timing.growing_cascade(
             folder / "paper", fields_per_turn // 16, "paper", L=size
@@ -171,7 +113,7 @@ def _cost_row(study: Study, dim: int, size: int, seconds: Mapping[str, float]) -
     row: Row = {"dim": dim, "L": size, "cascade": cascade_seconds}
     row["cascade_ns"] = NANOSECONDS_PER_SECOND * cascade_seconds / volume
     if update_seconds := seconds.get(f"tuned-{label}"):
-        tau = _tuned_tau(study, dim, size)
+        tau = yardstick.tuned_tau(study, dim, size)
         # A chain gives one independent configuration in 2 tau_int updates.
         tuned_seconds = 2 * tau["value"] * update_seconds
         row["tuned_tau_int"] = tau
@@ -217,14 +159,14 @@ def _wolff_tau(chains: Chains, dt: float, total_updates: int) -> ValueAndError:
     histories = {}
     for name in stretches[0]:
         histories[name] = np.concatenate([stretch[name] for stretch in stretches], axis=1)
-    return _slowest_tau(histories)
+    return yardstick.slowest_tau(histories)
 
 
 def _wolff_row(study: Study, size: int, tau_updates: int) -> Row:
     chains, dt = timing.thermalized_chains(2, size)
     tau = study.cached(f"wolff-tau-{size}", _wolff_tau, chains, dt, tau_updates)
     wolff = timing.chain_updates(chains, dt, updates=64)
-    tuned = _tuned_updates(study, 2, size, cores=1)
+    tuned = yardstick.tuned_updates(study, 2, size, cores=1)
     seconds = timing.seconds_per_unit({"wolff": wolff, "tuned": tuned}, rounds=3)
     wolff_ns = NANOSECONDS_PER_SECOND * seconds["wolff"]
     tuned_ns = NANOSECONDS_PER_SECOND * seconds["tuned"] / size**2
@@ -234,7 +176,7 @@ def _wolff_row(study: Study, size: int, tau_updates: int) -> Row:
         "tuned_ns": tuned_ns,
         "wolff_over_tuned": wolff_ns / tuned_ns,
         "wolff_tau_int": tau,
-        "tuned_tau_int": _tuned_tau(study, 2, size),
+        "tuned_tau_int": yardstick.tuned_tau(study, 2, size),
     }
 
 
@@ -257,7 +199,7 @@ def first_command(study: Study) -> None:
         2,
         default_size,
         n=default_n // baseline.core_count(),
-        skip=round(2 * _tuned_tau(study, 2, default_size)["value"]),
+        skip=round(2 * yardstick.tuned_tau(study, 2, default_size)["value"]),
     )
     cache = (study.work / "cache").absolute()
 
@@ -270,7 +212,7 @@ def first_command(study: Study) -> None:
         return warm()
 
     def tuned() -> float:
-        _run_side_by_side(commands)
+        yardstick.run_side_by_side(commands)
         return 1
 
     contenders = {"cold": cold, "tuned": tuned, "warm": warm}
@@ -287,7 +229,7 @@ def _improved_tau(study: Study, size: int) -> ValueAndError:
     skip = size // 16
     n = study.pick(2000, {16: 200_000, 32: 80_000, 64: 24_000, 128: 8000}[size])
     tau = baseline.general_estimates(study.work, point, n, skip)["chi"]["tau_int"]
-    return value_and_error(skip * tau, skip * _tau_error(tau, n * baseline.core_count()))
+    return value_and_error(skip * tau, skip * yardstick.tau_error(tau, n * baseline.core_count()))
 
 
 class _PowerLaw(NamedTuple):
@@ -322,7 +264,7 @@ def _improved_cost_row(study: Study, size: int, tau: ValueAndError, *, extrapola
     with tempfile.TemporaryDirectory() as folder:
         contenders = {
             "cascade": timing.growing_cascade(Path(folder), fields_per_turn, "improved", L=size),
-            "update": _tuned_updates(study, 2, size),
+            "update": yardstick.tuned_updates(study, 2, size),
         }
         seconds = timing.seconds_per_unit(contenders, rounds=3)
     cluster_seconds = 2 * tau["value"] * seconds["update"]

@@ -15,6 +15,7 @@ from experiments.reference import spectra
 from experiments.study import Row, Study, ValueAndError, command_line, value_and_error
 from phi4rg.analysis.systematics import chi_drift
 from phi4rg.results.runs import Run
+from phi4rg.rg.universality import universality_class
 
 _SIGNIFICANT_PULL = 3  # a deviation of more errors than this is taken to be real
 
@@ -125,7 +126,8 @@ def drift(study: Study) -> None:
         for size in upscaled_sizes:
             parents = run.measurements(size // 2)
             children = run.measurements(size)
-            percent = phi4rg.estimate(100 * chi_drift(parents, children, ratio=2, dim=run.dim))
+            rescaling = 2 ** universality_class(run.dim).field_dimension
+            percent = phi4rg.estimate(100 * chi_drift(parents, children, rescaling))
             n = run.levels[size]["n"]
             rows.append({"run": name, "dim": run.dim, "L": size, "n": n, "percent": percent})
     for dim in (2, 3):

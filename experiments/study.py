@@ -11,7 +11,7 @@ import dataclasses
 import json
 import math
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -140,3 +140,29 @@ def command_line(
     except phi4rg.UserError as error:
         sys.exit(f"error: {error}")
     print(f"\nTables and figures are in {study.results}")
+
+
+def command_line_by_dimension(
+    description: str | None, make: Callable[[int, Path], None], dims: Collection[int], work: Path
+) -> None:
+    """Make shipped data for the dimensions that the command line names, or for all of them.
+
+    Args:
+        description: the text of `--help`.
+        make: makes the data, given a dimension and the folder for its runs.
+        dims: the dimensions that it can do.
+        work: that folder, unless the command line names another.
+    """
+    choices = " or ".join(map(str, dims))
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("dims", nargs="*", type=int, metavar="DIM", help=choices)
+    parser.add_argument("--work", type=Path, default=work)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.dims) - set(dims):
+        parser.error(f"this cannot be made in dim={min(unknown)}; use {choices}")
+
+    phi4rg.set_up_backend()
+    for dim in arguments.dims or dims:
+        make(dim, arguments.work)

@@ -70,6 +70,6 @@ from .store.models import save_model as save_model
 from .streams.exact import sample as sample
 from .streams.stream import Stream as Stream
 from .switch import fast_code as fast_code
-from .tuning.scan import find_ladder as find_ladder
+from .tuning.fixed_ladder import find_ladder as find_ladder
 
 __version__: str

@@ -13,7 +13,7 @@ MOVED = {
     "analysis.tables": {"report": "analysis.reports:report"},
     "cascade": {"rise": "diagnostics:rise", "run_cascade": "diagnostics:run_cascade"},
     "drivers.chains": {"sample": "streams.exact:sample"},
-    "drivers.scan": {"find_ladder": "tuning.scan:find_ladder"},
+    "drivers.scan": {"find_ladder": "tuning.fixed_ladder:find_ladder"},
     "lattice.fusion": {"apart": "fast.compiler:fusion_barrier", "on_cpu": "fast.compiler:on_cpu"},
     "store.runs": {"Run": "results.runs:Run", "load": "results.loading:load"},
     "store.sweeps": {"Sweep": "results.sweeps:Sweep"},

@@ -147,6 +147,10 @@ class LevelEntry(TypedDict, total=False):
         propagator: G(p) at p = 2 pi k / T for k = 0..T/2.
         mass_fit: how the observable `mass` was fitted.
         h: the external field, if it is on.
+        lam: the quartic coupling, if the run's levels differ in it. The entry then has the run's
+            further couplings too, which are 0 or None on the levels that lack them.
+        critical_minutes: the `critical.minutes` that would make kappa_cr precise enough for this
+            last level, if it is not.
         sampler: the name of the sampler that updated the fields.
         moving_sites: the number of sites in one accept/reject step.
         exp_minus_dH: the mean of exp(-dH) over the trajectories, which is 1 in equilibrium.
@@ -184,6 +188,8 @@ class LevelEntry(TypedDict, total=False):
     propagator: EstimateList
     mass_fit: MassFit
     h: float
+    lam: float
+    critical_minutes: int
     sampler: str
     moving_sites: int
     exp_minus_dH: float
@@ -213,11 +219,18 @@ class RungEntry(TypedDict):
         L: the level's size.
         kappa: its hopping parameter.
         error: the uncertainty of that kappa.
+        kappa_critical: the critical point of the level's theory.
+        rescaling: the factor by which a blocking of this level multiplies m.
+        at_critical_xi: in a running ladder, the `kappa` at which this lattice has the critical
+            xi / L, and its `U4` there, if the matching tells them.
     """
 
     L: int
     kappa: float
     error: float
+    kappa_critical: float
+    rescaling: float
+    at_critical_xi: NotRequired[dict[str, Estimate]]
 
 
 class LadderEntry(TypedDict):
@@ -230,6 +243,7 @@ class LadderEntry(TypedDict):
         rungs: the coupling of each level, from the roots upwards.
         U4: the critical Binder cumulant that the matching found.
         L: the size of the lattice on which it did.
+        coarse_U4: in a running ladder, that of the next coarser theory at half that size.
         shipped: whether the ladder came with the package.
     """
 
@@ -238,6 +252,7 @@ class LadderEntry(TypedDict):
     rungs: list[RungEntry]
     U4: NotRequired[Estimate]
     L: NotRequired[int]
+    coarse_U4: NotRequired[float]
     shipped: NotRequired[bool]
 
 
@@ -407,6 +422,24 @@ class Named(TypedDict):
     checksum: str
 
 
+class ConventionEntry(TypedDict):
+    """The mass convention in which a run's action was given.
+
+    Attributes:
+        mass2: the bare squared mass of the last level. A sweep has none.
+        quartic: its quartic coupling, likewise.
+        half: whether the kinetic and the mass term carry a factor 1/2.
+        units: "mass" if `h` was given for the convention's field Phi, and else "lattice".
+        field_scale: Phi / phi at the last level. A sweep has none.
+    """
+
+    mass2: NotRequired[float]
+    quartic: NotRequired[float]
+    half: bool
+    units: str
+    field_scale: NotRequired[float]
+
+
 class Summary(TypedDict, total=False):
     """A finished run. Every run has the entries down to `notes`, and any further coupling by name.
 
@@ -414,7 +447,7 @@ class Summary(TypedDict, total=False):
         format: the version of the stored format.
         stage: the stage that made the run.
         dim: the number of lattice dimensions.
-        lam: the quartic coupling.
+        lam: the quartic coupling, of the last level.
         seed: the seed of the random numbers.
         versions: those of phi4rg and of the libraries that it ran with.
         levels: an entry for each size, in ascending order.
@@ -422,9 +455,11 @@ class Summary(TypedDict, total=False):
         notes: remarks that are no cause for alarm.
         checks: how each check ended.
         code: each of the user's functions, under the name of its setting.
-        critical: kappa_cr, in a cascade and in a sample at the critical point.
+        convention: the mass convention in which the action was given, if it was.
+        critical: the critical point, wherever the run has located it. It is kappa_cr, or in a mass
+            convention the critical mass2 at the run's quartic coupling.
         ladder: the couplings of a cascade.
-        accuracy: the entries of the accuracy.json from which its systematic errors were built.
+        accuracy: the entries of the accuracy.json of its last doubling.
         model: the model that a cascade used, or None if it had no doubling.
         tune: the result of the stage `tune`.
         train: the result of the stage `train`.
@@ -447,6 +482,7 @@ class Summary(TypedDict, total=False):
     notes: list[str]
     checks: list[CheckEntry]
     code: dict[str, Named]
+    convention: ConventionEntry
     critical: Estimate
     ladder: LadderEntry
     accuracy: dict[str, Any]

@@ -54,6 +54,10 @@ def accuracy_with(error=0.0, **after_one_sweep):
     )
 
 
+def doublings_with(accuracy, *sweeps):
+    return [DoublingConditions(accuracy, count) for count in sweeps]
+
+
 @given(st.floats(0, 1000))
 def test_a_deviation_lies_between_its_measurements_and_is_held_beyond_them(sweeps):
     value, _ = accuracy_with(chi=1.0).deviation("chi", sweeps)
@@ -65,9 +69,7 @@ def test_a_deviation_lies_between_its_measurements_and_is_held_beyond_them(sweep
 def test_each_octave_inherits_the_errors_of_the_same_waves_below():
     # At L=64, E_0 has wavelengths up to 64 sites, E_1 up to 32, and G_2 up to 16.
     accuracy = accuracy_with(chi=0.008, E_0=0.08, E_1=-0.04, G_2=0.016, phi2=0.8)
-    errors = accumulated_errors(
-        accuracy, (256, 256), [DoublingConditions(8), DoublingConditions(4)]
-    )
+    errors = accumulated_errors((256, 256), doublings_with(accuracy, 8, 4))
     resolved = {name: error.drift for name, error in errors.items()}
     assert resolved["chi"] == resolved["G_0"] == pytest.approx(0.001 + 0.002)
     assert resolved["E_0"] == resolved["E_1"] == pytest.approx(0.01 + 0.02)
@@ -94,17 +96,21 @@ def test_a_deviation_is_linear_in_the_distance_from_the_critical_point(distance,
 )
 def test_short_waves_follow_the_action_density_that_they_inherit(name, error):
     shape = (64, 64)
-    errors = accumulated_errors(
-        accuracy_with(action_density=0.8), shape, [DoublingConditions(8), DoublingConditions(4)]
-    )
+    errors = accumulated_errors(shape, doublings_with(accuracy_with(action_density=0.8), 8, 4))
     columns = {"action_density": np.random.default_rng(SEED).normal(size=100)}
     octave = mean_of(10 + 3 * columns["action_density"])
     assert error_of_observable(name, octave, errors, columns, shape) == pytest.approx((error, 0))
 
 
+def test_each_doubling_counts_with_the_accuracy_of_its_model():
+    last = DoublingConditions(accuracy_with(chi=0.008), sweeps=8)
+    first = DoublingConditions(accuracy_with(chi=0.08), sweeps=8)
+    assert accumulated_errors((128, 128), [last, first])["chi"].drift == pytest.approx(0.011)
+
+
 def test_a_deviation_within_its_noise_is_quoted_as_the_resolution():
     accuracy = accuracy_with(error=0.003, chi=0.008)
-    errors = accumulated_errors(accuracy, (128, 128), [DoublingConditions(8)] * 2)
+    errors = accumulated_errors((128, 128), doublings_with(accuracy, 8, 8))
     assert errors["chi"] == pytest.approx((0, 0.006))
 
 
@@ -137,7 +143,9 @@ def test_no_sweeps_are_spent_on_what_they_do_not_change():
 def test_a_shorter_trajectory_or_a_slower_sampler_is_worth_fewer_sweeps():
     def worth(updates):
         lattice = Lattice(32, 2, CRITICAL, phi4rg.Sampler())
-        return LevelPlan(lattice, 1, rethermalization=updates).trial_sweeps(accuracy_with())
+        return LevelPlan(
+            lattice, 1, rethermalization=updates, accuracy=accuracy_with()
+        ).trial_sweeps
 
     assert worth(SweepPlan(dt=0.2, sweeps=8)) == pytest.approx(8)
     assert worth(SweepPlan(dt=0.1, sweeps=8)) == pytest.approx(2)

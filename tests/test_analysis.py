@@ -120,7 +120,8 @@ def test_a_drift_from_critical_scaling_warns(gain):
     below, above = noise_columns(0, 2000), noise_columns(1, 2000)
     above["m"] = gain * 2**-0.125 * below["m"] + above["m"] / 100
     levels = [(level_entry(c, size, 2, 0.34), c) for size, c in ((32, below), (64, above))]
-    ladder = {"kappa_critical": {"value": 0.34}, "rungs": [{"error": 0}]}
+    rung = {"error": 0, "kappa_critical": 0.34, "rescaling": 2**0.125}
+    ladder = {"kappa_critical": {"value": 0.34}, "rungs": [rung | {"L": 32}, rung | {"L": 64}]}
     warnings = " ".join(verdict(levels, 2, 1.0, ladder)["warnings"])
     assert ("from critical scaling" in warnings) == (gain != 1)
 

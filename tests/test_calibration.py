@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import phi4rg
 from phi4rg.store.accuracy import load_accuracy
 from phi4rg.store.cards import read_card
-from phi4rg.tuning.calibration import gauss_newton_step
+from phi4rg.tuning.calibration import affordable_sites, gauss_newton_step
 from tests.helpers import SEED, run, with_larger_fields
 from tests.pulls import assert_agrees, assert_disagrees
 
@@ -26,6 +26,11 @@ def test_a_step_minimizes_the_deviations_and_its_cost(seed):
     assert all(cost(step) < cost(step + change) for change in rng.normal(0, 1e-3, (8, 4)))
     along_one = gauss_newton_step(deviations, tolerances, response, 0.5, only_strongest=True)
     assert cost(step) < cost(along_one) < min(cost(0.99 * along_one), cost(1.01 * along_one))
+
+
+def test_exact_fields_that_are_slow_to_sample_shrink_a_calibration():
+    assert affordable_sites(1000, cost_of_exact_field=8) == 1000
+    assert affordable_sites(1000, cost_of_exact_field=128) == 250
 
 
 @pytest.fixture

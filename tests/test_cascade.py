@@ -243,13 +243,15 @@ def test_an_outlier_in_the_proposal_does_not_stick(model, ensemble):
 
 
 @pytest.mark.slow
-def test_another_lam_builds_and_caches_what_it_needs(tmp_path, capsys):
+def test_a_fixed_ladder_of_another_lam_builds_and_caches_what_it_needs(tmp_path, capsys):
     cache = tmp_path / "cache"
-    settings = {"lam": 1.001, "cache": cache, "progress": True, "matching": {"n": 400}}
+    matching = {"n": 400, "running": False}
+    settings = {"lam": 1.001, "cache": cache, "progress": True, "matching": matching}
     first = run("cascade", tmp_path / "a", "smoke", **settings)
     assert "first has to locate the critical point" in capsys.readouterr().err
     found = load_ladder(next(cache.glob("ladder-*/ladder.json"))).critical
-    assert first.levels[32]["kappa"] == found.kappa
+    assert first.summary["ladder"]["kappa_critical_measured"]["value"] == found.kappa
+    assert first.couplings(16) == first.couplings(32)
     # So small a change of lam moves kappa_cr by far less than this error.
     assert_agrees((found.kappa - CRITICAL.kappa) / found.error)
     assert found.error < 1e-3

@@ -1,5 +1,6 @@
 """The habits and limits of a user's machine: JAX's options, containers, Windows, and quotas."""
 
+import dataclasses
 import errno
 import os
 import shutil
@@ -17,7 +18,7 @@ from phi4rg.backend import cache_folder
 from phi4rg.settings.resolve import resolve
 from phi4rg.store.files import sync
 from phi4rg.store.ladders import save_ladder
-from phi4rg.tuning import cached
+from phi4rg.tuning import cached_ladder, cached_model, critical_point
 from phi4rg.tuning.context import Context
 from tests.helpers import CRITICAL, DATA, ROOT, SEED, contents, random_fields, run
 
@@ -119,21 +120,24 @@ for limit in (100, 3000, 50_000):
 
 def test_a_cache_that_cannot_be_written_serves_what_it_holds(tmp_path, monkeypatch):
     def context_of(lam):
-        request = resolve({"lam": lam, "cache": str(tmp_path), "progress": False}, ["lam"])
-        return Context(request, devices=None, run_stage=None)
+        settings = {"lam": lam, "cache": str(tmp_path), "progress": False}
+        settings |= {"matching.running": False, "critical.minutes": 0}
+        return Context(resolve(settings, ["lam"]), devices=None, run_stage=None)
 
-    complete = context_of(0.7)
-    save_ladder(cached._ladder_file(complete.request), phi4rg.shipped_ladder())
-    training = shutil.copytree(DATA / "format-2/run", cached._training_folder(complete.request))
+    complete = context_of(3.0)
+    ladder = dataclasses.replace(phi4rg.shipped_ladder(), lam=3.0)
+    save_ladder(cached_ladder._fixed_ladder_file(complete.request), ladder)
+    training = cached_model._training_folder(complete.request)
+    shutil.copytree(DATA / "format-2/run", training)
     shutil.copytree(DATA / "format-1/model", training / "model")
 
     # Permissions would not bind a test that runs as root.
     denied = mock.Mock(side_effect=PermissionError(errno.EACCES, "Permission denied"))
     for writer in ("pathlib.Path.mkdir", "filelock.FileLock", "tempfile.TemporaryFile"):
         monkeypatch.setattr(writer, denied)
-    cached.announce_what_is_missing(complete)
-    assert cached.ladder(complete) == phi4rg.shipped_ladder()
-    assert cached.model(complete).kernel.dim == 2
-    for lacking, get in (("the ladder", cached.ladder), ("a model", cached.model)):
+    cached_model.announce_what_is_missing(complete)
+    assert critical_point.ladder(complete) == ladder
+    assert cached_model.model(complete).kernel.dim == 2
+    for lacking, get in (("the ladder", critical_point.ladder), ("a model", cached_model.model)):
         with pytest.raises(phi4rg.UserError, match=f"^cache=.* lacks {lacking} .* another cache"):
-            get(context_of(0.8))
+            get(context_of(4.0))

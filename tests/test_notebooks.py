@@ -23,6 +23,7 @@ SMALL = {
     "10-your-own-upscaler": (
         "training_n, steps, n, all_sweeps, folder = 1000, 1000, 512, [0, 1024], 'x'"
     ),
+    "11-the-critical-mass": "quartic, size, sizes, n, folder = 0.25, 64, [8, 16], 512, 'x'",
 }
 # These notebooks compare with exact values, and leave their `pulls` behind.
 COMPARING = ("5-your-own-sampler", "6-your-own-potential", "10-your-own-upscaler")

@@ -153,5 +153,5 @@ def test_the_action_and_the_hmc_samplers_serve_another_kind_of_field():
 
 def test_the_2d_class_has_the_exact_eigenvalues_of_the_ising_model():
     ising = universality_class(2)
-    assert ising.coarser_distance(1e-3, bend=0) == pytest.approx(2 * 1e-3)  # y_t = 1
-    assert ising.coarser_field(1.0) == pytest.approx(2 ** (15 / 8))  # y_h = 15/8
+    assert ising.thermal_eigenvalue == pytest.approx(2)  # y_t = 1
+    assert ising.magnetic_eigenvalue == pytest.approx(2 ** (15 / 8))  # y_h = 15/8

@@ -89,8 +89,8 @@ def test_a_tuned_kernel_blocks_better_than_a_point(tmp_path, ensemble):
 
 
 def test_a_ladder_from_tiny_lattices_locates_the_critical_point(monkeypatch):
-    monkeypatch.setitem(scan._FIRST_SIZE, 2, 8)
-    ladder = scan.find_ladder(key_of(0), 1.0, n=400)
+    monkeypatch.setitem(scan.FIRST_SIZE, 2, 8)
+    ladder = phi4rg.find_ladder(key_of(0), 1.0, n=400)
     assert_agrees((ladder.kappa_critical - CRITICAL.kappa) / ladder.critical.error)
     assert ladder.critical.error < 3e-3
     fine, coarse = ladder.rungs(ladder.kappa_critical - 0.003, 1)

@@ -98,7 +98,7 @@ def test_a_stream_writes_nothing(tmp_path, monkeypatch):
 def test_a_stream_of_a_new_theory_builds_in_the_cache_alone(tmp_path, monkeypatch):
     (work := tmp_path / "work").mkdir()
     monkeypatch.chdir(work)
-    settings = {"lam": 1.01, "cache": tmp_path / "cache", "matching": {"n": 100}, "n": 8}
+    settings = {"lam6": 0.01, "cache": tmp_path / "cache", "matching": {"n": 100}, "n": 8}
     stream = phi4rg.stream("cascade", "smoke", **QUIET, **settings)
     assert {path.name.partition("-")[0] for path in (tmp_path / "cache").iterdir()} == {
         "accuracy",

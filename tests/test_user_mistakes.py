@@ -143,17 +143,6 @@ def test_the_default_kappa_of_two_dimensions_is_kept_elsewhere_but_never_in_sile
     assert not resolve({"stage": "sample"}, []).notes
 
 
-def test_a_cascade_names_the_shipped_theory_before_it_trains(tmp_path, monkeypatch, capsys):
-    def stop(*_):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr("phi4rg.tuning.cached.find_ladder", stop)
-    with pytest.raises(KeyboardInterrupt):
-        run("cascade", tmp_path, dim=3, progress=True)
-    assert "experiment=critical3d has lam=1.1" in capsys.readouterr().err
-    assert "critical3d" not in str(resolve({"dim": 3, "lam": 1}, ["dim", "lam"]).notes)
-
-
 def test_a_model_whose_training_diverged_fails_the_verdict(tmp_path):
     model = shutil.copytree(DATA / "format-1/model", tmp_path / "model")
     assert not resolve({"model": str(model)}, ["model"]).warnings

@@ -82,7 +82,7 @@ def rejudged(result, change):
     levels = copy.deepcopy([(x, result.measurements(size)) for size, x in result.levels.items()])
     change(levels[-1][0])
     accuracy = accuracy_from_json(result.summary["accuracy"], result.path)
-    return verdict(levels, 2, 1.0, result.summary["ladder"], accuracy=accuracy)
+    return verdict(levels, 2, 1.0, result.summary["ladder"], accuracies={32: accuracy})
 
 
 def with_part(cause, fraction, name="chi"):
@@ -97,7 +97,7 @@ def with_part(cause, fraction, name="chi"):
 @pytest.mark.parametrize(
     ("cause", "fix"),
     [
-        ("kappa_critical", "the error of the known kappa_cr"),
+        ("kappa_critical", "give a more precise critical.value"),
         ("ladder", "raise matching.n"),
         ("root_size", "raise cascade.root_L"),
         ("drift", "raise cascade.sweeps"),
@@ -135,7 +135,8 @@ def vague_critical_point(monkeypatch):
     """Make the shipped kappa_cr uncertain by 0.004, which is worth 7% of chi at L=16."""
     ladder = phi4rg.shipped_ladder()
     vague = dataclasses.replace(ladder, covariance=((0.004**2, 0.0), (0.0, 0.0)))
-    monkeypatch.setattr("phi4rg.tuning.cached.shipped_ladder", lambda *_: vague)
+    for module in ("cached_ladder", "critical_point"):
+        monkeypatch.setattr(f"phi4rg.tuning.{module}.shipped_ladder", lambda *_: vague)
 
 
 @pytest.mark.usefixtures("vague_critical_point")
@@ -185,7 +186,7 @@ def test_what_is_known_to_be_wrong_is_said_before_the_training(tmp_path, monkeyp
     def training(context):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("phi4rg.tuning.cached._train_in_cache", training)
+    monkeypatch.setattr("phi4rg.tuning.cached_model._train_in_cache", training)
     monkeypatch.setattr("phi4rg.settings.models._best_shipped_model", lambda request: None)
     settings = {"kappa": 0.3403, "L": 64, "n": 4096, "progress": True}
     with pytest.raises(KeyboardInterrupt):

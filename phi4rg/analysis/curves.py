@@ -7,7 +7,7 @@ includes their autocorrelation and the errors of the free energies.
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,12 @@ from phi4rg.analysis.estimates import observables_from_series, series
 from phi4rg.analysis.means import Columns, Obs, mean_of
 from phi4rg.analysis.reweighting import Reweighter
 from phi4rg.errors import UserError
-from phi4rg.lattice.conjugates import conjugate
+from phi4rg.lattice.conjugates import stated_conjugate
+from phi4rg.lattice.conventions import MASS_COUPLINGS, from_mass, stated_couplings, to_mass
 from phi4rg.lattice.couplings import Couplings
 from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.measure import CORRELATORS
+from phi4rg.lattice.theory import Theory
 
 # The observables whose curves a sweep's summary records and its figure shows.
 CURVE_OBSERVABLES = ("U4", "xi_over_L", "chi", "abs_m", "phi2", "action_density")
@@ -25,6 +28,11 @@ CURVE_OBSERVABLES = ("U4", "xi_over_L", "chi", "abs_m", "phi2", "action_density"
 MIN_EFFECTIVE_FIELDS = 50
 # The step of a finite difference in the coupling, as a fraction of the shortest reach of a job.
 DERIVATIVE_STEP_FRACTION = 0.01
+# The power of the field in each primary observable, other than the action density.
+POWERS_OF_THE_FIELD = {
+    **{"m": 1, "abs_m": 1, "m2": 2, "m4": 4, "phi2": 2, "phi4": 4, "phi6": 6, "G_pmin": 2},
+    **dict.fromkeys(CORRELATORS, 2),
+}
 
 
 class Samples(NamedTuple):
@@ -34,11 +42,19 @@ class Samples(NamedTuple):
         couplings: the job's couplings by name.
         columns: its measurements by name, each of shape (n,).
         ensemble: its name for pyerrors. Jobs that share random numbers have the same name.
+        convention: `half` and `units` of the mass convention that the sweep is given in, if it is.
     """
 
     couplings: Couplings
     columns: Columns
     ensemble: str
+    convention: Mapping[str, Any] | None = None
+
+    def stated(self, dim: int) -> Couplings:
+        """Return the job's couplings as the sweep gives them."""
+        if self.convention is None:
+            return self.couplings
+        return stated_couplings(self.couplings, dim, self.convention)
 
 
 def concatenate_columns(tables: Sequence[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
@@ -50,7 +66,7 @@ def concatenate_columns(tables: Sequence[Mapping[str, np.ndarray]]) -> dict[str,
 def _conjugate_of(job: Samples, axis: str, shape: Shape) -> np.ndarray:
     """Return -dS/d`axis` of a job's fields, summed in double precision."""
     columns = {name: np.asarray(column, float) for name, column in job.columns.items()}
-    return conjugate(columns, job.couplings, shape, axis)
+    return stated_conjugate(columns, job.couplings, shape, axis, job.convention)
 
 
 def _reach(conjugates: np.ndarray) -> float:
@@ -59,12 +75,26 @@ def _reach(conjugates: np.ndarray) -> float:
     return 1 / spread if spread else 0.0
 
 
+def _in_other_normalization(
+    samples: Mapping[str, np.ndarray], factor: float, added_to_action: float
+) -> dict[str, np.ndarray]:
+    """Return the series of fields that are multiplied by a factor. A user's ones are left out."""
+    converted = {}
+    for name, values in samples.items():
+        if name == "action_density":
+            converted[name] = values + added_to_action
+        elif name in POWERS_OF_THE_FIELD:
+            converted[name] = factor ** POWERS_OF_THE_FIELD[name] * values
+    return converted
+
+
 class Curve:
     """The observables of one lattice as functions of a coupling, by reweighting all its jobs.
 
     Args:
         jobs: exact ensembles of this lattice, which differ only in the swept coupling.
-        axis: the name of that coupling, which may be any of `COUPLINGS`.
+        axis: the name of that coupling, which may be any of `COUPLINGS`, or mass2 or quartic. These
+            two change the field's normalization too, which the user's observables cannot follow.
         shape: that of the lattice, (L, ..., L, T).
 
     Attributes:
@@ -78,15 +108,37 @@ class Curve:
     def __init__(self, jobs: Sequence[Samples], axis: str, shape: Shape) -> None:
         self.axis = axis
         self.shape = shape
-        self._jobs = sorted(jobs, key=lambda job: job.couplings.get(axis, 0))
-        self.swept = np.array([job.couplings.get(axis, 0) for job in self._jobs], float)
-        self._series = concatenate_columns([series(job.columns) for job in self._jobs])
+        self._jobs = sorted(jobs, key=lambda job: job.stated(len(shape)).get(axis, 0))
+        self.swept = np.array([job.stated(len(shape)).get(axis, 0) for job in self._jobs], float)
+        self._series = concatenate_columns([self._series_of(job) for job in self._jobs])
 
         conjugates = [_conjugate_of(job, axis, shape) for job in self._jobs]
         self._reweighter = Reweighter(self.swept, conjugates)
         reaches = np.array([_reach(x) for x in conjugates])
         self.limits = (float(min(self.swept - reaches)), float(max(self.swept + reaches)))
         self.step = DERIVATIVE_STEP_FRACTION * float(reaches.min())
+
+    def _series_of(self, job: Samples) -> dict[str, np.ndarray]:
+        """Return a job's series. Along a mass convention's axis they are those of its field Phi."""
+        samples = series(job.columns)
+        if self.axis not in MASS_COUPLINGS:
+            return samples
+        assert job.convention is not None
+        theory = Theory(job.couplings["kappa"], job.couplings["lam"])
+        scale = to_mass(theory, len(self.shape), half=job.convention["half"]).field_scale
+        return _in_other_normalization(samples, scale, added_to_action=-job.couplings["lam"])
+
+    def _for_phi(self, samples: dict[str, np.ndarray], value: float) -> dict[str, np.ndarray]:
+        """Undo the conversion of `_series_of`, for the action at this value of the coupling."""
+        if self.axis not in MASS_COUPLINGS:
+            return samples
+        job = self._jobs[0]
+        assert job.convention is not None
+        dim = len(self.shape)
+        stated = dict(job.stated(dim)) | {self.axis: value}
+        half = job.convention["half"]
+        theory, scale = from_mass(stated["mass2"], stated["quartic"], dim, half=half)
+        return _in_other_normalization(samples, 1 / scale, added_to_action=float(theory.lam))
 
     @property
     def size(self) -> int:
@@ -138,6 +190,7 @@ class Curve:
         samples = {name: self._series[name] for name in names}
         if "action_density" in samples:
             samples["action_density"] = self._action_density_at(value)
+        samples = self._for_phi(samples, value)
         weighted_mean = self._mean_with_error if errors else np.dot
         return observables_from_series(
             samples, self.shape, functools.partial(weighted_mean, weights)

@@ -106,7 +106,7 @@ def estimate(quantity: Any) -> Estimate:
             is then estimated; or a plain number.
 
     Returns:
-        A dict with `value`, `error` and, where there is an error, `tau_int` in configurations.
+        A dict with `value`, `error` and, where a chain gave the error, `tau_int` in configurations.
         What cannot be estimated is None: the error of a plain number or of under five samples,
         and both entries of a quantity that is not finite.
     """
@@ -119,11 +119,10 @@ def estimate(quantity: Any) -> Estimate:
     if not _is_finite(quantity):
         return {"value": None, "error": None}
     quantity.gamma_method()
-    return {
-        "value": float(quantity.value),
-        "error": float(quantity.dvalue),
-        "tau_int": float(max(quantity.e_tauint.values())),
-    }
+    result: Estimate = {"value": float(quantity.value), "error": float(quantity.dvalue)}
+    if quantity.e_tauint:  # a number with a stated error, such as a published one, has no chain
+        result["tau_int"] = float(max(quantity.e_tauint.values()))
+    return result
 
 
 def _require_series(array: Any) -> Any:

@@ -31,12 +31,23 @@ class DoublingConditions(NamedTuple):
     """What the deviations of one doubling depend on.
 
     Attributes:
+        accuracy: that of its model.
         sweeps: the sweeps after it, converted to those of the accuracy's trials.
         distance_from_critical: t = kappa / kappa_cr - 1 of the level that it makes.
     """
 
+    accuracy: Accuracy
     sweeps: float
     distance_from_critical: float = 0.0
+
+    def deviation(self, name: str) -> Deviation:
+        """Return what this doubling leaves in chi, in a local mean or in a trial's octave."""
+        return self.accuracy.deviation(name, self.sweeps, self.distance_from_critical)
+
+    def deviation_of_waves(self, kind: str, wavelength: float) -> Deviation:
+        """Return what it leaves in G or E, in the octave whose longest waves are this long."""
+        conditions = (self.sweeps, self.distance_from_critical)
+        return self.accuracy.deviation_of_waves(kind, wavelength, *conditions)
 
 
 class ModelError(NamedTuple):
@@ -73,12 +84,11 @@ def _accumulated(deviations: Iterable[Deviation], weights: Iterable[float]) -> M
 
 
 def accumulated_errors(
-    accuracy: Accuracy, shape: Shape, doublings: Sequence[DoublingConditions]
+    shape: Shape, doublings: Sequence[DoublingConditions]
 ) -> dict[str, ModelError]:
     """Return the errors in what the accuracy has measured, after several doublings.
 
     Args:
-        accuracy: that of the model.
         shape: that of the lattice which the doublings reach.
         doublings: from the last one backwards.
 
@@ -88,7 +98,7 @@ def accumulated_errors(
     """
 
     def deviations_of(name: str) -> list[Deviation]:
-        return [accuracy.deviation(name, *doubling) for doubling in doublings]
+        return [doubling.deviation(name) for doubling in doublings]
 
     in_full = [1.0] * len(doublings)
     errors = {"chi": _accumulated(deviations_of("chi"), in_full)}
@@ -98,7 +108,7 @@ def accumulated_errors(
             # The lattice that lies `depth` doublings below has that many octaves fewer.
             with_these_waves = doublings[: octave_count(shape) - octave]
             deviations = [
-                accuracy.deviation_of_waves(kind, shape[0] / 2 ** (octave + depth), *doubling)
+                doubling.deviation_of_waves(kind, shape[0] / 2 ** (octave + depth))
                 for depth, doubling in enumerate(with_these_waves)
             ]
             errors[f"{kind}_{octave}"] = _accumulated(deviations, in_full)

@@ -8,7 +8,7 @@ from phi4rg.analysis import tables
 from phi4rg.analysis.numbers import number_or_dash, percent, with_error
 from phi4rg.analysis.tables import Rows, table
 from phi4rg.analysis.verdict_text import check_lines, note_lines, verdict_lines
-from phi4rg.lattice.couplings import format_couplings, running_couplings
+from phi4rg.lattice.couplings import format_couplings
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.records import Comparison, LevelEntry, Summary, TrainEntry, TuneEntry, WeightQuality
 
@@ -123,7 +123,7 @@ def _top_level_heading(summary: Summary) -> str:
     sides = " x ".join(map(str, level_shape(top, summary["dim"])))
     text = (
         f"{tables.heading(summary)}: {top['n']} fields of {sides} at "
-        f"{format_couplings(running_couplings(top))}"
+        f"{format_couplings(tables.tuned_couplings(summary))}"
     )
     return f"{text}, from L={levels[0]['L']}" if top.get("log_w") else text
 

@@ -12,15 +12,26 @@ from phi4rg.analysis.estimates import (
     weight_quality,
 )
 from phi4rg.analysis.means import Columns, Obs, estimate
+from phi4rg.lattice.conventions import MASS_COUPLINGS
 from phi4rg.lattice.couplings import COUPLINGS
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import shape_of
 from phi4rg.lattice.measure import MEASURED
-from phi4rg.records import ClusterEntry, Estimate, LadderEntry, LevelEntry
+from phi4rg.records import ClusterEntry, Estimate, LadderEntry, LevelEntry, RungEntry
 from phi4rg.rg.ladder import Ladder, Rung
 
 # The entries of a level that lead its row in observables.csv.
-LEADING_CSV_COLUMNS = ("job", "L", "T", *COUPLINGS, "n", "sweeps", "dt", "acceptance")
+LEADING_CSV_COLUMNS = (
+    "job",
+    "L",
+    "T",
+    *MASS_COUPLINGS,
+    *COUPLINGS,
+    "n",
+    "sweeps",
+    "dt",
+    "acceptance",
+)
 
 
 def _with_systematic(observables: Mapping[str, Obs], value: float | None) -> dict[str, Estimate]:
@@ -97,22 +108,43 @@ def cluster_entry(columns: Columns, size: Shape, dim: int, sweeps: int, most: in
     }
 
 
+def _rung_entry(ladder: Ladder, size: int, rung: Rung, *, is_running: bool) -> RungEntry:
+    """Describe the level of this size, whose theory has this ladder."""
+    entry = RungEntry(
+        L=size,
+        kappa=rung.kappa,
+        error=rung.error,
+        kappa_critical=ladder.kappa_critical,
+        rescaling=ladder.rescaling,
+    )
+    if is_running and (finite := ladder.finite_size(size)):
+        entry["at_critical_xi"] = {
+            "kappa": {"value": ladder.kappa_critical + finite.shift, "error": finite.shift_error},
+            "U4": {"value": finite.U4, "error": finite.U4_error},
+        }
+    return entry
+
+
 def ladder_entry(
     ladder: Ladder, sizes: Sequence[int], rungs: Sequence[Rung], *, shipped: bool
 ) -> LadderEntry:
-    """Describe the critical point, and the kappa of the level of each size."""
+    """Describe the critical point, and the kappa of the level of each size, ascending."""
+    ladders = reversed(ladder.ladders(len(sizes))[:-1])
+    is_running = ladder.blocking is not None
     entry: LadderEntry = {
         "kappa_critical": {"value": ladder.critical.kappa, "error": ladder.critical.error},
         "kappa_critical_measured": {"value": ladder.measured.kappa, "error": ladder.measured.error},
         "rungs": [
-            {"L": size, "kappa": rung.kappa, "error": rung.error}
-            for size, rung in zip(sizes, rungs, strict=True)
+            _rung_entry(of_level, size, rung, is_running=is_running)
+            for of_level, size, rung in zip(ladders, sizes, rungs, strict=True)
         ],
         "shipped": shipped,
     }
     if binder := ladder.binder:
         entry["L"] = binder.size
         entry["U4"] = {"value": binder.value, "error": binder.error}
+    if ladder.blocking:
+        entry["coarse_U4"] = ladder.blocking.coarse_U4
     return entry
 
 

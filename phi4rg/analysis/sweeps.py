@@ -11,7 +11,8 @@ from phi4rg.analysis.critical import ScalingFit, binder_crossing, critical_point
 from phi4rg.analysis.curves import CURVE_OBSERVABLES, Curve, Samples, concatenate_columns
 from phi4rg.analysis.estimates import analyze_ensemble
 from phi4rg.analysis.means import Obs, estimate, mean_of
-from phi4rg.lattice.couplings import POTENTIAL, Couplings
+from phi4rg.lattice.conventions import MASS_COUPLINGS
+from phi4rg.lattice.couplings import COUPLINGS, POTENTIAL, STANDARD, Couplings
 from phi4rg.lattice.fields import Shape
 from phi4rg.records import Crossing, CurveEntry, Estimate, LevelEntry, SweepEntry
 from phi4rg.rg.universality import universality_class
@@ -110,6 +111,30 @@ class _FiniteSizeScaling(NamedTuple):
     crossings: list[Crossing]
     fits: dict[str, ScalingFit]
     note: str
+
+
+def why_it_cannot_be_reweighted(points: Sequence[Point], axis: str) -> str | None:
+    """Return a note if the jobs differ in more than one term of the action, and else None.
+
+    mass2 and quartic change the field's normalization, and with it any term that is given for phi.
+    """
+    job = points[0].jobs[0]
+    if axis not in MASS_COUPLINGS or job.convention is None:
+        return None
+    terms_of_phi = [
+        name
+        for name in job.couplings
+        if name == POTENTIAL or (name not in STANDARD and COUPLINGS[name].site)
+    ]
+    if job.convention["units"] == "mass" and "h" in terms_of_phi:
+        terms_of_phi.remove("h")
+    if not terms_of_phi:
+        return None
+    fix = "give units=mass" if terms_of_phi == ["h"] else "sweep kappa instead"
+    return (
+        f"{axis} changes the normalization of phi, for which {' and '.join(terms_of_phi)} is "
+        f"given. So the jobs differ in more than one term, and are not reweighted; {fix}."
+    )
 
 
 def curves_of(points: Sequence[Point], axis: str) -> list[Curve]:
@@ -217,8 +242,10 @@ def analyze_sweep(points: Sequence[Point], axis: str) -> SweepAnalysis:
         points: the pooled jobs, which differ only in their size and in the coupling `axis`.
         axis: the name of the swept coupling.
     """
-    curves = curves_of(points, axis)
     entry: Any = tabulate_points(points, axis)
+    if obstacle := why_it_cannot_be_reweighted(points, axis):
+        return SweepAnalysis(entry, fits={}, notes=[obstacle])
+    curves = curves_of(points, axis)
     entry["curves"] = [_curve_entry(curve) for curve in curves]
 
     notes = []

@@ -9,7 +9,7 @@ The systematic error adds five parts in quadrature; docs/accuracy.md describes e
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from phi4rg.analysis.model_errors import (
     error_of_observable,
 )
 from phi4rg.lattice.conjugates import conjugate
+from phi4rg.lattice.couplings import couplings_of_level
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.lattice.spectra import octave_up_to
@@ -30,7 +31,6 @@ from phi4rg.lattice.theory import Action
 from phi4rg.records import Estimate, LevelEntry
 from phi4rg.rg.accuracy import Accuracy, Deviation
 from phi4rg.rg.ladder import Ladder, distance_from_critical
-from phi4rg.rg.universality import universality_class
 
 # With fewer cascades, a covariance between two levels is too noisy for a systematic error.
 MIN_CASCADES = 2 * FEWEST_SAMPLES
@@ -44,30 +44,28 @@ def kappa_unit_of_size(kappa_conjugate: np.ndarray, shape: Shape) -> float:
     return 1 / (min(shape) * spread) if spread else 0.0
 
 
-def chi_drift(below: Columns, above: Columns, ratio: int, dim: int) -> Obs:
+def chi_drift(below: Columns, above: Columns, rescaling: float) -> Obs:
     """Return the relative departure of chi from critical scaling between two levels of a cascade.
 
-    This is ratio^(2 Delta) <m^2>_above / <m^2>_below - 1. Each field is paired with its ancestor,
-    so most of the noise cancels.
+    This is rescaling^2 <m^2>_above / <m^2>_below - 1. Each field is paired with its ancestor, so
+    most of the noise cancels.
 
     Args:
         below: the measurements of the coarser level.
         above: those of the finer level, which may have fewer fields.
-        ratio: the finer level's L divided by the coarser one's.
-        dim: the number of lattice dimensions.
+        rescaling: the factor by which blocking the finer level to the coarser one multiplies m.
     """
     fine_m = np.asarray(above["m"], float)
     coarse_m = np.asarray(below["m"], float)[: len(fine_m)]
-    rescaling = ratio ** (2 * universality_class(dim).field_dimension)
-    return mean_of(fine_m**2) / mean_of(coarse_m**2) * rescaling - 1
+    return mean_of(fine_m**2) / mean_of(coarse_m**2) * rescaling**2 - 1
 
 
-def natural_chi_drift(below: LevelEntry, above: LevelEntry) -> float:
-    """Return a bound on the `chi_drift` that exact ensembles have away from the critical point.
+def natural_chi_drift(distance_below: float, distance_above: float) -> float:
+    """Return a bound on the `chi_drift` of exact levels at these distances from their kappa_cr.
 
-    There the field's normalization changes between levels, by less than kappa does.
+    Away from it the field's normalization changes between levels, by less than kappa does.
     """
-    return abs(below["kappa"] / above["kappa"] - 1)
+    return abs((1 + distance_below) / (1 + distance_above) - 1)
 
 
 def _recorded_estimates(entry: LevelEntry) -> dict[str, Estimate]:
@@ -85,37 +83,67 @@ def _observables_with_errors(entry: LevelEntry, columns: Columns, shape: Shape) 
     return {name: x for name, x in observables.items() if recorded[name]["error"] is not None}
 
 
+def _root_conjugate(levels: Levels, theory: Action, dim: int) -> np.ndarray:
+    """Return -dS/dkappa of each field of the first level. `theory` is the action of the last."""
+    entry, columns = levels[0]
+    return conjugate(columns, couplings_of_level(theory, entry), level_shape(entry, dim))
+
+
 def _errors_of_doublings(
-    levels: Levels, accuracy: Accuracy, ladder: Ladder
+    levels: Levels, ladder: Ladder, accuracies: Mapping[int, Accuracy]
 ) -> dict[str, ModelError]:
-    """Return the `accumulated_errors` at the last of these levels.
+    """Return the `accumulated_errors` at the last of these levels, whose ladder this is.
 
-    The run measures the drift of its own chi too. Where that is the larger, it counts for chi and
-    for the waves of the field that are too long for the trial lattice.
+    Two more things count for chi, and for the waves of the field that are too long for the trial
+    lattice. One is the error of a matched rescaling. The other is the drift of the run's own chi,
+    where that is larger than the trials'.
     """
-    (root_entry, root_columns), *upscaled = levels
-    entry, columns = levels[-1]
-    doublings = [
-        DoublingConditions(
-            sweeps=level["trial_sweeps"],
-            distance_from_critical=distance_from_critical(level["kappa"], ladder.kappa_critical),
-        )
-        for level, _ in reversed(upscaled)
+    downwards = [entry for entry, _ in reversed(levels)]
+    ladders = ladder.ladders(len(levels) - 1)
+    distances = [
+        distance_from_critical(entry["kappa"], of_level.kappa_critical)
+        for entry, of_level in zip(downwards, ladders, strict=True)
     ]
-    shape = level_shape(entry, ladder.dim)
-    errors = accumulated_errors(accuracy, shape, doublings)
+    doublings = [
+        DoublingConditions(accuracies[entry["L"]], entry["trial_sweeps"], distance)
+        for entry, distance in zip(downwards[:-1], distances, strict=False)
+    ]
+    shape = level_shape(downwards[0], ladder.dim)
+    errors = accumulated_errors(shape, doublings)
 
-    drift = estimate(chi_drift(root_columns, columns, 2 ** len(upscaled), ladder.dim))
+    rescaling = math.prod(of_level.rescaling for of_level in ladders[:-1])
+    drift = estimate(chi_drift(levels[0][1], levels[-1][1], rescaling))
     departure = Deviation(drift["value"] or 0, drift["error"] or 0).beyond_doubt
-    departure -= natural_chi_drift(root_entry, entry)
-    untried_octaves = [f"G_{octave}" for octave in range(octave_up_to(accuracy.L, shape))]
-    for name in ("chi", *untried_octaves):
-        errors[name] = errors[name]._replace(drift=max(errors[name].drift, departure))
+    departure -= natural_chi_drift(distances[-1], distances[0])
+    blockings = [of_level.blocking for of_level in ladders[:-1] if of_level.blocking]
+    matching_error = sum(2 * x.rescaling_error / x.rescaling for x in blockings)
+    untried_count = octave_up_to(doublings[0].accuracy.L, shape)
+    for name in ("chi", *(f"G_{octave}" for octave in range(untried_count))):
+        drift_error, unseen = errors[name]
+        errors[name] = ModelError(max(drift_error, departure), math.hypot(unseen, matching_error))
     return errors
 
 
+def _root_shift(levels: Levels, accuracies: Mapping[int, Accuracy]) -> ModelError:
+    """Return the error from the roots' size at the last level, in the unit of `root_shift`.
+
+    An exact lattice of that size has corrections to scaling too. They fall as 1 / L, so each
+    doubling misses the half that is left.
+    """
+    shift = ModelError(0, 0)
+    for doublings, (entry, _) in enumerate(levels[1:], start=1):
+        measured = accuracies[entry["L"]].root_shift
+        shift = shift.plus(ModelError(measured.resolved, measured.error).times(2.0**-doublings))
+    return shift
+
+
 def quote_systematics(
-    levels: Levels, theory: Action, ladder: Ladder, accuracy: Accuracy, *, is_critical: bool
+    levels: Levels,
+    theory: Action,
+    ladder: Ladder,
+    accuracies: Mapping[int, Accuracy],
+    *,
+    is_critical: bool,
 ) -> None:
     """Write the systematic errors into the entries of a cascade's upscaled levels.
 
@@ -124,29 +152,29 @@ def quote_systematics(
 
     Args:
         levels: the entry and the measurements of each level, from the roots upwards.
-        theory: the action. Its kappa does not matter.
-        ladder: the ladder that gave the levels their couplings.
-        accuracy: that of the model.
+        theory: the action of the last level.
+        ladder: the ladder of that level, which gave the others their couplings.
+        accuracies: that of the model which made each upscaled level, under its L.
         is_critical: whether the run asks for the critical point, whatever its kappa is. The error
             of kappa_cr then counts only at the roots. Otherwise the fields are meant to have the
             stated kappa, and the error grows with each doubling.
     """
     dim = ladder.dim
-    root_entry, root_columns = levels[0]
-    root_shape = level_shape(root_entry, dim)
-    root_conjugate = conjugate(root_columns, theory.couplings, root_shape)
+    ladders = ladder.ladders(len(levels) - 1)[::-1]
+    root_conjugate = _root_conjugate(levels, theory, dim)
+    size_unit = kappa_unit_of_size(root_conjugate, level_shape(levels[0][0], dim))
 
     for doublings, (entry, columns) in enumerate(levels[1:], start=1):
         if entry["n"] < MIN_CASCADES:
             continue
         shape = level_shape(entry, dim)
-        model_errors = _errors_of_doublings(levels[: doublings + 1], accuracy, ladder)
-        kappa_shifts = ladder.root_errors(entry["kappa"], doublings)
+        up_to_here = levels[: doublings + 1]
+        model_errors = _errors_of_doublings(up_to_here, ladders[doublings], accuracies)
+        kappa_shifts = ladders[doublings].root_errors(entry["kappa"], doublings)
         if is_critical:
-            kappa_shifts["kappa_critical"] = ladder.critical.error
-        # An exact lattice of this level's size has corrections to scaling too, 2^doublings smaller.
-        size_unit = kappa_unit_of_size(root_conjugate, root_shape) * (1 - 2.0**-doublings)
-        kappa_shifts["root_size"] = accuracy.root_shift.resolved * size_unit
+            kappa_shifts["kappa_critical"] = ladders[0].critical.error
+        root_shift = _root_shift(up_to_here, accuracies).times(size_unit)
+        kappa_shifts["root_size"] = root_shift.drift
 
         recorded = _recorded_estimates(entry)
         entry["systematics"] = {}
@@ -154,26 +182,38 @@ def quote_systematics(
             kappa_slope = abs(response(observable, root_conjugate))
             parts = {cause: kappa_slope * shift for cause, shift in kappa_shifts.items()}
             error = error_of_observable(name, observable, model_errors, columns, shape)
-            unseen_root_size = kappa_slope * accuracy.root_shift.error * size_unit
-            parts["unseen"] = math.hypot(error.unseen, unseen_root_size)
+            parts["unseen"] = math.hypot(error.unseen, kappa_slope * root_shift.unseen)
             parts["drift"] = float(error.drift)
             entry["systematics"][name] = parts
             recorded[name]["systematic"] = math.hypot(*parts.values())
 
 
-def quote_effect_of_kappa_cr(levels: Levels, theory: Action, dim: int, kappa_error: float) -> None:
+def quote_effect_of_kappa_cr(
+    levels: Levels, theory: Action, dim: int, kappa_error: float, ladder: Ladder | None = None
+) -> None:
     """Write into each level of a critical run how much the error of kappa_cr is worth there.
 
-    `levels` is one exact level, or a cascade from its roots upwards. `kappa_cr_effect` is the
-    change of each observable when the level's kappa moves by that error. A cascade's long waves
-    come from its roots, whose kappa would move by 2^(1/nu) times more for each doubling.
+    `kappa_cr_effect` is the change of each observable when the level's kappa moves by that error.
+    A cascade's long waves come from its roots, whose kappa would move further with each doubling.
+
+    Args:
+        levels: one exact level, or a cascade from its roots upwards.
+        theory: the action of the last level.
+        dim: the number of lattice dimensions.
+        kappa_error: the error of that level's kappa_cr.
+        ladder: its ladder, in a cascade.
     """
-    root_entry, root_columns = levels[0]
-    root_conjugate = conjugate(root_columns, theory.couplings, level_shape(root_entry, dim))
-    for doublings, (entry, columns) in enumerate(levels):
+    root_shifts = [kappa_error]
+    if ladder:
+        ladders = ladder.ladders(len(levels) - 1)[::-1]
+        root_shifts = [
+            of_level.critical.error * of_level.kappa_magnification(doublings)
+            for doublings, of_level in enumerate(ladders)
+        ]
+    root_conjugate = _root_conjugate(levels, theory, dim)
+    for (entry, columns), root_shift in zip(levels, root_shifts, strict=True):
         if entry["n"] < MIN_CASCADES:
             continue
-        root_shift = kappa_error * universality_class(dim).thermal_eigenvalue ** doublings
         observables = _observables_with_errors(entry, columns, level_shape(entry, dim))
         entry["kappa_cr_effect"] = {
             name: abs(response(observable, root_conjugate)) * root_shift

@@ -5,7 +5,8 @@ from typing import Any
 
 from phi4rg.analysis.correlators import LARGE_BOX_MASS_TIMES_SIDE
 from phi4rg.analysis.numbers import number_or_dash, with_both_errors, with_error
-from phi4rg.lattice.couplings import COUPLINGS, family_of, format_couplings
+from phi4rg.lattice.conventions import MASS_COUPLINGS, coupling_names, stated_couplings
+from phi4rg.lattice.couplings import COUPLINGS, RUNNING, couplings_of_level, format_couplings
 from phi4rg.lattice.measure import user_observable_names
 from phi4rg.moved import old_names
 from phi4rg.records import CalibrationEntry, Comparison, LevelEntry, Summary, SweepEntry
@@ -42,10 +43,37 @@ def table(rows: Sequence[Sequence[Any]], *, left: bool = False) -> str:
     return "\n".join(lines)
 
 
+def _swept_entries(summary: Mapping[str, Any], level: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the value of the swept coupling at a sweep's point, which holds it as it was given."""
+    axis = sweep_axis(summary["sweep"]) if "sweep" in summary else None
+    return {axis: level[axis]} if axis and axis in level else {}
+
+
+def couplings_as_given(summary: Mapping[str, Any], level: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the couplings of a level or of a sweep's point, in the convention of the run."""
+    couplings = couplings_of_level(summary, level)
+    stated = stated_couplings(couplings, summary["dim"], summary.get("convention"))
+    return stated | _swept_entries(summary, level)
+
+
+def couplings_of_point(summary: Mapping[str, Any], level: Mapping[str, Any]) -> dict[str, Any]:
+    """Return them in both conventions."""
+    return couplings_of_level(summary, level) | couplings_as_given(summary, level)
+
+
+def tuned_couplings(summary: Summary) -> dict[str, Any]:
+    """Return the last level's kappa or mass2, and its h if that is on."""
+    couplings = couplings_as_given(summary, summary["levels"][-1])
+    return {name: value for name, value in couplings.items() if name in ("mass2", *RUNNING)}
+
+
 def heading(summary: Summary) -> str:
-    """Name the stage, the dimension, and the couplings that the table of levels does not list."""
-    first_level = summary["levels"][0]
-    shared = {name: x for name, x in family_of(summary).items() if name not in first_level}
+    """Name the stage, the dimension, and the run's couplings that are neither tuned nor swept."""
+    couplings = couplings_as_given(summary, summary["levels"][-1])
+    left_out = (*tuned_couplings(summary), *_swept_names(summary))
+    shared = {name: value for name, value in couplings.items() if name not in left_out}
+    if convention := summary.get("convention"):
+        shared["half"] = str(convention["half"]).lower()
     text = f"stage={summary['stage']}, dim={summary['dim']}"
     return f"{text}, {format_couplings(shared)}" if shared else text
 
@@ -93,23 +121,27 @@ def top_level_rows(summary: Summary) -> Rows:
     return rows
 
 
-def _parameter_names(levels: Sequence[LevelEntry]) -> list[str]:
+def _parameter_names(summary: Summary) -> list[str]:
     """Return what tells the levels apart, beside L."""
+    levels = summary["levels"]
     names = ["T"] if any(map(_is_oblong, levels)) else []
+    if "convention" in summary:
+        names += MASS_COUPLINGS
     return names + [name for name in COUPLINGS if any(name in level for level in levels)]
 
 
-def _parameter_cells(level: Mapping[str, Any], names: Iterable[str]) -> list[Any]:
-    return [level["L"], *(number_or_dash(level.get(name), ".7g") for name in names)]
+def _parameter_cells(summary: Summary, level: LevelEntry, names: Iterable[str]) -> list[Any]:
+    entries: dict[str, Any] = dict(level) | couplings_as_given(summary, level)
+    return [level["L"], *(number_or_dash(entries.get(name), ".7g") for name in names)]
 
 
 def making_rows(summary: Summary) -> Rows:
     """Return a row for each level, with its couplings and how its fields were made."""
-    parameters = _parameter_names(summary["levels"])
+    parameters = _parameter_names(summary)
     rows: Rows = [["L", *parameters, "n", "sweeps", "dt", "accept", "seconds"]]
     for level in summary["levels"]:
         row = [
-            *_parameter_cells(level, parameters),
+            *_parameter_cells(summary, level, parameters),
             level["n"],
             level["sweeps"],
             number_or_dash(level["dt"], ".3f"),
@@ -124,8 +156,8 @@ def _swept_names(summary: Summary) -> list[str]:
     """Return the couplings in which the points of a sweep differ; none for a single run."""
     if "sweep" not in summary:
         return []
-    levels: Sequence[Any] = summary["levels"]
-    varying = [name for name in COUPLINGS if len({level.get(name) for level in levels}) > 1]
+    points = [couplings_as_given(summary, level) for level in summary["levels"]]
+    varying = [name for name in coupling_names() if len({x.get(name, 0) for x in points}) > 1]
     return varying or [sweep_axis(summary["sweep"])]
 
 
@@ -136,7 +168,7 @@ def level_rows(summary: Summary, names: Sequence[str] = MAIN_OBSERVABLES) -> Row
     rows: Rows = [header]
     for level in summary["levels"]:
         estimates = [with_both_errors(level["observables"].get(name)) for name in names]
-        rows.append([*_parameter_cells(level, swept), *estimates])
+        rows.append([*_parameter_cells(summary, level, swept), *estimates])
     if universality := _class_to_compare_with(summary):
         cells = {"L": universality.name, "U4": universality.U4, "xi_over_L": universality.xi_over_L}
         rows.append([cells.get(name, "") for name in header])
@@ -156,7 +188,7 @@ def further_rows(summary: Summary) -> Rows:
 
     rows: Rows = [["L", *swept, *(["window of t", "mass"] if shows_mass else []), *names]]
     for level in levels:
-        row = _parameter_cells(level, swept)
+        row = _parameter_cells(summary, level, swept)
         if has_mass(level) and (window := level["mass_fit"]["window"]):
             first, last = window
             row += [f"{first}..{last}", with_both_errors(level["observables"]["mass"])]
@@ -183,12 +215,13 @@ def mass_remark(summary: Summary) -> str:
 
 
 def critical_point_line(summary: Summary) -> str:
-    """Give kappa_cr with its error, if the run knows it. The text may be empty."""
+    """Give the critical point with its error, if the run knows it. The text may be empty."""
     critical = summary.get("critical") or summary.get("ladder", {}).get("kappa_critical")
-    return f"The critical point is kappa_cr = {with_error(critical)}." if critical else ""
+    name = "mass2" if "convention" in summary and "critical" in summary else "kappa_cr"
+    return f"The critical point is {name} = {with_error(critical)}." if critical else ""
 
 
-def sweep_axis(sweep: SweepEntry) -> str:
+def sweep_axis(sweep: Mapping[str, Any]) -> str:
     """Return the name of the swept coupling. A sweep that records none is one in kappa."""
     return sweep.get("axis", "kappa")
 

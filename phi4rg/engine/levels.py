@@ -129,13 +129,13 @@ def _doubled(
 ) -> Iterator[Block]:
     from phi4rg.engine.doubling import Doubling, with_cluster_test  # as above, for Flax
 
-    assert plan.model is not None
+    assert level.model is not None
     assert level.rethermalization is not None
     key = jax.random.fold_in(key_of_seed(plan.seed), _DOUBLING_DRAW)
     devices = devices.enough_for(level.n, level.shape)
     wanted = _wanted(todo, level.L)
     doubling = Doubling(
-        key, plan.model, below.lattice, level.lattice, level.rethermalization, devices
+        key, level.model, below.lattice, level.lattice, level.rethermalization, devices
     )
     if wanted.any():
         doubling.prepare()

@@ -10,6 +10,7 @@ from phi4rg.lattice.couplings import format_couplings
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.theory import Action
 from phi4rg.lattice.user_observables import UserMeasure
+from phi4rg.records import Estimate
 from phi4rg.rg.accuracy import Accuracy
 from phi4rg.rg.ladder import Ladder, Rung
 
@@ -49,6 +50,8 @@ class LevelPlan:
         chains: the settings of its Markov chains, if it is sampled exactly.
         hysteresis: how many errors apart chains from different phases stayed, if that was tried.
         rethermalization: the settings of its sweeps, if it is upscaled from the level below.
+        model: the kernel and the flow that upscale it.
+        accuracy: how far a doubling by that model lies from exact fields, if it is known.
     """
 
     lattice: Lattice
@@ -56,6 +59,8 @@ class LevelPlan:
     chains: ChainPlan | None = None
     hysteresis: float | None = None
     rethermalization: SweepPlan | None = None
+    model: "Model | None" = dataclasses.field(default=None, compare=False)
+    accuracy: Accuracy | None = None
 
     @property
     def L(self) -> int:
@@ -88,15 +93,18 @@ class LevelPlan:
         """The sweeps after the doubling, which are 0 at the first level."""
         return self.rethermalization.sweeps if self.rethermalization else 0
 
-    def trial_sweeps(self, accuracy: Accuracy) -> float:
-        """Return how many sweeps of the model's trial doublings this level's sweeps are worth.
+    @property
+    def trial_sweeps(self) -> float:
+        """How many sweeps of the model's trial doublings this level's sweeps are worth.
 
         If a pilot has measured the relaxation time, that converts them. Otherwise long waves are
         taken to diffuse, so that a shorter trajectory counts by the square of its length. Nothing
         is known of a user's sampler without a pilot, and its sweeps count as they are.
         """
         updates = self.rethermalization
+        accuracy = self.accuracy
         assert updates is not None
+        assert accuracy is not None
         if updates.relaxation_time:
             return updates.sweeps * accuracy.relaxation_time / updates.relaxation_time
         sampler = self.lattice.sampler
@@ -123,12 +131,16 @@ class Plan:
         stage: "sample" or "cascade".
         seed: the seed of every random number.
         levels: a `LevelPlan` for each size, from the roots up, with its `L`, `shape`, `theory`,
-            `couplings`, `dt`, `sweeps` and `n`.
-        model: the kernel and the flow, if there is a doubling.
-        model_name: what the summary calls that model.
-        accuracy: how far a doubling by that model lies from exact fields, if it is known.
+            `couplings`, `dt`, `sweeps`, `n` and `model`.
+        model_name: what the summary calls the model of the last doubling.
         ladder: the critical point, and the matching of the couplings.
+        shipped_ladder: whether that came with the package.
         critical: kappa_cr with its error, if the run asks for the critical point itself.
+        critical_mass: the critical mass2 with its error, if the run is given in a mass convention
+            and knows the critical point.
+        critical_minutes: the `critical.minutes` that would make kappa_cr precise enough for the
+            last level, if it is not.
+        field_scale: the number by which a stream multiplies the fields, for `units=mass`.
         rungs: each level's kappa with its error.
         roots: the fields of the first level, if they come from a file.
         cluster_sweeps: the cluster updates that test a copy of each upscaled level.
@@ -140,22 +152,34 @@ class Plan:
     stage: str
     seed: int
     levels: tuple[LevelPlan, ...]
-    model: "Model | None" = None
     model_name: str | None = None
     ladder: Ladder | None = None
+    shipped_ladder: bool = False
     rungs: tuple[Rung, ...] = ()
     roots: FieldSource | None = None
     cluster_sweeps: int = 0
     cluster_n: int = 0
     measure: UserMeasure | None = None
     notes: tuple[str, ...] = ()
-    accuracy: Accuracy | None = None
     critical: Rung | None = None
+    critical_mass: Estimate | None = None
+    critical_minutes: int | None = None
+    field_scale: float = 1.0
 
     @property
     def top(self) -> LevelPlan:
         """The last level, whose fields a stream yields."""
         return self.levels[-1]
+
+    @property
+    def model(self) -> "Model | None":
+        """The model of the last doubling. In a running ladder the others have their own."""
+        return self.top.model
+
+    @property
+    def accuracy(self) -> Accuracy | None:
+        """How far a doubling by that model lies from exact fields, if it is known."""
+        return self.top.accuracy
 
     def __repr__(self) -> str:
         model = f", model={self.model_name}" if self.model else ""

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -35,8 +35,11 @@ class ConditionalFlow(Upscaler):
         rngs: the random numbers of its first weights, such as `nnx.Rngs(0)`.
 
     Attributes:
-        slope: how the `adjustable` weights change with kappa_coarse / kappa - 1, of shape
-            (adjustable,). It is None until a calibration conditions the flow on kappa.
+        slope: how the `adjustable` weights change with the distance from the critical point,
+            kappa_coarse / (critical_ratio kappa) - 1, of shape (adjustable,). It is None until a
+            calibration conditions the flow on kappa.
+        critical_ratio: kappa_coarse / kappa at the critical point, of shape (). None stands for 1,
+            in a flow between two lattices of one theory.
     """
 
     def __init__(self, architecture: Architecture, rngs: nnx.Rngs) -> None:
@@ -50,6 +53,7 @@ class ConditionalFlow(Upscaler):
             rngs=rngs,
         )
         self.slope: nnx.Param | None = nnx.data(None)
+        self.critical_ratio: nnx.Param | None = nnx.data(None)
 
     def __repr__(self) -> str:
         return f"ConditionalFlow({self.architecture})"
@@ -103,8 +107,11 @@ class ConditionalFlow(Upscaler):
     def between(self, coarse_theory: Action, theory: Action) -> "ConditionalFlow":
         if self.slope is None:
             return self
-        at_fixed_point = coarse_theory.kappa == theory.kappa
-        distance = jnp.where(at_fixed_point, 0, jnp.divide(coarse_theory.kappa, theory.kappa) - 1)
+        if_critical = theory.kappa  # what the coarse kappa would be
+        if self.critical_ratio is not None:
+            if_critical = if_critical * self.critical_ratio[...]
+        is_critical = coarse_theory.kappa == if_critical
+        distance = jnp.where(is_critical, 0, jnp.divide(coarse_theory.kappa, if_critical) - 1)
         return self.adjusted(distance * self.slope[...])
 
     # The weights that a calibration moves.
@@ -126,10 +133,17 @@ class ConditionalFlow(Upscaler):
             parameter.set_value(parameter[...] + share.reshape(parameter.shape))
         return copy
 
-    def with_slope(self, slope: np.ndarray | None) -> "ConditionalFlow":
-        """Return a copy with this `slope`, or with none."""
+    def with_slope(
+        self, slope: np.ndarray | None, critical_ratio: float | None = None
+    ) -> "ConditionalFlow":
+        """Return a copy with this `slope` and this `critical_ratio`. Either may be None."""
+
+        def as_attribute(values: np.ndarray | float | None) -> Any:
+            return nnx.data(None if values is None else nnx.Param(np.asarray(values, np.float32)))
+
         copy = jax.tree.map(lambda leaf: leaf, self)
-        copy.slope = nnx.data(None if slope is None else nnx.Param(np.asarray(slope, np.float32)))
+        copy.slope = as_attribute(slope)
+        copy.critical_ratio = as_attribute(critical_ratio)
         return copy
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from phi4rg.lattice.fields import Field, Fields, PerField
 from phi4rg.lattice.measure import actions
 from phi4rg.lattice.theory import Action
-from phi4rg.rg.kernel import Kernel, invert, log_determinant, smooth
+from phi4rg.rg.kernel import Kernel, invert, log_determinant, multiplicities, smooth
 from phi4rg.switch import replaceable
 
 
@@ -86,6 +86,15 @@ class Model(NamedTuple):
     def adjusted(self, change: Array | np.ndarray) -> "Model":
         """Return the model with the `adjustable` weights of its `ConditionalFlow` moved."""
         return self._replace(flow=self.flow.adjusted(change))
+
+    def rescaled(self, rescaling: float) -> "Model":
+        """Return the model with its kernel multiplied by a number, so that it has this sum."""
+        kernel = self.kernel
+        coefficients = np.array(kernel.coefficients, float)
+        coefficients *= rescaling / (coefficients @ multiplicities(kernel.dim, kernel.radius))
+        return self._replace(
+            kernel=Kernel(coefficients.astype(np.float32), kernel.dim, kernel.radius)
+        )
 
 
 def log_jacobian(kernel: Kernel, psi: Fields) -> Float[Array, ""]:

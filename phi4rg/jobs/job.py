@@ -10,6 +10,7 @@ from phi4rg.analysis.plots.drawing import mark_warnings
 from phi4rg.engine.devices import Devices
 from phi4rg.engine.hosts import Team
 from phi4rg.engine.stopwatch import Stopwatch
+from phi4rg.lattice.conventions import stated_couplings
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.records import LevelEntry
 from phi4rg.settings.request import Request, digest
@@ -102,6 +103,7 @@ class Job(Context):
         dim = self.settings.dim
         entries = self.request.couplings | dict(of or {})
         couplings = {key: value for key, value in entries.items() if value != CRITICAL}
+        couplings = stated_couplings(couplings, dim, self.request.convention)
         shape = level_shape(of, dim) if of else ()
         figure = plot(*arguments)
         figure.suptitle(figure.get_suptitle() or title(couplings, dim, shape))

@@ -13,7 +13,7 @@ from phi4rg.engine.blocks import Block, Columns, gather_columns, measured_blocks
 from phi4rg.engine.levels import Observer, observed
 from phi4rg.jobs.job import Job
 from phi4rg.jobs.recording import Recorder
-from phi4rg.lattice.couplings import running_couplings, same_value
+from phi4rg.lattice.couplings import couplings_of_level, entries_of_levels, same_value
 from phi4rg.lattice.measure import measured_names, user_observable_names
 from phi4rg.lattice.slices import correlator_names
 from phi4rg.lattice.theory import Action
@@ -23,7 +23,7 @@ from phi4rg.results.sweeps import remeasurement_folder
 from phi4rg.settings.request import Request
 from phi4rg.settings.schema import INHERITED_KEYS
 from phi4rg.store.ensembles import Ensemble
-from phi4rg.tuning import cached
+from phi4rg.tuning import critical_point
 
 
 class _InputLevel(NamedTuple):
@@ -44,7 +44,7 @@ class _InputLevel(NamedTuple):
 
 def theory_of_level(request: Request, level: LevelEntry) -> Action:
     """Return the action of one level of the input."""
-    return request.theory(**{"h": 0} | running_couplings(level))
+    return Action(**couplings_of_level(request.family, level))
 
 
 def _split_off_user_columns(columns: Columns) -> tuple[Columns, Columns]:
@@ -76,7 +76,8 @@ def _input_levels(job: Job) -> dict[int, _InputLevel]:
     request = job.request
     if "input" in request.inputs:
         fields = request.inputs["input"]
-        return {fields.size: _InputLevel(cached.top_theory(job), job.settings.n, fields, {})}
+        theory = critical_point.top_theory(job)
+        return {fields.size: _InputLevel(theory, job.settings.n, fields, {})}
     (run,) = request.runs["input"]
     return {size: _level_of_run(request, run, size) for size in run.levels}
 
@@ -123,9 +124,9 @@ def measure_input(job: Job) -> tuple[list[tuple[LevelEntry, Columns]], list[str]
 
     recorder.record(all_blocks)
     results = []
-    for size, level in levels.items():
+    entries = entries_of_levels([level.theory.couplings for level in levels.values()])
+    for size, couplings in zip(levels, entries, strict=True):
         columns = recorder.columns(size)
-        couplings = running_couplings(level.theory.couplings)
         seconds = job.stopwatch.total(size)
         shape = request.shape(size)
         results.append(

@@ -15,6 +15,7 @@ from phi4rg.jobs.faults import explain_machine_faults
 from phi4rg.jobs.machine import take_devices
 from phi4rg.jobs.sweep_jobs import SweepJob
 from phi4rg.lattice.couplings import COUPLINGS, POTENTIAL
+from phi4rg.settings.declare import top_level_name
 from phi4rg.settings.request import Request, digest
 from phi4rg.settings.resolve import resolve
 from phi4rg.settings.resources import check_disk
@@ -26,6 +27,8 @@ from phi4rg.store.locks import locked
 # What the jobs of one analysis must share, and what tells one of their ensembles from another.
 _SHARED_BY_A_SWEEP = ("stage", "dim", POTENTIAL)
 _KEYS_OF_AN_ENSEMBLE = (*COUPLINGS, *MASS, "L", "T", "seed", "input")
+# A run that is taken up again keeps these, whatever a new run would have.
+_KEPT_FROM_THE_BEGINNING = ("model", "matching.running", "cascade.root_L")
 
 
 class _CheckedJob(NamedTuple):
@@ -103,13 +106,21 @@ def _check_can_resume(checked: _CheckedJob, run: RunFolder) -> None:
 # Matching jobs with the runs that are there
 
 
+def _without_defaults(identity: dict[str, Any]) -> dict[str, Any]:
+    """Leave out what follows from the default model and the default kind of ladder."""
+    return {
+        key: value
+        for key, value in identity.items()
+        if key not in _KEPT_FROM_THE_BEGINNING and top_level_name(key) != "train"
+    }
+
+
 def _is_run_of(checked: _CheckedJob, run: RunFolder) -> bool:
-    """Tell whether a folder holds this job. A run keeps the default model that it began with."""
-    same_model = run.identity | {"model": checked.identity["model"]}
-    if differences(same_model, checked.identity):
-        return False
-    if run.identity.get("model") == checked.identity["model"]:
+    """Tell whether a folder holds this job. A run keeps the defaults that it began with."""
+    if not differences(run.identity, checked.identity):
         return True
+    if differences(_without_defaults(run.identity), _without_defaults(checked.identity)):
+        return False
     return not differences(run.identity, _request_in(checked.job, run).identity)
 
 

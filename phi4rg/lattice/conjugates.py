@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from phi4rg.lattice.conventions import to_mass
 from phi4rg.lattice.couplings import COUPLINGS, Couplings
 from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.theory import Theory
 
 
 def moment_name(power: int) -> str:
@@ -67,3 +69,31 @@ def conjugate(
         moment = np.asarray(measured[moment_name(power)], float) if power else 1.0
         density = density + factor * moment
     return -math.prod(shape) * density
+
+
+def stated_conjugate(
+    measured: Mapping[str, Any],
+    couplings: Couplings,
+    shape: Shape,
+    name: str,
+    convention: Mapping[str, Any] | None,
+) -> np.ndarray:
+    """Return `conjugate` for any of the `stated_couplings` of a convention, such as mass2.
+
+    The derivative is taken at a fixed field Phi = field_scale phi.
+    """
+    if convention is None:
+        return conjugate(measured, couplings, shape, name)
+    theory = Theory(couplings["kappa"], couplings["lam"])
+    scale = to_mass(theory, len(shape), half=convention["half"]).field_scale
+
+    def sum_of_power(power: int) -> np.ndarray:
+        return math.prod(shape) * scale**power * np.asarray(measured[moment_name(power)], float)
+
+    if name == "mass2":
+        return -sum_of_power(2) / (2 if convention["half"] else 1)
+    if name == "quartic":
+        return -sum_of_power(4)
+    if name == "h" and convention["units"] == "mass":
+        return sum_of_power(1)
+    return conjugate(measured, couplings, shape, name)

@@ -5,7 +5,7 @@ Nothing here imports JAX, so that settings can be checked against it at once.
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 Couplings = Mapping[str, Any]
@@ -80,6 +80,7 @@ RUNNING = tuple(name for name, coupling in COUPLINGS.items() if coupling.runs)
 # A user's term is listed with the couplings, as a mapping: see `potentials.Potential`.
 POTENTIAL = "potential"
 COUPLING_NAMES = (*COUPLINGS, POTENTIAL)
+_WIDEST_REGION = 0.02  # a fraction of lam; see `centre_of_region`
 
 
 def _is_off(value: Any) -> bool:
@@ -100,7 +101,7 @@ def couplings_in(entries: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def running_couplings(entries: Mapping[str, Any]) -> dict[str, Any]:
-    """Pick out the couplings that differ from level to level: kappa, and h if it is on."""
+    """Pick out the couplings that run in every cascade: kappa, and h if it is on."""
     return {name: value for name, value in couplings_in(entries).items() if name in RUNNING}
 
 
@@ -114,6 +115,33 @@ def family_of(theory: Any) -> dict[str, Any]:
     if not isinstance(couplings, Mapping):
         couplings = {"lam": couplings}
     return {name: value for name, value in couplings_in(couplings).items() if name not in RUNNING}
+
+
+def couplings_of_level(run: Any, level: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the couplings of one level's action.
+
+    Args:
+        run: the run's summary, or anything else that `family_of` takes.
+        level: the level's entry. What it says of a coupling overrides what the run says.
+    """
+    return couplings_in(family_of(run) | dict(level))
+
+
+def entries_of_levels(levels: Sequence[Couplings]) -> list[dict[str, Any]]:
+    """Return what each level's entry has to say of its couplings. The last is the run's own.
+
+    That is kappa and h. If the levels differ in other couplings too, those are all named.
+    """
+    family = family_of(levels[-1])
+    if not any(differing_couplings(family_of(level), family) for level in levels):
+        return [running_couplings(level) for level in levels]
+    entries = []
+    for level in levels:
+        entry = {name: level.get(name, 0.0) for name in family if name != POTENTIAL}
+        if POTENTIAL in family and POTENTIAL not in level:
+            entry[POTENTIAL] = None
+        entries.append(running_couplings(level) | entry)
+    return entries
 
 
 def with_absent_couplings(couplings: Couplings) -> dict[str, Any]:
@@ -142,6 +170,24 @@ def differing_couplings(one: Couplings, other: Couplings) -> list[str]:
         for name in {**one, **other}
         if not same_value(one.get(name) or 0.0, other.get(name) or 0.0)
     ]
+
+
+def centre_of_region(lam: float) -> float:
+    """Round lam to a grid, so that nearby theories share what is measured and trained for one.
+
+    The step is 1, 2 or 5 times a power of ten, so that a round number stays as it is.
+    """
+    if lam == 0:
+        return lam
+    widest_step = _WIDEST_REGION * abs(lam)
+    power = 10.0 ** math.floor(math.log10(widest_step))
+    step = max(digit * power for digit in (1, 2, 5) if digit * power <= widest_step * (1 + 1e-9))
+    return float(f"{round(lam / step) * step:.6g}")
+
+
+def are_in_one_region(lam: float, other_lam: float) -> bool:
+    """Whether two values of lam are no further apart than those in one region of that grid."""
+    return math.isclose(lam, other_lam, rel_tol=_WIDEST_REGION)
 
 
 def format_couplings(couplings: Couplings, names: list[str] | None = None) -> str:

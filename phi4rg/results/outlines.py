@@ -12,9 +12,9 @@ from phi4rg.analysis.checks import conclude, verdict
 from phi4rg.analysis.means import Columns
 from phi4rg.analysis.summaries import cluster_entry, ladder_entry, level_entry
 from phi4rg.analysis.systematics import quote_effect_of_kappa_cr, quote_systematics
-from phi4rg.lattice.couplings import running_couplings
+from phi4rg.lattice.couplings import entries_of_levels
 from phi4rg.lattice.theory import Action
-from phi4rg.records import LevelEntry, Named, Summary
+from phi4rg.records import Estimate, LevelEntry, Named, Summary
 from phi4rg.rg.ladder import Rung
 from phi4rg.store.accuracy import accuracy_from_json
 from phi4rg.store.folder import OUTLINE
@@ -29,12 +29,14 @@ class LevelOutline(TypedDict):
         couplings: those of its action, by name.
         entries: what the summary says of its updates, such as `dt` and `sweeps`.
         cluster: the `sweeps` of the test by cluster updates and the `most` fields that get them.
+        accuracy: the entries of its model's accuracy file, if it has systematic errors.
     """
 
     shape: list[int]
     couplings: dict[str, Any]
     entries: dict[str, Any]
     cluster: NotRequired[dict[str, int]]
+    accuracy: NotRequired[dict[str, Any]]
 
 
 class Outline(TypedDict):
@@ -47,8 +49,8 @@ class Outline(TypedDict):
         rungs: in a cascade, each level's kappa and the error of that.
         model: in a cascade, its model, or None if it has no doubling.
         shipped_ladder: in a cascade, whether its ladder came with the package.
-        accuracy: the entries of that model's accuracy file, if it has systematic errors.
         critical: kappa_cr and its error, if the run asks for the critical point itself.
+        critical_mass: the critical mass2, in a mass convention that knows the critical point.
     """
 
     levels: list[LevelOutline]
@@ -57,13 +59,14 @@ class Outline(TypedDict):
     rungs: NotRequired[list[list[float]]]
     model: NotRequired[Named | None]
     shipped_ladder: NotRequired[bool]
-    accuracy: NotRequired[dict[str, Any]]
     critical: NotRequired[list[float]]
+    critical_mass: NotRequired[Estimate]
 
 
-def _entry_of(level: LevelOutline, columns: Columns, seconds: float) -> LevelEntry:
+def _entry_of(
+    level: LevelOutline, couplings: Mapping[str, Any], columns: Columns, seconds: float
+) -> LevelEntry:
     shape = tuple(level["shape"])
-    couplings = running_couplings(level["couplings"])
     entry = level_entry(
         columns, shape, len(shape), **couplings, **level["entries"], seconds=round(seconds, 3)
     )
@@ -83,38 +86,43 @@ def summarize(
         seconds: the wall time of each level, under its L as text.
     """
     sizes = [level["shape"][0] for level in outline["levels"]]
+    couplings = entries_of_levels([level["couplings"] for level in outline["levels"]])
     levels = [
-        (_entry_of(level, columns[size], seconds.get(str(size), 0.0)), columns[size])
-        for size, level in zip(sizes, outline["levels"], strict=True)
+        (_entry_of(level, entries, columns[size], seconds.get(str(size), 0.0)), columns[size])
+        for size, level, entries in zip(sizes, outline["levels"], couplings, strict=True)
     ]
-    entries = [entry for entry, _ in levels]
     top = outline["levels"][-1]
     theory = Action(**top["couplings"])
     dim = len(top["shape"])
-    summary = Summary(levels=entries)
+    summary = Summary(levels=[entry for entry, _ in levels])
+    accuracies = {
+        size: accuracy_from_json(level["accuracy"], Path(OUTLINE))
+        for size, level in zip(sizes, outline["levels"], strict=True)
+        if "accuracy" in level
+    }
+
+    ladder = None
+    if "ladder" in outline:
+        ladder = ladder_from_json(outline["ladder"], Path(OUTLINE))
+        rungs = [Rung(*rung) for rung in outline["rungs"]]
+        shipped = outline.get("shipped_ladder", False)
+        summary["ladder"] = ladder_entry(ladder, sizes, rungs, shipped=shipped)
+        summary["critical"] = summary["ladder"]["kappa_critical"].copy()
+        summary["model"] = outline["model"]
     if "critical" in outline:
         kappa_critical, error = outline["critical"]
         summary["critical"] = {"value": kappa_critical, "error": error}
-        if "accuracy" in outline:
-            quote_effect_of_kappa_cr(levels, theory, dim, error)
-        elif len(levels) == 1 or entries[-1].get("zero_mode_time"):  # it owes nothing to any roots
+        if accuracies:
+            quote_effect_of_kappa_cr(levels, theory, dim, error, ladder)
+        elif len(levels) == 1 or levels[-1][0].get("zero_mode_time"):  # it owes nothing to roots
             quote_effect_of_kappa_cr(levels[-1:], theory, dim, error)
-    if "ladder" not in outline:
-        return summary | verdict(levels, dim, theory, notes=outline["notes"])
-
-    ladder = ladder_from_json(outline["ladder"], Path(OUTLINE))
-    rungs = [Rung(*rung) for rung in outline["rungs"]]
-    shipped = outline.get("shipped_ladder", False)
-    summary["ladder"] = ladder_entry(ladder, sizes, rungs, shipped=shipped)
-    summary["critical"] = summary["ladder"]["kappa_critical"].copy()
-    summary["model"] = outline["model"]
-    accuracy = None
-    if "accuracy" in outline:
-        accuracy = accuracy_from_json(outline["accuracy"], Path(OUTLINE))
-        summary["accuracy"] = outline["accuracy"]
-        quote_systematics(levels, theory, ladder, accuracy, is_critical="critical" in outline)
+    if "critical_mass" in outline:
+        summary["critical"] = outline["critical_mass"]
+    if ladder and accuracies:
+        summary["accuracy"] = top["accuracy"]
+        quote_systematics(levels, theory, ladder, accuracies, is_critical="critical" in outline)
     return summary | verdict(
-        levels, dim, theory, summary["ladder"], accuracy=accuracy, notes=outline["notes"]
+        levels, dim, theory, summary.get("ladder"), accuracies=accuracies, notes=outline["notes"]
     )
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from phi4rg.analysis.curves import Samples
 from phi4rg.analysis.sweeps import Point
-from phi4rg.lattice.couplings import differing_couplings
+from phi4rg.lattice.couplings import differing_couplings, family_of
 from phi4rg.lattice.measure import user_observable_names
-from phi4rg.results.runs import Run
+from phi4rg.results.runs import Run, shared_convention
 
 
 class PooledJobs(NamedTuple):
@@ -97,17 +97,25 @@ def _levels_to_pool(jobs: Sequence[Run]) -> list[_JobLevel]:
     """Return each job's top level, those with the most fields first.
 
     If all jobs end at one size, the smaller levels of cascades are added, to give further curves.
+    Those of a running ladder are of other theories, and are not.
     """
     top_sizes = {max(run.levels) for run in jobs}
     levels = []
     for run in jobs:
         sizes = list(run.levels) if len(top_sizes) == 1 else [max(run.levels)]
-        levels += [_JobLevel(run, size) for size in sizes]
+        for size in sizes:
+            if not differing_couplings(family_of(run.couplings(size)), run.family):
+                levels.append(_JobLevel(run, size))
     return sorted(levels, key=lambda level: -level.run.levels[level.size]["n"])
 
 
 def _make_point(
-    group: _Group, folder: Path, swept: Sequence[str], *, keep_user_observables: bool
+    group: _Group,
+    folder: Path,
+    swept: Sequence[str],
+    convention: Mapping[str, Any] | None,
+    *,
+    keep_user_observables: bool,
 ) -> Point:
     """Read the measurements of a group's jobs. Its entry names them, and each swept coupling."""
     size = group.size
@@ -116,12 +124,14 @@ def _make_point(
         columns = run.measurements(size)
         if not keep_user_observables:
             columns = without_user_observables(columns)
-        jobs.append(Samples(run.couplings(size), columns, _ensemble_name(run)))
+        jobs.append(Samples(run.couplings(size), columns, _ensemble_name(run), convention))
 
     longest = group.runs[0]
     entry: Any = dict(longest.levels[size])
     for name in swept:
-        entry[name] = longest.couplings(size).get(name, 0.0)
+        entry[name] = jobs[0].stated(longest.dim).get(name, 0.0)
+    if convention:  # the first job's lam, which the summary has, does not hold for the others
+        entry["lam"] = jobs[0].couplings["lam"]
     entry["job"] = "+".join(job_name(run, folder) for run in group.runs)
     return Point(entry, longest.shape(size), jobs, upscaled=_is_cascade(longest))
 
@@ -151,9 +161,12 @@ def pool_jobs(jobs: Sequence[Run], folder: Path, swept: Sequence[str]) -> Pooled
             )
 
     def size_and_couplings(point: Point) -> list[float]:
-        couplings = point.jobs[0].couplings
+        couplings = point.jobs[0].stated(len(point.shape))
         return [point.shape[0], *(couplings.get(name, 0) for name in swept)]
 
     same_code = not differ_in_measure_code(jobs)
-    points = [_make_point(x, folder, swept, keep_user_observables=same_code) for x in groups]
+    convention = shared_convention(jobs)
+    points = [
+        _make_point(x, folder, swept, convention, keep_user_observables=same_code) for x in groups
+    ]
     return PooledJobs(sorted(points, key=size_and_couplings), left_out)

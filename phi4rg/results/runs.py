@@ -13,7 +13,8 @@ from phi4rg.analysis.estimates import observables
 from phi4rg.analysis.means import Obs, mean_of
 from phi4rg.analysis.pages import page
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import COUPLINGS, couplings_in, differing_couplings, family_of
+from phi4rg.lattice.conventions import coupling_names, stated_couplings
+from phi4rg.lattice.couplings import couplings_of_level, differing_couplings, family_of
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.records import LevelEntry, Named, Summary
@@ -33,6 +34,17 @@ if TYPE_CHECKING:
 ENSEMBLE_STAGES = ("sample", "cascade", "analyze")
 
 
+def _half_and_units(entries: Mapping[str, Any]) -> dict[str, Any] | None:
+    if entries.get("half") is None:
+        return None
+    return {"half": entries["half"], "units": entries.get("units", "lattice")}
+
+
+def convention_of_run(folder: Path) -> dict[str, Any] | None:
+    """Return `half` and `units` from the settings of a run that was given in a mass convention."""
+    return _half_and_units(RunFolder(folder).identity)
+
+
 class Run:
     """A run, as `phi4rg.load` and `phi4rg.run_stage` return it.
 
@@ -47,8 +59,8 @@ class Run:
         summary: the contents of its summary.json; docs/formats.md describes them.
         levels: the summary's entry for each size L.
         dim: the number of lattice dimensions.
-        lam: the quartic coupling.
-        family: the couplings that all levels share, by name: all but kappa and h.
+        lam: the quartic coupling of the last level.
+        family: that level's couplings by name, other than kappa and h.
     """
 
     # For each L of an unfinished run, the indices of the configurations that it has.
@@ -111,7 +123,25 @@ class Run:
         Returns:
             kappa, lam and every other coupling that is not 0, by name.
         """
-        return couplings_in(self.family | self.levels[self._resolve_size(size)])
+        return couplings_of_level(self.family, self.levels[self._resolve_size(size)])
+
+    @functools.cached_property
+    def convention(self) -> dict[str, Any] | None:
+        """`half` and `units` of the mass convention that the action was given in, or None."""
+        # The summary of a run in format 2 may lack them.
+        return _half_and_units(self.summary.get("convention", {})) or convention_of_run(self.path)
+
+    def stated_couplings(self, size: int | None = None) -> dict[str, Any]:
+        """Return the couplings of a level's action, in the convention that the run was given in.
+
+        Args:
+            size: the level's L; by default the largest.
+
+        Returns:
+            Those of `couplings`, or in a mass convention `mass2` and `quartic` in place of kappa
+            and lam. With `units=mass`, h is then that of the convention's field.
+        """
+        return stated_couplings(self.couplings(size), self.dim, self.convention)
 
     def has_fields(self, size: int | None = None) -> bool:
         """Tell whether a level's fields were stored, which the setting `store` decides.
@@ -232,28 +262,38 @@ def runs_beneath(path: Path) -> list[Path]:
     return sorted(job for job in jobs if not _is_sweep_analysis(job))
 
 
-def _ensemble_parameters(run: Run, source: str) -> dict[str, Any]:
+def shared_convention(runs: Sequence[Run]) -> dict[str, Any] | None:
+    """Return the mass convention that all these runs were given in, if there is one."""
+    first = runs[0].convention
+    return first if all(run.convention == first for run in runs) else None
+
+
+def _ensemble_parameters(
+    run: Run, convention: Mapping[str, Any] | None, source: str
+) -> dict[str, Any]:
     """Return all that defines a run's ensemble apart from its size."""
     if run.summary["stage"] not in ENSEMBLE_STAGES or "sweep" in run.summary:
         raise UserError(f"{source} holds no measured ensemble; give a sample or a cascade")
     shape = run.shape()
-    return run.couplings() | {"dim": run.dim, "T/L": shape[-1] / shape[0]}
+    couplings = stated_couplings(run.couplings(), run.dim, convention)
+    return couplings | {"dim": run.dim, "T/L": shape[-1] / shape[0]}
 
 
 def swept_couplings(runs: Sequence[Run], source: str) -> list[str]:
-    """Return the names of the couplings that differ between runs.
+    """Return the names of the couplings that differ between runs, in their `shared_convention`.
 
     Args:
         runs: measured ensembles. They must share their dimension, T / L and potential.
         source: what an error message calls them.
     """
-    parameters = [_ensemble_parameters(run, source) for run in runs]
+    convention = shared_convention(runs)
+    parameters = [_ensemble_parameters(run, convention, source) for run in runs]
     differing: set[str] = set()
     for other in parameters:
         differing.update(differing_couplings(other, parameters[0]))
-    not_sweepable = sorted(differing - COUPLINGS.keys())
+    not_sweepable = sorted(differing - set(coupling_names()))
     if not_sweepable:
         raise UserError(
             f"{source} mixes several {' and '.join(not_sweepable)}; give a sweep of one theory"
         )
-    return [name for name in COUPLINGS if name in differing]
+    return [name for name in coupling_names() if name in differing]

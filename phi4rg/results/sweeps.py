@@ -13,13 +13,19 @@ from phi4rg.analysis.checks.stages import inherited_checks
 from phi4rg.analysis.correlators import TwoPoint
 from phi4rg.analysis.curves import Curve
 from phi4rg.analysis.means import Obs
-from phi4rg.analysis.sweeps import Point, SweepAnalysis, analyze_sweep, curves_of, tabulate_points
-from phi4rg.analysis.tables import sweep_axis
+from phi4rg.analysis.sweeps import (
+    Point,
+    SweepAnalysis,
+    analyze_sweep,
+    curves_of,
+    tabulate_points,
+    why_it_cannot_be_reweighted,
+)
+from phi4rg.analysis.tables import couplings_of_point, sweep_axis
 from phi4rg.errors import UserError
+from phi4rg.lattice.conventions import coupling_names
 from phi4rg.lattice.couplings import (
-    COUPLINGS,
     Couplings,
-    couplings_in,
     format_couplings,
     same_value,
 )
@@ -38,7 +44,7 @@ from phi4rg.results.pooling import (
     pool_jobs,
     without_user_observables,
 )
-from phi4rg.results.runs import Run, runs_beneath, swept_couplings
+from phi4rg.results.runs import Run, runs_beneath, shared_convention, swept_couplings
 from phi4rg.rg.universality import universality_class
 from phi4rg.store.files import local_path
 from phi4rg.store.folder import SUMMARY, is_run, read_summary
@@ -115,7 +121,11 @@ class Sweep(Run):
         Returns:
             The sweep of the jobs that have these couplings.
         """
-        jobs = [run for run in self.jobs if _has_couplings(run.couplings(), couplings)]
+        jobs = [
+            run
+            for run in self.jobs
+            if _has_couplings(run.couplings() | run.stated_couplings(), couplings)
+        ]
         if not jobs:
             raise UserError(
                 f"{self.path} has no job with {format_couplings(couplings)}; see its `points`"
@@ -137,6 +147,8 @@ class Sweep(Run):
             raise UserError(f"several couplings vary; fix one with .where({second}=...)")
         wanted_size = size or max(self.levels)
         points = [point for point in self.pooled if point.shape[0] == wanted_size]
+        if points and (obstacle := why_it_cannot_be_reweighted(points, self.axis)):
+            raise UserError(obstacle)
         curves = curves_of(points, self.axis)
         if not curves:
             raise UserError(f"{self.path} has no exact job of L={size}; sweep it with stage=sample")
@@ -205,7 +217,7 @@ class Sweep(Run):
         """Return the index of the one entry that has this size and these couplings."""
         size = size or max(self.levels)
         candidates = {
-            index: couplings_in(self.family | entry)
+            index: couplings_of_point(self.summary, entry)
             for index, entry in enumerate(entries)
             if entry["L"] == size
         }
@@ -225,8 +237,9 @@ class Sweep(Run):
 
     @functools.cached_property
     def _swept_couplings(self) -> list[str]:
-        """The couplings that differ between the jobs. If none does, the axis is kappa."""
-        return swept_couplings(self.jobs, str(self._jobs_folder)) or ["kappa"]
+        """The couplings that differ between the jobs. If none does, the axis is kappa or mass2."""
+        tuned = "mass2" if shared_convention(self.jobs) else "kappa"
+        return swept_couplings(self.jobs, str(self._jobs_folder)) or [tuned]
 
     @functools.cached_property
     def _pooled_jobs(self) -> PooledJobs:
@@ -281,6 +294,8 @@ class Sweep(Run):
             "levels": [point for point in entry["points"] if point["L"] in top_sizes],
             "sweep": entry,
         }
+        if convention := shared_convention(self.jobs):
+            summary["convention"] = convention
         return summary | conclude(checks, notes)
 
 
@@ -296,8 +311,8 @@ def _fingerprint(point: LevelEntry) -> dict[str, Any]:
 
 def _has_couplings(couplings: Couplings, wanted: Mapping[str, float]) -> bool:
     """Whether an action has all the wanted values. A coupling that it does not name is 0."""
-    if unknown := wanted.keys() - COUPLINGS:
-        raise UserError(f"there is no coupling {min(unknown)}; use {', '.join(COUPLINGS)}")
+    if unknown := wanted.keys() - coupling_names():
+        raise UserError(f"there is no coupling {min(unknown)}; use {', '.join(coupling_names())}")
     return all(same_value(float(couplings.get(name, 0)), float(wanted[name])) for name in wanted)
 
 

@@ -10,7 +10,7 @@ from phi4rg.analysis.checks import conclude
 from phi4rg.analysis.checks.base import failed
 from phi4rg.analysis.means import Columns
 from phi4rg.analysis.summaries import level_entry
-from phi4rg.lattice.couplings import family_of, running_couplings
+from phi4rg.lattice.couplings import couplings_in, entries_of_levels, family_of
 from phi4rg.lattice.geometry import shape_of
 from phi4rg.records import Summary
 from phi4rg.results.outlines import LevelOutline, summarize, with_heading
@@ -90,11 +90,14 @@ def _as_last_finished(path: Path) -> UnfinishedRun:
 
 def _unchecked_summary(path: Path, columns: Mapping[int, Columns]) -> Summary:
     """Estimate the observables from what the arrays state, which is too little for the checks."""
+    attributes = [level_attributes(level_folder(path, size)) for size in columns]
+    couplings = entries_of_levels([couplings_in(stated) for stated in attributes])
     entries = []
-    for size, measured in columns.items():
-        stated = level_attributes(level_folder(path, size))
+    for (size, measured), stated, level_couplings in zip(
+        columns.items(), attributes, couplings, strict=True
+    ):
         shape = shape_of(size, stated["dim"], stated.get("T"))
-        entries.append(level_entry(measured, shape, stated["dim"], **running_couplings(stated)))
+        entries.append(level_entry(measured, shape, stated["dim"], **level_couplings))
     unchecked = failed(
         "this unfinished run does not record how its fields were made, so they are not checked; "
         f"run its command again, with n={entries[-1]['n']} to finish it at once"

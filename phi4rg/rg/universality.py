@@ -59,20 +59,17 @@ class UniversalityClass:
         """2^(dim - Delta), the factor by which a blocking multiplies h."""
         return 2 ** (self.dim - self.field_dimension)
 
-    def coarser_distance(self, t: float, bend: float) -> float:
-        """Return t = kappa / kappa_cr - 1 of the next coarser level: 2^(1/nu) t (1 + bend t)."""
-        return self.thermal_eigenvalue * t * (1 + bend * t)
+    @property
+    def shift_shrinkage(self) -> float:
+        """The factor by which a lattice of twice the size lies nearer to the critical point."""
+        return self.thermal_eigenvalue * 2**self.correction_exponent
 
-    def coarser_field(self, h: float) -> float:
-        """Return h of the next coarser level. It keeps h V m, as a blocking rescales m."""
-        return self.magnetic_eigenvalue * h
-
-    def binder_mismatch(self, u4: float, error: float) -> float:
-        """Return how far a small lattice's critical U4 is from this class's.
+    def binder_mismatch(self, u4: float, error: float, expected: float | None = None) -> float:
+        """Return how far a small lattice's critical U4 is from the `expected` one, or the class's.
 
         Three errors are allowed for. A result above 1 is more than the lattice's size explains.
         """
-        return (abs(u4 - self.U4) - 3 * error) / self.U4_finite_size_error
+        return (abs(u4 - (expected or self.U4)) - 3 * error) / self.U4_finite_size_error
 
 
 def _ising(dim: int, correction_exponent: float, U4_finite_size_error: float) -> UniversalityClass:

@@ -11,8 +11,8 @@ from phi4rg.lattice.couplings import (
 )
 from phi4rg.lattice.fields import Shape
 from phi4rg.results.multiruns import is_multirun, missing_jobs, note_on_missing_jobs, open_jobs
-from phi4rg.results.runs import Run, swept_couplings
-from phi4rg.settings.inputs import adopt_theory, open_input, take_input
+from phi4rg.results.runs import Run, convention_of_run, shared_convention, swept_couplings
+from phi4rg.settings.inputs import adopt_theory, open_input, take_input, with_critical_mass_of_input
 from phi4rg.settings.request import Request
 from phi4rg.store.folder import is_run
 
@@ -25,6 +25,27 @@ def resolve_analyze(request: Request) -> Request:
     if request.settings.analyze.against:
         request = _open_comparison(request)
         _check_common_lattice(request)
+    return request
+
+
+def resolve_export(request: Request) -> Request:
+    """Open the input. A run or one of its levels also tells the convention it was given in."""
+    request = take_input(request)
+    path = Path(request["input"])
+    run_folder = next((folder for folder in (path, path.parent) if is_run(folder)), None)
+    if run_folder and "kappa" in request.inputs["input"].known:
+        convention = convention_of_run(run_folder)
+        units = {"units": request.settings.units}
+        request = request.replace(convention_of_input=convention and convention | units)
+    if (
+        request.settings.units == "mass"
+        and request.settings.half is None
+        and not request.convention
+    ):
+        raise UserError(
+            f"units=mass is the normalization of a mass convention, and {path} was not made in "
+            "one; give its action as mass2, quartic and half"
+        )
     return request
 
 
@@ -68,6 +89,7 @@ def _adopt_from_first_run(request: Request) -> Request:
     run = request.runs["input"][0]
     shape = run.shape()
     stated = with_absent_couplings(run.couplings()) | {"dim": run.dim}
+    request = with_critical_mass_of_input(request, stated, source=request.settings.input)
     requested = request.couplings | {"dim": request.settings.dim}
     # potential=null asks for nothing, so the run's own potential may take its place.
     if not request.potential:
@@ -80,6 +102,7 @@ def _adopt_from_first_run(request: Request) -> Request:
             )
 
     request = adopt_theory(request, stated, source=request.settings.input)
+    request = request.replace(convention_of_input=shared_convention(request.runs["input"]))
     if shape[-1] != shape[0] or request.settings.T:
         request = request.with_settings({"L": shape[0], "T": shape[-1]})
     return request

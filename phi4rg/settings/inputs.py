@@ -1,8 +1,10 @@
 """Opening the fields that a request names, and checking them against its lattice and action."""
 
+import math
 from collections.abc import Iterable
 
 from phi4rg.errors import UserError
+from phi4rg.lattice.conventions import to_mass
 from phi4rg.lattice.couplings import (
     POTENTIAL,
     RUNNING,
@@ -12,6 +14,7 @@ from phi4rg.lattice.couplings import (
     format_couplings,
 )
 from phi4rg.lattice.potentials import Potential
+from phi4rg.lattice.theory import Theory
 from phi4rg.settings.declare import plain_values
 from phi4rg.settings.request import Request
 from phi4rg.settings.schema import CRITICAL
@@ -25,6 +28,7 @@ SMALL_L = {2: 32, 3: 16, 4: 8}
 _COUPLING_TOLERANCE = 1e-6
 # h acts on the whole volume, so that even 1e-6 of it may be much. It is compared relatively.
 _RELATIVE_TOLERANCE_OF_H = 1e-4
+_RELATIVE_TOLERANCE_OF_QUARTIC = 1e-4
 
 
 def take_input(request: Request) -> Request:
@@ -89,17 +93,40 @@ def open_input(
     request = request.with_input(key, fields)
 
     if defines_theory:
+        request = with_critical_mass_of_input(request, fields.known, source=fields.path)
         request = adopt_theory(request, {**fields.known, "dim": fields.dim}, source=fields.path)
-    # The fields of a comparison may come from another action.
-    if key != "analyze.against":
-        shared_by_levels = [name for name in fields.known if name not in RUNNING]
-        _check_stated_couplings(request, fields, shared_by_levels)
+    # The fields of a comparison may come from another action, and so may the roots of a cascade.
+    if key != "analyze.against" and settings.stage != "cascade":
+        check_family_of_input(request, fields)
 
     for note in fields.notes:
         request = request.with_note(note)
     if unstated := _unstated_couplings(request, key):
         request = request.with_note(_note_on_unstated_couplings(request, key, unstated))
     return request
+
+
+def check_family_of_input(request: Request, fields: Ensemble) -> None:
+    """Refuse an input that states another action than the run's, apart from kappa and h."""
+    _check_stated_couplings(request, fields, [name for name in fields.known if name not in RUNNING])
+
+
+def with_critical_mass_of_input(request: Request, stated: Couplings, source: object) -> Request:
+    """Let an input that states kappa and lam stand for `mass2=critical`, if it has that quartic.
+
+    Its own run has located the critical point, and another search would differ by its error.
+    """
+    settings = request.settings
+    if not (settings.mass2 == settings.kappa == CRITICAL and stated.keys() >= set(STANDARD)):
+        return request
+    theory = Theory(stated["kappa"], stated["lam"])
+    quartic = to_mass(theory, settings.dim, half=request["half"]).quartic
+    if not math.isclose(quartic, request["quartic"], rel_tol=_RELATIVE_TOLERANCE_OF_QUARTIC):
+        raise UserError(
+            f"{source} was made with quartic={quartic:.7g}, not quartic={settings.quartic}; "
+            "leave out mass2, quartic and half"
+        )
+    return request.with_settings(theory.couplings)
 
 
 def adopt_theory(request: Request, stated: Couplings, source: object) -> Request:
@@ -151,6 +178,8 @@ def _note_on_unstated_couplings(request: Request, key: str, names: list[str]) ->
     for name in names:
         if name == "kappa" and not _is_at_the_runs_kappa(request, key):
             assumptions.append("the matched kappa of its size")
+        elif request.settings.matching.running:
+            assumptions.append("its matched lam")
         else:
             assumptions.append(f"{name}={request[name]}")
     verb = "are" if len(names) > 1 else "is"
@@ -160,6 +189,8 @@ def _note_on_unstated_couplings(request: Request, key: str, names: list[str]) ->
 def _check_stated_couplings(request: Request, fields: Ensemble, names: Iterable[str]) -> None:
     """Refuse an input that states another value than the run's for any of these couplings."""
     for name in names:
+        if request.settings.mass2 == request.settings.kappa == CRITICAL and name in ("lam", "h"):
+            continue  # they are not known yet
         stated = fields.known.get(name)
         needed = request.couplings.get(name, 0)
         if name == POTENTIAL:

@@ -17,6 +17,7 @@ from phi4rg.settings.inputs import (
     take_input,
     with_default_size_and_count,
 )
+from phi4rg.settings.ladders import with_kind_of_ladder
 from phi4rg.settings.models import load_kernel_and_model
 from phi4rg.settings.request import Request
 from phi4rg.settings.schema import AccuracyTrials
@@ -39,7 +40,7 @@ def resolve_tune(request: Request) -> Request:
     """Fill in and check a request to tune a kernel."""
     request = _with_fine_and_coarse_fields(request, _DEFAULT_TUNE_N[request.settings.dim])
     _check_enough_fields(request, FEWEST_CONFIGURATIONS, request.settings.tune.holdout)
-    request = load_kernel_and_model(request)
+    request = with_kind_of_ladder(load_kernel_and_model(request))
 
     radius, eta = first_kernel_shape(request)
     if request.kernel and request.kernel.radius != radius:
@@ -54,7 +55,7 @@ def resolve_train(request: Request) -> Request:
     """Fill in and check a request to train a flow."""
     request = _with_fine_and_coarse_fields(request, _DEFAULT_TRAIN_N[request.settings.dim])
     _check_enough_fields(request, _FEWEST_TRAINING_FIELDS, request.settings.train.holdout)
-    request = load_kernel_and_model(request)
+    request = with_kind_of_ladder(load_kernel_and_model(request))
 
     architecture = _architecture_of_model(request)
     if architecture:

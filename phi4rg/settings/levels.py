@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from phi4rg.errors import UserError
+from phi4rg.lattice.couplings import POTENTIAL, differing_couplings, family_of, format_couplings
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.ladder import Ladder, Rung
 from phi4rg.samplers.sampler import Sampler
@@ -167,22 +168,28 @@ def choose_levels(request: Request, theory: Action, ladder: Ladder, root_size: i
     """
     last_size = request.settings.L
     kappa = float(theory.kappa)
-    h = request["h"]
+    h = theory.couplings.get("h", 0.0)
     doublings = count_doublings(root_size, last_size)
 
     # Both lists run from the last level down, and end early where xi gets too short.
     rungs = ladder.rungs(kappa, doublings)
     external_fields = ladder.fields(h, doublings)
     if len(external_fields) < len(rungs):
-        cause = f"h={h} is so strong"
-    else:
+        cause = f"h={request['h']} is so strong"
+    elif request.settings.half is None:
         cause = f"kappa={kappa} is so far from kappa_cr={ladder.kappa_critical}"
+    else:
+        cause = f"mass2={request['mass2']} is so far from the critical point"
     level_count = min(len(rungs), len(external_fields))
+    theories = [theory]
+    coarser_levels = zip(ladder.ladders(doublings), rungs[1:], external_fields[1:], strict=False)
+    for finer_ladder, rung, level_h in coarser_levels:
+        theories.append(finer_ladder.coarser_theory(theories[-1], rung.kappa, level_h))
 
     # From here on, everything runs from the roots up.
     sizes = [last_size // 2**steps_down for steps_down in reversed(range(level_count))]
     rungs = list(reversed(rungs[:level_count]))
-    external_fields = list(reversed(external_fields[:level_count]))
+    theories.reverse()
 
     notes = []
     if sizes[0] != root_size:
@@ -194,19 +201,26 @@ def choose_levels(request: Request, theory: Action, ladder: Ladder, root_size: i
         )
         notes.append(f"{reason}, where a cascade gains nothing: this run {outcome}.")
     if "input" in request.inputs:
-        rungs[0] = _rung_of_given_roots(request.inputs["input"], rungs[0], external_fields[0])
-
-    theories = [
-        request.theory(rung.kappa, h=level_h)
-        for rung, level_h in zip(rungs, external_fields, strict=True)
-    ]
+        rungs[0] = _rung_of_given_roots(request.inputs["input"], rungs[0], theories[0])
+        theories[0] = theories[0].replace(kappa=float(rungs[0].kappa))
     return Levels(tuple(sizes), tuple(rungs), tuple(theories), tuple(notes))
 
 
-def _rung_of_given_roots(roots: Ensemble, matched: Rung, matched_h: float) -> Rung:
+def _rung_of_given_roots(roots: Ensemble, matched: Rung, matched_theory: Action) -> Rung:
     """Check a file of roots against the matched couplings, and return a rung with its own kappa."""
-    needed = f"kappa={matched.kappa} h={matched_h:.7g}" if matched_h else f"kappa={matched.kappa}"
+    couplings = matched_theory.couplings
+    needed = f"kappa={matched.kappa}"
+    if "h" in couplings:
+        needed += f" h={couplings['h']:.7g}"
+    stated_family = family_of(couplings | roots.known)
+    has_other_family = differing_couplings(stated_family, family_of(couplings))
+    if has_other_family:
+        needed += f" {format_couplings(family_of(couplings))}"
     fix = f"sample the roots at {needed} (the settings are the couplings of the last level)"
+    for name in has_other_family:
+        if name == POTENTIAL:
+            raise UserError(f"{roots.path} was made with a potential; {fix}")
+        check_coupling(roots, name, couplings.get(name, 0), fix=fix)
     check_coupling(roots, "kappa", matched.kappa, fix=fix, uncertainty=2 * matched.error)
-    check_coupling(roots, "h", matched_h, fix=fix)
+    check_coupling(roots, "h", couplings.get("h", 0), fix=fix)
     return matched._replace(kappa=roots.couplings.get("kappa", matched.kappa))

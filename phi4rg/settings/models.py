@@ -5,15 +5,15 @@ from pathlib import Path
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import differing_couplings, format_couplings
+from phi4rg.lattice.couplings import are_in_one_region, differing_couplings, format_couplings
 from phi4rg.lattice.random_numbers import key_of_seed
 from phi4rg.plugins import load_code
 from phi4rg.rg.kernel import Kernel, field_rescaling, multiplicities
 from phi4rg.rg.universality import universality_class
 from phi4rg.settings.declare import AUTO
+from phi4rg.settings.ladders import with_kind_of_ladder
 from phi4rg.settings.request import Request, digest, model_digest
-from phi4rg.settings.schema import FLOW_KEYS, SETTINGS
-from phi4rg.settings.theories import with_note_on_presets
+from phi4rg.settings.schema import CRITICAL, FLOW_KEYS, SETTINGS, Train
 from phi4rg.store.cards import (
     DEFAULT_MODELS,
     ModelCard,
@@ -23,6 +23,8 @@ from phi4rg.store.cards import (
 )
 from phi4rg.store.folder import RunFolder
 from phi4rg.store.kernels import load_kernel
+from phi4rg.store.running_models import RUNNING_MODELS, nearest_model_folder
+from phi4rg.store.trajectories import covering_trajectory
 
 # A kernel whose coefficients sum to 1 within this was meant to, and they are only rounded.
 _UNIT_SUM_TOLERANCE = 0.005
@@ -44,11 +46,18 @@ def load_kernel_and_model(request: Request) -> Request:
     if request.model_in_memory is not None:
         return _with_vetted_model(request)
     if settings.model:
-        card = read_card(settings.model)
+        card = _card_of_named_model(request)
         _check_kernel_of_model(request, card.kernel)
         check_upscaler_is_given(card, settings.model, request.upscaler is not None)
         return request.replace(card=card)
     return request
+
+
+def _card_of_named_model(request: Request) -> ModelCard:
+    for dim, name in RUNNING_MODELS.items():
+        if request.settings.model == name:
+            return read_card(nearest_model_folder(dim, request["lam"]))
+    return read_card(request["model"])
 
 
 def _load_upscaler(request: Request) -> Request:
@@ -97,24 +106,33 @@ def _with_vetted_model(request: Request) -> Request:
 def choose_cascade_model(request: Request) -> Request:
     """Take the model that is given, or else one from the package if any fits.
 
-    If none does, the run trains one.
+    If none does, the run trains one. Whether the ladder is a running one is settled on the way.
     """
-    request = load_kernel_and_model(request)
+    request = with_kind_of_ladder(load_kernel_and_model(request))
     if request.card:
-        _check_family(request, request.card)
+        check_model_suits_theory(request)
         if request.card.diverged:
             request = request.with_warning(
                 f"model={request.settings.model} comes from a training that diverged, and may be "
                 "all but untrained; train it again with a smaller train.learning_rate"
             )
-    elif not (request.has_model or request.upscaler):
+    elif _can_interpolate_model(request):
+        request = request.with_settings({"model": RUNNING_MODELS[request.settings.dim]})
+        request = request.replace(card=_card_of_named_model(request))
+    elif not (request.has_model or request.upscaler or request.settings.matching.running):
         card = _best_shipped_model(request)
         request = request.replace(card=card)
         request = request.with_settings({"model": card.path.name if card else AUTO})
-    if request.trains_its_model and not request.upscaler:
-        request = with_note_on_presets(request)
     # A model carries its kernel, so naming that kernel as well must not make another run of it.
     return request.replace(kernel=None) if request.has_model else request
+
+
+def _can_interpolate_model(request: Request) -> bool:
+    """Whether the shipped running models serve this run. Any `train` key asks for a training."""
+    settings = request.settings
+    wants_its_own = request.has_model or request.upscaler or settings.train != Train()
+    is_covered = covering_trajectory(request.family, settings.dim) is not None
+    return bool(settings.matching.running) and is_covered and not wants_its_own
 
 
 def _best_shipped_model(request: Request) -> ModelCard | None:
@@ -179,8 +197,29 @@ def _check_kernel_of_model(request: Request, kernel: Kernel) -> None:
         )
 
 
-def _check_family(request: Request, card: ModelCard) -> None:
-    if names := differing_couplings(card.family, request.family):
+def differing_from_model(request: Request, card: ModelCard) -> list[str]:
+    """Return the couplings that keep a model from serving the run's theory.
+
+    A model of a running ladder also serves a nearby lam.
+    """
+    names = differing_couplings(card.family, request.family)
+    is_near = card.coarse_lam is not None and are_in_one_region(card.lam, request["lam"])
+    is_still_a_guess = request.settings.mass2 == request.settings.kappa == CRITICAL
+    return [name for name in names if name != "lam" or not (is_near or is_still_a_guess)]
+
+
+def check_model_suits_theory(request: Request) -> None:
+    """Refuse a model that was trained for another theory than that of this cascade."""
+    card = request.card
+    assert card is not None
+    if request.interpolates_its_model:
+        if covering_trajectory(request.family, request.settings.dim) is None:
+            raise UserError(
+                f"model={request.settings.model} is for the standard action within a range of lam, "
+                f"which {format_couplings(request.family)} is not in; give model=auto, which "
+                "builds one"
+            )
+    elif names := differing_from_model(request, card):
         raise UserError(
             f"model={request.settings.model} was trained for "
             f"{format_couplings(card.family, names)}, not "

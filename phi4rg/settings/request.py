@@ -9,25 +9,27 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-from phi4rg.lattice.conventions import to_mass
-from phi4rg.lattice.couplings import POTENTIAL, couplings_in, family_of
+from phi4rg.lattice.conventions import MASS_COUPLINGS, stated_couplings, to_mass
+from phi4rg.lattice.couplings import POTENTIAL, STANDARD, couplings_in, family_of
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import shape_of
 from phi4rg.lattice.potentials import Potential
-from phi4rg.lattice.theory import Action
+from phi4rg.lattice.theory import Action, Theory
 from phi4rg.lattice.user_observables import UserMeasure
 from phi4rg.plugins import Code
+from phi4rg.records import ConventionEntry
 from phi4rg.results.runs import Run
 from phi4rg.rg.kernel import Kernel
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.samplers.trajectory import Dynamics
 from phi4rg.settings.declare import AUTO, plain_values, top_level_name, with_values
 from phi4rg.settings.manual import shown
-from phi4rg.settings.schema import READING_KEYS, SETTINGS, Settings
+from phi4rg.settings.schema import CRITICAL, READING_KEYS, SETTINGS, Settings
 from phi4rg.store.cards import ModelCard
 from phi4rg.store.ensembles import Ensemble
 from phi4rg.store.folder import count_key
 from phi4rg.store.kernels import kernel_to_json
+from phi4rg.store.running_models import RUNNING_MODELS
 
 # The paper rethermalizes with domains of this side, so its model does too.
 _PAPER_DOMAIN_SIDE = 8
@@ -74,6 +76,8 @@ class Request:
         warnings: settings that are allowed, but so likely a mistake that the verdict fails.
         potential: the user's own term in the action.
         measure: the user's own observables.
+        convention_of_input: `half` and `units` of the run that is analysed or exported, if that
+            was given in a mass convention.
         chosen_by_cost: the keys that `levels.choose_roots` settles once the autocorrelation times
             of the theory are known. `settings` holds a provisional value, and `values` says `auto`.
     """
@@ -91,6 +95,7 @@ class Request:
     warnings: tuple[str, ...] = ()
     potential: Potential | None = None
     measure: UserMeasure | None = None
+    convention_of_input: Mapping[str, Any] | None = None
     chosen_by_cost: frozenset[str] = frozenset()
 
     # Changed copies, for the steps of `resolve`.
@@ -151,12 +156,49 @@ class Request:
 
     @property
     def couplings(self) -> dict[str, Any]:
-        """The couplings of the last level by name. kappa may still be `critical`."""
-        return couplings_in(self.values | {POTENTIAL: self.potential})
+        """The couplings of the last level by name, for the field phi.
+
+        kappa may still be `critical`. With `mass2=critical`, lam is then only a first guess.
+        """
+        couplings = couplings_in(self.values | {POTENTIAL: self.potential})
+        if self.settings.units == "mass" and "h" in self.given and "h" in couplings:
+            couplings["h"] *= self.field_scale
+        return couplings
+
+    @property
+    def field_scale(self) -> float:
+        """Phi / phi, where Phi is the field of the mass convention. It is 1 without one."""
+        settings = self.settings
+        if settings.half is None:
+            return 1.0
+        if settings.kappa == CRITICAL:
+            return (self["lam"] / settings.quartic) ** (1 / 4)
+        theory = Theory(settings.kappa, self["lam"])
+        return to_mass(theory, settings.dim, half=settings.half).field_scale
+
+    @property
+    def convention(self) -> ConventionEntry | None:
+        """The mass convention in which the action is given, if it is. kappa must be a number."""
+        settings = self.settings
+        if settings.half is not None:
+            entry: Any = {"half": settings.half, "units": settings.units}
+        elif self.convention_of_input and settings.kappa != CRITICAL:
+            entry = dict(self.convention_of_input)
+        else:
+            return None
+        stated = stated_couplings(self.couplings, settings.dim, entry)
+        theory = Theory(settings.kappa, self["lam"])
+        scale = to_mass(theory, settings.dim, half=entry["half"]).field_scale
+        return {name: stated[name] for name in MASS_COUPLINGS} | entry | {"field_scale": scale}
+
+    @property
+    def asks_for_critical(self) -> bool:
+        """Whether kappa or mass2 is still given as `critical`."""
+        return CRITICAL in (self.settings.kappa, self.settings.mass2)
 
     @property
     def family(self) -> dict[str, Any]:
-        """The couplings that every level shares: all but kappa and h."""
+        """The couplings other than kappa and h, of the last level."""
         return family_of(self.couplings)
 
     @property
@@ -174,7 +216,7 @@ class Request:
     def in_lattice_units(self, fields: Ensemble, theory: Action) -> Ensemble:
         """Return an input's fields as phi, the field of the action in kappa and lam.
 
-        If the run is given in a mass convention, a file is taken to hold that convention's chi,
+        If the run is given in a mass convention, a file is taken to hold that convention's Phi,
         unless it states a kappa.
 
         Args:
@@ -268,6 +310,11 @@ class Request:
         return self.settings.stage == "cascade" and not self.has_model
 
     @property
+    def interpolates_its_model(self) -> bool:
+        """Whether the model is one of the shipped `RUNNING_MODELS`. `card` is then the nearest."""
+        return self.settings.model in RUNNING_MODELS.values()
+
+    @property
     def upscaler(self) -> Code | None:
         """The user's function that makes an upscaler, in place of the package's flow."""
         return self.code.get("upscaler")
@@ -290,6 +337,8 @@ class Request:
     def _decides(self, key: str, value: Any) -> bool:
         """Whether the result of this run depends on a key."""
         stage = self.settings.stage
+        if key in STANDARD and self.settings.mass2 == CRITICAL:
+            return False  # the run itself finds them
         if self.trains_its_model and top_level_name(key) == "train":
             stage = "train"
         return SETTINGS[key].is_part_of_identity(stage, value)

@@ -10,9 +10,8 @@ from typing import Any
 
 from phi4rg.errors import UserError
 from phi4rg.numerics import default_numerics
-from phi4rg.settings.analyzing import resolve_analyze
+from phi4rg.settings.analyzing import resolve_analyze, resolve_export
 from phi4rg.settings.declare import AUTO, with_values
-from phi4rg.settings.inputs import take_input
 from phi4rg.settings.learning import resolve_train, resolve_tune
 from phi4rg.settings.limits import is_model
 from phi4rg.settings.request import Request
@@ -31,7 +30,7 @@ _STEP_OF_STAGE: dict[str, Callable[[Request], Request]] = {
     "tune": resolve_tune,
     "train": resolve_train,
     "analyze": resolve_analyze,
-    "export": take_input,
+    "export": resolve_export,
 }
 
 

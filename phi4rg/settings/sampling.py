@@ -7,6 +7,7 @@ from phi4rg.errors import UserError
 from phi4rg.rg.universality import universality_class
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.settings.inputs import (
+    check_family_of_input,
     check_shape,
     open_input,
     with_count_of,
@@ -22,6 +23,7 @@ from phi4rg.settings.levels import (
 )
 from phi4rg.settings.models import choose_cascade_model
 from phi4rg.settings.request import Request
+from phi4rg.settings.schema import CRITICAL, Critical
 from phi4rg.settings.theories import ANY_KAPPA, check_has_critical_point, long_links
 from phi4rg.settings.user_code import with_sampler
 from phi4rg.store.ladders import shipped_ladder
@@ -49,12 +51,14 @@ def resolve_cascade(request: Request) -> Request:
     """Fill in and check a request for a cascade."""
     check_has_critical_point(request)
     request = _open_roots(request)
+    request = choose_cascade_model(request)
+    if "input" in request.inputs and not request.settings.matching.running:
+        check_family_of_input(request, request.inputs["input"])
     request = _with_last_size_and_count(request)
     request = _with_root_size(request)
     request = _with_last_extent(request)
     _check_named_levels(request)
     request = _with_cascade_samplers(request)
-    request = choose_cascade_model(request)
     _check_levels_can_be_matched(request)
     return request
 
@@ -102,7 +106,8 @@ def _with_root_size(request: Request) -> Request:
         root_size == DEFAULT_ROOT[settings.dim]
         and universality_class(settings.dim).below_upper_critical_dimension
     )
-    if can_be_halved and _roots_may_be_slow(request):
+    # The roots of a running ladder have the standard action.
+    if can_be_halved and _roots_may_be_slow(request) and not settings.matching.running:
         root_size = default_root_size(settings.L, settings.dim, settings.T, slow=True)
         request = request.with_choice_by_cost("cascade.root_L")
     return request.with_settings({"cascade.root_L": root_size})
@@ -191,5 +196,7 @@ def _check_are_levels(request: Request, key: str, sizes: Iterable[int]) -> None:
 def _check_levels_can_be_matched(request: Request) -> None:
     """Refuse given roots of the wrong size or couplings at once, if the ladder is known already."""
     settings = request.settings
-    if ladder := shipped_ladder(request.family, settings.dim):
+    ladder = shipped_ladder(request.family, settings.dim)
+    is_as_shipped = settings.critical == Critical() and not settings.matching.running
+    if ladder and is_as_shipped and settings.kappa != CRITICAL:
         choose_levels(request, request.theory(settings.kappa), ladder, settings.cascade.root_L)

@@ -47,7 +47,7 @@ STAGES = {
 _EVERY_STAGE = tuple(STAGES)
 _RANDOM_STAGES = ("sample", "cascade", "tune", "train")  # those that draw random numbers
 
-# The value of kappa that stands for the critical point, wherever that turns out to be.
+# The value of kappa or of mass2 that stands for the critical point, wherever that turns out to be.
 CRITICAL = "critical"
 # The keys that together state the action in a mass convention.
 MASS = ("mass2", "quartic", "half")
@@ -151,13 +151,39 @@ class Cascade:
 
 @dataclass(frozen=True)
 class Matching:
-    """Locating the critical point, and the couplings of the coarser levels."""
+    """Matching the couplings of the coarser levels."""
 
     n: int = setting(
         4000,
         whole(100, 10**7),
         "measurements at each kappa when the ladder, which gives each level's kappa, is measured. "
         f"Above {SHIPPED_STATISTICS}, even a ladder that comes with the package is measured anew",
+    )
+    running: bool | None = setting(
+        AUTO,
+        FLAG,
+        "whether each coarser level has its own lam, as weak coupling needs. With `false` all "
+        "levels share one theory and one model. `auto` is `true` in a cascade that brings no "
+        "kernel, upscaler, model or roots of its own theory, and `false` in `train`",
+        opt_in=True,
+    )
+
+
+@dataclass(frozen=True)
+class Critical:
+    """The critical point. It is a kappa, or a mass2 if the action is given in a mass convention."""
+
+    value: float | None = setting(
+        None, number(-1e6, 1e6), "a known critical point, to use in place of ours", opt_in=True
+    )
+    error: float | None = setting(None, number(0, 1e6), "the error of that value", opt_in=True)
+    minutes: float | None = setting(
+        AUTO,
+        number(0, 1e5),
+        "the most time to spend on making the critical point precise enough for L. A minute is a "
+        "fixed amount of work, about that of two CPU cores. `auto` is 2 where the fields depend on "
+        "it and it did not come with the package, and else 0",
+        opt_in=True,
     )
 
 
@@ -215,8 +241,8 @@ class Train:
         AUTO,
         whole(0, 10**6),
         "size, in millions of sites, of the trial doublings that calibrate a critical model "
-        "against exact fields and make it depend on kappa; 0 skips that. `auto` is 256, or 0 with "
-        "1 to 999 steps",
+        "against exact fields and make it depend on kappa; 0 skips that. `auto` is 256, less in a "
+        "theory that is slow to sample, and 0 with 1 to 999 steps",
         opt_in=True,
     )
     batch: int = setting(AUTO, whole(1, 2**16), "fields in each step; `auto` is 8 (4 above 2D)")
@@ -355,19 +381,19 @@ class Settings(_Couplings):
         decides=("sample", "cascade", "analyze"),
         opt_in=True,
     )
-    mass2: float | None = setting(
+    mass2: Any = setting(
         None,
-        number(-1e6, 1e6),
-        "with `quartic` and `half`, states the action as S = sum [c (d chi)^2 + c mass2 chi^2 + "
-        "quartic chi^4] instead of by `kappa` and `lam`. Another code's fields are then read as "
-        "chi",
+        number(-1e6, 1e6) | one_of(CRITICAL),
+        "with `quartic` and `half`, states the action as S = sum [c (d Phi)^2 + c mass2 Phi^2 + "
+        "quartic Phi^4] instead of by `kappa` and `lam`. Another code's fields are then read as "
+        "Phi",
         decides=_EVERY_STAGE,
         opt_in=True,
     )
     quartic: float | None = setting(
         None,
         number(0, 1e6),
-        "the coefficient of chi^4 in the action given under `mass2`",
+        "the coefficient of Phi^4 in the action given under `mass2`",
         decides=_EVERY_STAGE,
         opt_in=True,
     )
@@ -375,6 +401,14 @@ class Settings(_Couplings):
         None,
         FLAG,
         "`true` if c is 1/2 in the action given under `mass2`, `false` if it is 1",
+        decides=_EVERY_STAGE,
+        opt_in=True,
+    )
+    units: str = setting(
+        "lattice",
+        one_of("lattice", "mass"),
+        "with `mass`, `h` and the streamed or exported fields are those of Phi, the field of the "
+        "mass convention",
         decides=_EVERY_STAGE,
         opt_in=True,
     )
@@ -469,6 +503,7 @@ class Settings(_Couplings):
     sample: Sample = group(Sample, decides=_RANDOM_STAGES)
     cascade: Cascade = group(Cascade, decides=("cascade",))
     matching: Matching = group(Matching, decides=("cascade", "tune", "train"))
+    critical: Critical = group(Critical, decides=_EVERY_STAGE)
     coarse: Coarse = group(Coarse, decides=("tune", "train"))
     tune: Tune = group(Tune, decides=("tune", "train"))
     train: Train = group(Train, decides=("train",))

@@ -1,14 +1,10 @@
 """The action that the settings state, and whether a stage can work with it."""
 
-import math
-
 from phi4rg.errors import UserError
 from phi4rg.lattice.classical import check_bounded, is_modulated
-from phi4rg.lattice.conventions import from_mass
 from phi4rg.lattice.couplings import (
     COUPLINGS,
     POTENTIAL,
-    STANDARD,
     differing_couplings,
     family_of,
     format_couplings,
@@ -16,22 +12,24 @@ from phi4rg.lattice.couplings import (
 from phi4rg.lattice.potentials import as_potential
 from phi4rg.lattice.theory import Theory
 from phi4rg.plugins import Code
+from phi4rg.rg import SHIPPED_STATISTICS
+from phi4rg.rg.ladder import Ladder
 from phi4rg.settings.defaults import preset, preset_names
+from phi4rg.settings.mass_conventions import convert_mass_convention
 from phi4rg.settings.request import Request
-from phi4rg.settings.schema import CRITICAL, MASS
+from phi4rg.settings.schema import CRITICAL
 from phi4rg.store.ladders import shipped_ladder
 
 # Stands in for kappa, which may not be known yet, in questions whose answer does not depend on it.
 ANY_KAPPA = 0.1
-# How closely a given kappa or lam must agree with a mass convention. Messages show seven digits.
-_CONVERSION_TOLERANCE = 1e-6
 
 
 def resolve_theory(request: Request) -> Request:
     """Settle the action: load the user's term, convert a mass convention, and look up kappa_cr."""
     request = _with_float_couplings(request)
     request = _load_potential(request)
-    request = _convert_mass_convention(request)
+    _check_known_critical_point(request)
+    request = convert_mass_convention(request)
     request = _default_to_critical(request)
     request = _look_up_critical_kappa(request)
     _check_action(request)
@@ -51,40 +49,6 @@ def _load_potential(request: Request) -> Request:
     potential = as_potential(request.settings.potential)
     code = Code(potential, potential["name"], potential["checksum"])
     return request.replace(potential=potential).with_code(POTENTIAL, code)
-
-
-def _convert_mass_convention(request: Request) -> Request:
-    """Set kappa and lam from `mass2`, `quartic` and `half`, if those are given."""
-    settings = request.settings
-    missing = [key for key in MASS if request[key] is None]
-    if len(missing) == len(MASS):
-        return request
-    if settings.mass2 is None or settings.quartic is None or settings.half is None:
-        raise UserError(
-            f"a mass convention needs mass2, quartic and half, and {' and '.join(missing)} is not "
-            "given; half=true means (d chi)^2 / 2 + mass2 chi^2 / 2, and half=false no halves"
-        )
-
-    theory, scale = from_mass(settings.mass2, settings.quartic, settings.dim, half=settings.half)
-    for name, converted in theory.couplings.items():
-        if name in request.given:
-            _check_agrees_with_conversion(request, name, converted)
-    request = request.with_settings(theory.couplings)
-    request = request.replace(given=request.given.union(STANDARD))
-    return request.with_note(
-        f"mass2={settings.mass2} quartic={settings.quartic} is kappa={theory.kappa:.7g} "
-        f"lam={theory.lam:.7g}. Results, stored fields and any further couplings are those of "
-        f"phi = chi / {scale:.7g}."
-    )
-
-
-def _check_agrees_with_conversion(request: Request, name: str, converted: float) -> None:
-    value = request[name]
-    if value == CRITICAL or not math.isclose(value, converted, rel_tol=_CONVERSION_TOLERANCE):
-        raise UserError(
-            f"{name}={value} contradicts mass2 and quartic, which mean {name}={converted:.7g} in "
-            f"dim={request.settings.dim}; give either kappa and lam, or mass2, quartic and half"
-        )
 
 
 def _default_to_critical(request: Request) -> Request:
@@ -130,31 +94,54 @@ def _presets_in(dim: int) -> list[str]:
     return [name for name in preset_names() if preset(name).get("dim") == dim]
 
 
-def with_note_on_presets(request: Request) -> Request:
-    """Point a user who chose only the dimension to the theories that need no training there."""
-    names = _presets_in(request.settings.dim)
-    chose_a_theory = request.given & (request.family.keys() | {"kernel"})
-    if chose_a_theory or not names:
-        return request
-    presets = [f"experiment={name} has lam={preset(name).get('lam')}" for name in names]
-    return request.with_note(
-        f"No lam was given, and in dim={request.settings.dim} the default "
-        f"{format_couplings(request.family)} needs a model to be trained. {'; '.join(presets)}, "
-        "whose model comes with the package."
-    )
+def _keeps_shipped_critical_point(request: Request, shipped: Ladder) -> bool:
+    """Whether no setting makes the run locate kappa_cr anew."""
+    settings = request.settings
+    if settings.critical.minutes or settings.matching.running:
+        return False
+    return settings.matching.n <= SHIPPED_STATISTICS or shipped.has_published_critical_point
 
 
 def _look_up_critical_kappa(request: Request) -> Request:
-    """Replace `kappa=critical` by its value if the package knows it. Otherwise the run finds it."""
-    if request.settings.kappa != CRITICAL:
+    """Replace `kappa=critical` by a value that is given or shipped. Otherwise the run finds it."""
+    settings = request.settings
+    if settings.kappa != CRITICAL or settings.mass2 == CRITICAL:
         return request
-    ladder = shipped_ladder(request.family, request.settings.dim)
-    return request.with_settings({"kappa": ladder.kappa_critical}) if ladder else request
+    if settings.critical.value is not None:
+        return request.with_settings({"kappa": float(settings.critical.value)})
+    ladder = shipped_ladder(request.family, settings.dim)
+    if ladder and _keeps_shipped_critical_point(request, ladder):
+        return request.with_settings({"kappa": ladder.kappa_critical})
+    return request
+
+
+def _check_known_critical_point(request: Request) -> None:
+    """Refuse `critical` keys that do not state a critical point with its error."""
+    critical = request.settings.critical
+    if critical.value is None:
+        if critical.error is not None:
+            raise UserError(f"critical.error={critical.error} needs critical.value; give both")
+        return
+    if critical.error is None:
+        raise UserError(
+            f"critical.value={critical.value} needs its error, from which systematic errors "
+            "follow; give critical.error, which may be 0"
+        )
+    if critical.minutes:
+        raise UserError(
+            f"critical.minutes={critical.minutes} would locate the critical point, which "
+            "critical.value gives already; leave one of them out"
+        )
+    if request.settings.half is None and not 0 < critical.value <= COUPLINGS["kappa"].limits[1]:
+        raise UserError(
+            f"critical.value={critical.value} is no kappa; for a critical mass2, give the action "
+            "as mass2, quartic and half"
+        )
 
 
 def _check_action(request: Request) -> None:
     settings = request.settings
-    if settings.kappa == CRITICAL:
+    if request.asks_for_critical:
         check_bounded(request.theory(kappa=0), settings.dim)
         check_has_critical_point(request)
     # analyze and export sample nothing, and may yet take their couplings from the input.
@@ -174,8 +161,9 @@ def long_links(request: Request) -> dict[str, int]:
 def check_has_critical_point(request: Request) -> None:
     """Refuse an action that plainly has no Ising critical point."""
     theory = request.theory(ANY_KAPPA, h=0)
-    purpose = f"for stage={request.settings.stage} or kappa=critical to use"
-    alternative = "or stage=sample with a number for kappa"
+    tuned = "kappa" if request.settings.half is None else "mass2"
+    purpose = f"for stage={request.settings.stage} or {tuned}=critical to use"
+    alternative = f"or stage=sample with a number for {tuned}"
     if theory.free:
         raise UserError(
             f"lam=0 is the free field, which has no Ising critical point {purpose}; "

@@ -16,7 +16,7 @@ from phi4rg.analysis.summaries import flat_rows
 from phi4rg.engine.blocks import Columns
 from phi4rg.jobs.job import Job
 from phi4rg.jobs.remeasuring import measure_input, measure_jobs, measure_other, theory_of_level
-from phi4rg.lattice.couplings import format_couplings, running_couplings
+from phi4rg.lattice.couplings import couplings_in, format_couplings
 from phi4rg.lattice.measure import user_observable_names
 from phi4rg.records import LevelEntry, Summary
 from phi4rg.results.runs import Run
@@ -56,7 +56,7 @@ def _analyze_one(job: Job, source: Run | None) -> Summary:
         for entry, columns in levels
     }
     _write_tables(job, entries, list(by_size.values()))
-    distinct_couplings = {format_couplings(running_couplings(entry)) for entry in entries}
+    distinct_couplings = {format_couplings(couplings_in(entry)) for entry in entries}
     if len(entries) > 1 and len(distinct_couplings) == 1 and top["n"] >= FEWEST_SAMPLES:
         chi_by_size = {size: means["chi"] for size, means in by_size.items()}
         summary["gamma_over_nu"] = estimate(gamma_over_nu(chi_by_size))

@@ -21,6 +21,7 @@ from phi4rg.streams.stream import Stream
 from phi4rg.streams.summary import heading_of
 from phi4rg.switch import fast_code
 from phi4rg.tuning.context import Context
+from phi4rg.tuning.critical_point import critical_entry, settle_theory
 from phi4rg.tuning.planning import make_plan
 
 _STREAMED_STAGES = ("sample", "cascade")
@@ -47,9 +48,12 @@ def execute(request: Request, team: Team = Team(), *, wait: bool = False) -> Non
         # Imported only now, so that bad settings are refused before the slow imports.
         stage = importlib.import_module(f"phi4rg.stages.{request.settings.stage}")
         job = Job(request, devices, _run_inner_stage, folder, team)
+        settle_theory(job)
         results = stage.run(job)
+        if not request.samples and job.has_decided("ladder"):
+            results["critical"] = critical_entry(job)
         if team.leads:
-            summary = with_heading(heading_of(request), results)
+            summary = with_heading(heading_of(job.request), results)
             job.write_figures(summary["warnings"])
             folder.finish(summary)
 
@@ -119,4 +123,5 @@ def stream(stage: str = "cascade", experiment: str | None = None, **settings: An
     if request.settings.out:
         context.say(f"A stream writes nothing to out={request.out}; run_stage does.")
     with fast_code(request.settings.fast):
+        settle_theory(context)
         return Stream(make_plan(context), context)

@@ -27,6 +27,9 @@ def run(job: Job) -> Summary:
     couplings = given | fields.known
     if settings.half is not None:
         fields = request.in_lattice_units(fields, request.theory(settings.kappa))
+    convention = request.convention if settings.units == "mass" else None
+    if convention:
+        fields = fields.divided_by(1 / convention["field_scale"])
 
     def pieces() -> Iterator[np.ndarray]:
         with job.progress("export", settings.n) as bar:
@@ -35,7 +38,7 @@ def run(job: Job) -> Summary:
                 bar.update(len(piece))
 
     file_name, write = _FORMATS[settings.export.format]
-    write(job.out / file_name, pieces(), (settings.n, *fields.shape), couplings)
+    write(job.out / file_name, pieces(), (settings.n, *fields.shape), couplings, convention)
 
     level: Any = {"L": fields.size, "T": fields.shape[-1], "kappa": None}
     level |= running_couplings(couplings) | {"n": settings.n, "observables": {}}

@@ -6,23 +6,27 @@ from flax import nnx
 from phi4rg.analysis import plots
 from phi4rg.analysis.checks import verdict
 from phi4rg.analysis.checks.stages import training_converged
-from phi4rg.analysis.checks.universality import u4_is_universal
+from phi4rg.analysis.checks.universality import u4_is_as_assumed
+from phi4rg.analysis.summaries import ladder_entry
 from phi4rg.flow.conditional import ConditionalFlow
 from phi4rg.flow.upscaler import Model
 from phi4rg.flow.vetting import make_upscaler
 from phi4rg.jobs.job import Job
 from phi4rg.jobs.training_data import fine_and_coarse
+from phi4rg.lattice.conventions import to_mass
 from phi4rg.lattice.couplings import running_couplings
-from phi4rg.records import CheckEntry, Estimate, Summary
+from phi4rg.records import CheckEntry, Summary
 from phi4rg.rg.kernel import Kernel, point_kernel
 from phi4rg.settings.learning import architecture_of, calibration_size, first_kernel_shape
-from phi4rg.settings.schema import MASS, READING_KEYS
+from phi4rg.settings.schema import READING_KEYS
 from phi4rg.store.accuracy import accuracy_to_json, save_accuracy
 from phi4rg.store.cards import CARD
 from phi4rg.store.kernels import load_kernel, save_kernel
 from phi4rg.store.models import model_checksum, save_model
-from phi4rg.tuning import cached
+from phi4rg.tuning import cached_model, critical_point
+from phi4rg.tuning.cached_ladder import ladder_from_package
 from phi4rg.tuning.data import TrainingData
+from phi4rg.tuning.doublings import matched_to
 from phi4rg.tuning.training import Training
 
 
@@ -50,6 +54,8 @@ def run(job: Job) -> Summary:
     if not (folder / CARD).exists():
         origin = running_couplings(fine.theory.couplings)
         origin |= {"L": job.settings.L, "command": job.request.command}
+        if ladder := critical_point.running_ladder_of(job):
+            origin["coarse_lam"] = ladder.coarser.lam
         if diverged:
             origin["diverged"] = True
         save_model(folder, training.best, fine.theory, **origin, **merit)
@@ -75,21 +81,27 @@ def run(job: Job) -> Summary:
 
 def _check_of_the_class(job: Job) -> list[CheckEntry]:
     """Check the ladder's critical U4, if this run has used a ladder that is not shipped."""
-    if not job.has_decided("ladder") or cached.ladder_from_package(job.request):
+    if not job.has_decided("ladder") or ladder_from_package(job.request):
         return []
-    ladder = cached.ladder(job)
+    ladder = critical_point.ladder(job)
     if not (ladder.binder and ladder.universality.below_upper_critical_dimension):
         return []
-    u4 = Estimate(value=ladder.binder.value, error=ladder.binder.error)
-    outcome = u4_is_universal(u4, ladder.binder.size, ladder.universality)
+    outcome = u4_is_as_assumed(ladder_entry(ladder, [], [], shipped=False), ladder.universality)
     return [outcome.entry(f"{ladder.universality.name} class")]
 
 
 def _first_model(job: Job, fine: TrainingData, coarse: TrainingData) -> Model:
     """Return the `model` that was given, or else a new one."""
+    model = _given_or_new_model(job, fine, coarse)
+    ladder = critical_point.running_ladder_of(job)
+    # The training keeps the kernel's sum, which has to be the matched rescaling.
+    return matched_to(model, ladder) if ladder else model
+
+
+def _given_or_new_model(job: Job, fine: TrainingData, coarse: TrainingData) -> Model:
     request = job.request
     if request.has_model:
-        kernel, flow = cached.model(job)
+        kernel, flow = cached_model.model(job)
         # A slope in kappa belongs to the weights that it was fitted to.
         weights_will_move = job.settings.train.steps or calibration_size(request)
         if weights_will_move and isinstance(flow, ConditionalFlow):
@@ -116,9 +128,11 @@ def _first_kernel(job: Job, fine: TrainingData, coarse: TrainingData) -> Kernel:
         "stage": "tune",
         "input": fine.fields.path,
         "n": fine.n,
-        "kappa": fine.theory.kappa,
         "coarse.input": coarse.fields.path,
         "coarse.kappa": coarse.theory.kappa,
     }
-    settings |= request.passed_on("L", "T", "h", "plots", "tune", *READING_KEYS, *MASS)
+    settings |= fine.theory.couplings | request.passed_on("L", "T", "plots", "tune", *READING_KEYS)
+    if (half := job.settings.half) is not None:  # the inputs may be in that normalization
+        mass2, quartic, _ = to_mass(fine.theory, job.settings.dim, half=half)
+        settings |= {"mass2": mass2, "quartic": quartic, "half": half}
     return load_kernel(job.run_inner_stage("tune", settings))

@@ -35,6 +35,7 @@ class ModelCard:
         training: the theory, the command and the figures of merit of its training.
         conditioned: whether the flow is calibrated, and conditioned on kappa.
         upscaler: the `name` and the `signature` of a user's upscaler, or None.
+        has_critical_ratio: whether the flow has a `critical_ratio`.
     """
 
     path: Path
@@ -45,11 +46,17 @@ class ModelCard:
     training: dict[str, Any]
     conditioned: bool = False
     upscaler: dict[str, Any] | None = None
+    has_critical_ratio: bool = False
 
     @property
     def family(self) -> dict[str, Any]:
         """The couplings that it was trained for. It serves them at any kappa and h."""
         return family_of(self.training | {"lam": self.lam})
+
+    @property
+    def coarse_lam(self) -> float | None:
+        """lam of the standard action that it doubles, or None if it doubles its own theory."""
+        return self.training.get("coarse_lam")
 
     @property
     def diverged(self) -> bool:
@@ -108,6 +115,7 @@ def read_card(name: Path | str) -> ModelCard:
             training=entries["training"],
             conditioned=bool(entries.get("conditioned")),
             upscaler=upscaler,
+            has_critical_ratio=bool(entries.get("has_critical_ratio")),
         )
         is_intact = folder_checksum(path / WEIGHTS) == entries["files_checksum"]
     if not is_intact:

@@ -9,12 +9,13 @@ import json
 import math
 import os
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from phi4rg.lattice.conventions import MASS_COUPLINGS, stated_couplings
 from phi4rg.lattice.couplings import POTENTIAL, Couplings, action_formula
 from phi4rg.lattice.fields import Shape
 from phi4rg.store.documents import FORMAT
@@ -31,12 +32,24 @@ _PYERRORS_PRIVATE_KEYS = ("who", "date", "host")
 _STARTS_OF_FORMULAS = ("=", "+", "-", "@")
 
 
-def _export_metadata(shape: Shape, couplings: Couplings) -> dict[str, Any]:
-    """Return what an export states beside fields of shape (n, L, ..., L, T)."""
-    metadata = {}
+def _export_metadata(
+    shape: Shape, couplings: Couplings, convention: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """Return what an export states beside fields of shape (n, L, ..., L, T).
+
+    Fields in a mass convention get no kappa, lam or h, so that no reader takes them for phi.
+    """
+    metadata: dict[str, Any] = {}
+    formula = action_formula(couplings)
+    if convention:
+        formula = f"The fields are Phi = field_scale phi. With the kappa and lam of phi, {formula}"
+        metadata = {name: convention[name] for name in (*MASS_COUPLINGS, "half", "field_scale")}
+        couplings = stated_couplings(couplings, len(shape) - 1, convention)
     for name, value in couplings.items():
         if name == "lam":
             metadata["lambda"] = value  # as the paper's authors call it
+        elif name == "h" and convention:
+            metadata["H"] = value
         elif name == POTENTIAL:
             metadata[name] = json.dumps(value)
         else:
@@ -45,12 +58,18 @@ def _export_metadata(shape: Shape, couplings: Couplings) -> dict[str, Any]:
         "L": shape[1],
         "T": shape[-1],
         "dim": len(shape) - 1,
-        "action": action_formula(couplings),
+        "action": formula,
         "format": FORMAT,
     }
 
 
-def write_npz(path: Path, pieces: Iterable[np.ndarray], shape: Shape, couplings: Couplings) -> None:
+def write_npz(
+    path: Path,
+    pieces: Iterable[np.ndarray],
+    shape: Shape,
+    couplings: Couplings,
+    convention: Mapping[str, Any] | None = None,
+) -> None:
     """Write fields as the paper's authors do: an .npz file with `phi`, `kappa`, `lambda` and `L`.
 
     Args:
@@ -58,6 +77,7 @@ def write_npz(path: Path, pieces: Iterable[np.ndarray], shape: Shape, couplings:
         pieces: consecutive batches of the fields, each of shape (count, L, ..., L, T).
         shape: the shape of all the pieces together, (n, L, ..., L, T).
         couplings: the couplings to record, by name.
+        convention: the `ConventionEntry` of the fields, if they are those of a mass convention.
     """
     # `np.savez` would need all the fields in memory, so the archive is put together here.
     with atomic_write(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
@@ -66,13 +86,17 @@ def write_npz(path: Path, pieces: Iterable[np.ndarray], shape: Shape, couplings:
             np.lib.format.write_array_header_1_0(member, header)
             for piece in pieces:
                 member.write(piece.astype(_EXPORTED_DTYPE).tobytes())
-        for name, value in _export_metadata(shape, couplings).items():
+        for name, value in _export_metadata(shape, couplings, convention).items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
                 np.lib.format.write_array(member, np.array(value))
 
 
 def write_hdf5(
-    path: Path, pieces: Iterable[np.ndarray], shape: Shape, couplings: Couplings
+    path: Path,
+    pieces: Iterable[np.ndarray],
+    shape: Shape,
+    couplings: Couplings,
+    convention: Mapping[str, Any] | None = None,
 ) -> None:
     """Write fields as an HDF5 dataset `phi` with checksums, and the couplings as attributes.
 
@@ -85,7 +109,7 @@ def write_hdf5(
         _FileWithDeferredErrors(scratch, "w+") as stream,
         h5py.File(stream, "w") as file,
     ):
-        file.attrs.update(_export_metadata(shape, couplings))
+        file.attrs.update(_export_metadata(shape, couplings, convention))
         dataset = file.create_dataset(
             "phi",
             shape,

@@ -10,7 +10,7 @@ import numpy as np
 
 from phi4rg.lattice.couplings import Couplings, differing_couplings, family_of
 from phi4rg.lattice.theory import Action
-from phi4rg.rg.ladder import Binder, Ladder, Rung, Slowing
+from phi4rg.rg.ladder import Binder, Blocking, FiniteSize, Ladder, Rung, Slopes, Slowing
 from phi4rg.store.documents import read_document, reporting_bad_entries, write_document
 
 # The folder of the ladders, models and pilots that ship with the package.
@@ -23,13 +23,30 @@ def ladder_to_json(ladder: Ladder) -> dict[str, Any]:
     """Return the entries of a ladder file, which has each coupling under its own name."""
     entries = dict(vars(ladder))
     del entries["further"]  # `family` names these couplings one by one
+    if blocking := ladder.blocking:
+        entries["blocking"] = blocking._asdict() | {"coarser": ladder_to_json(blocking.coarser)}
     return entries | ladder.family
+
+
+def _two_by_two(entries: Any) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, np.array(entries, float).reshape(2, 2).tolist()))
+
+
+def _blocking_from_json(entries: dict[str, Any], path: Path) -> Blocking:
+    return Blocking(
+        coarser=ladder_from_json(entries["coarser"], path),
+        thermal_eigenvalue=float(entries["thermal_eigenvalue"]),
+        covariance=_two_by_two(entries["covariance"]),
+        rescaling=float(entries["rescaling"]),
+        rescaling_error=float(entries["rescaling_error"]),
+        coarse_U4=float(entries["coarse_U4"]),
+    )
 
 
 def ladder_from_json(entries: dict[str, Any], path: Path) -> Ladder:
     """Build the ladder that the entries of the file `path` describe."""
     with reporting_bad_entries(path, _FILE_KIND):
-        covariance = np.array(entries["covariance"], float).reshape(2, 2)
+        blocking = entries.get("blocking")
         further_couplings = family_of(entries)
         further_couplings.pop("lam", None)
         return Ladder(
@@ -37,12 +54,15 @@ def ladder_from_json(entries: dict[str, Any], path: Path) -> Ladder:
             lam=float(entries["lam"]),
             kappa_critical=float(entries["kappa_critical"]),
             bend=float(entries["bend"]),
-            covariance=tuple(tuple(row) for row in covariance.tolist()),
+            covariance=_two_by_two(entries["covariance"]),
             reach=float(entries["reach"]),
             measured=Rung(*map(float, entries["measured"])),
             further=tuple(further_couplings.items()),
             binder=Binder(*entries["binder"]) if entries.get("binder") else None,
             slowing=tuple(Slowing(*values) for values in entries.get("slowing", ())),
+            blocking=_blocking_from_json(blocking, path) if blocking else None,
+            finite_sizes=tuple(FiniteSize(*values) for values in entries.get("finite_sizes", ())),
+            slopes=Slopes(*entries["slopes"]) if entries.get("slopes") else None,
         )
 
 
@@ -58,7 +78,7 @@ def load_ladder(path: Path | str) -> Ladder:
 
 
 def shipped_ladder(lam: Action | Couplings | float = 1.0, dim: int = 2) -> Ladder | None:
-    """Look up a theory among the ladders that ship with the package.
+    """Look up a theory among the fixed ladders that ship with the package.
 
     Args:
         lam: the quartic coupling of the standard action, or for any other theory its `Action` or

@@ -48,7 +48,9 @@ def model_checksum(model: Model) -> str:
 def _flow_entries(model: Model) -> dict[str, Any]:
     """Return what a card needs to rebuild our flow, or to recognize a user's code."""
     if _is_our_flow(model.flow):
-        return {"architecture": dataclasses.asdict(model.flow.architecture)}
+        entries: dict[str, Any] = {"architecture": dataclasses.asdict(model.flow.architecture)}
+        has_ratio = model.flow.critical_ratio is not None
+        return entries | {"has_critical_ratio": True} if has_ratio else entries
     signature = upscaler_signature(model.flow, model.kernel.dim)
     return {"upscaler": {"name": type(model.flow).__name__, "signature": signature}}
 
@@ -83,7 +85,10 @@ def _restore_our_flow(card: ModelCard) -> ConditionalFlow:
     assert architecture is not None
     abstract = nnx.eval_shape(lambda: ConditionalFlow(architecture, nnx.Rngs(0)))
     empty = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), abstract)
-    empty = empty.with_slope(np.zeros(empty.adjustable) if card.conditioned else None)
+    empty = empty.with_slope(
+        slope=np.zeros(empty.adjustable) if card.conditioned else None,
+        critical_ratio=0.0 if card.has_critical_ratio else None,
+    )
     flow = restore_tree(card.path / WEIGHTS, like=empty)
     if flow is None:
         raise UserError(

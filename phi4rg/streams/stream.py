@@ -27,7 +27,8 @@ class Stream:
     """An iterator over batches of fields, which keeps their measurements but not the fields.
 
     Each batch is a `jax.Array` of shape (batch, L, ..., L, T). With several devices it is split
-    over them along its first axis. A loop that is left early can be taken up again.
+    over them along its first axis. A loop that is left early can be taken up again. With
+    `units=mass` the fields are in the normalization of the mass convention.
 
     Args:
         plan: what to draw. Use `phi4rg.stream` to make one from settings.
@@ -137,7 +138,7 @@ class Stream:
                 for _ in blocks:
                     pass
             remaining -= len(batch)
-            yield batch
+            yield batch if plan.field_scale == 1 else plan.field_scale * batch
 
     def _observe(self, size: int, block: Block) -> None:
         volume = math.prod(block.fields.shape[1:])

@@ -9,7 +9,7 @@ from phi4rg.results.outlines import LevelOutline, Outline
 from phi4rg.settings.request import Request
 from phi4rg.store.accuracy import accuracy_to_json
 from phi4rg.store.documents import versions
-from phi4rg.store.ladders import ladder_to_json, shipped_ladder
+from phi4rg.store.ladders import ladder_to_json
 from phi4rg.switch import fallback_note
 
 
@@ -30,8 +30,11 @@ def _outline_of_level(plan: Plan, level: LevelPlan) -> LevelOutline:
     outline = LevelOutline(
         shape=list(level.shape), couplings=level.couplings, entries=_how_it_was_made(level)
     )
-    if level.rethermalization and plan.accuracy:
-        outline["entries"]["trial_sweeps"] = round(level.trial_sweeps(plan.accuracy), 3)
+    if level.accuracy:
+        outline["entries"]["trial_sweeps"] = round(level.trial_sweeps, 3)
+        outline["accuracy"] = accuracy_to_json(level.accuracy)
+    if level is plan.top and plan.critical_minutes:
+        outline["entries"]["critical_minutes"] = plan.critical_minutes
     if level.rethermalization and plan.cluster_sweeps:
         outline["cluster"] = {"sweeps": plan.cluster_sweeps, "most": plan.cluster_n}
     return outline
@@ -53,11 +56,9 @@ def outline_of(plan: Plan) -> Outline:
         outline["ladder"] = ladder_to_json(plan.ladder)
         outline["rungs"] = [list(rung) for rung in plan.rungs]
         outline["model"] = _model_entry(plan)
-        outline["shipped_ladder"] = plan.ladder == shipped_ladder(
-            plan.ladder.family, plan.ladder.dim
-        )
-    if plan.accuracy:
-        outline["accuracy"] = accuracy_to_json(plan.accuracy)
+        outline["shipped_ladder"] = plan.shipped_ladder
+    if plan.critical_mass:
+        outline["critical_mass"] = plan.critical_mass
     if plan.critical:
         outline["critical"] = list(plan.critical)
     return outline
@@ -71,6 +72,8 @@ def heading_of(request: Request) -> Summary:
     heading: Any = {"stage": settings.stage, "dim": settings.dim, **couplings}
     heading |= {"seed": settings.seed, "versions": versions(), "warnings": []}
 
+    if convention := request.convention:
+        heading["convention"] = convention
     if request.code:
         heading["code"] = {
             key: Named(name=code.name, checksum=code.checksum) for key, code in request.code.items()

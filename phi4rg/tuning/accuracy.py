@@ -68,13 +68,14 @@ def _root_shift(trials: Trials, model: Model, exact: Columns, dt: float, sweeps:
     """
     lattice = trials.lattice
     root_size = max(SMALLEST_DEFAULT_ROOT, lattice.size // _SMALL_ROOT_FRACTION)
-    top_size = min(lattice.size, root_size * 2**_MOST_SMALL_ROOT_DOUBLINGS)
+    doublings = 1 if trials.is_running else _MOST_SMALL_ROOT_DOUBLINGS
+    top_size = min(lattice.size, root_size * 2**doublings)
     n = len(exact["m"]) * (lattice.size // top_size) ** lattice.dim  # as many sites as before
     if top_size < lattice.size:
         exact = gather_columns(trials.exact_blocks(top_size, n, _SMALL_EXACT_DRAW), n)
 
     kept_roots: list[Block] = []
-    blocks = _keeping_columns(trials.exact_blocks(root_size, n, _SMALL_ROOTS_DRAW), kept_roots)
+    blocks = _keeping_columns(trials.parent_blocks(root_size, n, _SMALL_ROOTS_DRAW), kept_roots)
     size = root_size
     while size < top_size:
         size *= 2
@@ -87,7 +88,8 @@ def _root_shift(trials: Trials, model: Model, exact: Columns, dt: float, sweeps:
         return observables_from_series(series(columns), shape, lambda x: mean_of(x, ensemble))
 
     ours, theirs = observables(top, "doubled"), observables(exact, "exact")
-    kappa_conjugate = conjugate(roots, trials.theory.couplings, shape_of(root_size, lattice.dim))
+    root_shape = shape_of(root_size, lattice.dim)
+    kappa_conjugate = conjugate(roots, trials.parent_theory.couplings, root_shape)
     # The exact lattice has corrections to scaling too. At these sizes they are seen to fall about
     # as 1 / L (docs/accuracy.md, "Root size").
     unit = (1 / root_size - 1 / top_size) / kappa_conjugate.std()
@@ -104,7 +106,7 @@ def _off_critical_deviations(
 ) -> dict[str, tuple[Deviation, ...]]:
     """Compare `n` doubled fields with exact ones, in trials that were moved to other kappas."""
     exact = trials.exact_columns(n, _OFF_CRITICAL_EXACT_DRAW)
-    parents = trials.exact_blocks(trials.parent_size, n, _OFF_CRITICAL_DOUBLING_DRAW)
+    parents = trials.parent_blocks(trials.parent_size, n, _OFF_CRITICAL_DOUBLING_DRAW)
     columns = trials.doubled_columns(model, parents, n, dt, sweeps, _OFF_CRITICAL_DOUBLING_DRAW)
 
     def deviation(doubled: Columns, name: str) -> Obs:
@@ -133,7 +135,7 @@ def measure_accuracy(
     sweeps = tuple(2**power for power in range(1 + math.ceil(math.log2(most_sweeps))))
     dt, relaxation_time = trials.pilot(model)
     exact = trials.exact_columns(n, _EXACT_DRAW)
-    parents = trials.exact_blocks(trials.parent_size, n, _DOUBLING_DRAW)
+    parents = trials.parent_blocks(trials.parent_size, n, _DOUBLING_DRAW)
     columns = trials.doubled_columns(model, parents, n, dt, sweeps, _DOUBLING_DRAW)
 
     by_sweeps = [trials.deviations(swept, columns["parent"], exact) for swept in columns["swept"]]

@@ -3,17 +3,14 @@
 import contextlib
 import dataclasses
 import math
-from pathlib import Path
 from typing import Any
 
 import jax
 
-from phi4rg.flow.upscaler import Model
-from phi4rg.lattice.couplings import differing_couplings
+from phi4rg.lattice.couplings import format_couplings
 from phi4rg.lattice.random_numbers import key_of_seed
 from phi4rg.lattice.spectra import spectrum_names
 from phi4rg.rg.accuracy import Accuracy
-from phi4rg.rg.ladder import Ladder
 from phi4rg.rg.universality import universality_class
 from phi4rg.settings.levels import DEFAULT_ROOT, SMALLEST_DEFAULT_ROOT
 from phi4rg.settings.schema import AccuracyTrials
@@ -24,11 +21,11 @@ from phi4rg.store.accuracy import (
     load_accuracy,
     save_accuracy,
 )
-from phi4rg.store.cards import read_card, shipped_models
 from phi4rg.store.models import model_checksum
-from phi4rg.tuning import cached
 from phi4rg.tuning.accuracy import USUAL_MOST_SWEEPS, measure_with_progress
+from phi4rg.tuning.cache_entries import cache_entry
 from phi4rg.tuning.context import Context
+from phi4rg.tuning.doublings import Doubling
 from phi4rg.tuning.level_pilot import MOST_SWEEPS
 from phi4rg.tuning.trials import Trials
 
@@ -40,15 +37,6 @@ _SMALL_DEVIATION = 0.003
 
 def _power_of_two_from(number: float) -> int:
     return 2 ** math.ceil(math.log2(number))
-
-
-def _folders_of_the_model(context: Context) -> list[Path]:
-    """Return where the model's accuracy may lie. One in memory may be a shipped one."""
-    request = context.request
-    if request.model_in_memory is None:
-        return [cached.model_folder(context)]
-    cards = [read_card(name) for name in shipped_models()]
-    return [card.path for card in cards if not differing_couplings(card.family, request.family)]
 
 
 def _is_as_asked(accuracy: Accuracy, keys: AccuracyTrials) -> bool:
@@ -71,11 +59,12 @@ def _trial_size(context: Context) -> int | None:
     return max(2 * SMALLEST_DEFAULT_ROOT, _power_of_two_from(settings.L))
 
 
-def _measured(context: Context, model: Model, ladder: Ladder, most_sweeps: int) -> Accuracy:
-    """Measure the accuracy in the run's theory, without its external field, unless it is cached."""
+def _measured(context: Context, doubling: Doubling, most_sweeps: int) -> Accuracy:
+    """Measure the accuracy in the level's theory, without any h, unless it is cached."""
     request = context.request
     settings = context.settings
-    checksum = model_checksum(model)
+    ladder = doubling.ladder
+    checksum = model_checksum(doubling.model)
     size = _trial_size(context)
     depends_on = dataclasses.asdict(settings.accuracy) | {
         "L": size,
@@ -83,33 +72,34 @@ def _measured(context: Context, model: Model, ladder: Ladder, most_sweeps: int) 
         "kappas": [ladder.kappa_critical, *ladder.farthest_doubling()],
         "model": [checksum, request.model_fingerprint, request.identity.get("upscaler")],
     }
-    folder = cached.cache_entry(request, "accuracy", depends_on)
+    folder = cache_entry(request, "accuracy", depends_on)
     if accuracy := load_accuracy(folder, checksum):
         return accuracy
 
     context.say("Comparing the model's doublings with exact fields, for the systematic errors.")
     trials = Trials(
         jax.random.fold_in(key_of_seed(0), _TRIALS_DRAW),
-        request.theory(ladder.kappa_critical, h=0.0),
+        doubling.lattice.theory.replace(kappa=ladder.kappa_critical, h=0.0),
         settings.dim,
         ladder.cheapest(DEFAULT_ROOT[settings.dim])[1],
         size,
         context.devices,
+        ladder,
     )
-    accuracy = measure_with_progress(context, trials, model, ladder, most_sweeps)
+    accuracy = measure_with_progress(context, trials, doubling.model, ladder, most_sweeps)
     with contextlib.suppress(OSError):  # with a cache that is only read, each run measures anew
         folder.mkdir(parents=True, exist_ok=True)
         save_accuracy(folder, accuracy, checksum)
     return accuracy
 
 
-def accuracy_of(context: Context, model: Model, sweeps: float) -> Accuracy | None:
-    """Return the accuracy of a cascade's model.
+def accuracy_of(context: Context, doubling: Doubling, sweeps: float) -> Accuracy | None:
+    """Return the accuracy of a doubling's model.
 
     Args:
         context: that of the run.
-        model: its model.
-        sweeps: the most trial sweeps that it has to describe.
+        doubling: one of its doublings.
+        sweeps: the most trial sweeps that the accuracy has to describe.
 
     Returns:
         None if there are no systematic errors to quote: for raw proposals, and in four dimensions.
@@ -120,21 +110,13 @@ def accuracy_of(context: Context, model: Model, sweeps: float) -> Accuracy | Non
         return None
     needed_sweeps = _power_of_two_from(min(max(sweeps, USUAL_MOST_SWEEPS), MOST_SWEEPS))
     most_sweeps = settings.accuracy.sweeps or needed_sweeps
-    # In a team these two are decisions themselves, which every process has to ask for.
-    folders = _folders_of_the_model(context)
-    ladder = cached.ladder(context)
 
     def find() -> dict[str, Any]:
-        checksum = model_checksum(model)
-        for folder in folders:
-            stored = load_accuracy(folder, checksum)
-            if (
-                stored
-                and _is_as_asked(stored, settings.accuracy)
-                and _holds_for_sweeps(stored, sweeps)
-            ):
-                return accuracy_to_json(stored)
-        return accuracy_to_json(_measured(context, model, ladder, most_sweeps))
+        stored = doubling.stored_accuracy()
+        if stored and _is_as_asked(stored, settings.accuracy) and _holds_for_sweeps(stored, sweeps):
+            return accuracy_to_json(stored)
+        return accuracy_to_json(_measured(context, doubling, most_sweeps))
 
-    entries = context.decide(f"accuracy for {math.ceil(sweeps)} sweeps", find)
-    return accuracy_from_json(entries, context.request.out / ACCURACY)
+    # The doublings of a fixed ladder have one name, and so share the result.
+    name = f"accuracy at {format_couplings(doubling.ladder.family)} for {math.ceil(sweeps)} sweeps"
+    return accuracy_from_json(context.decide(name, find), context.request.out / ACCURACY)

@@ -64,6 +64,8 @@ _GRADIENT_SHARE = 1 / 256
 _MOST_GRADIENT_SITES = 2**25
 _MOST_NUDGED_PARENT_SITES = 2**25  # they are kept in memory, and used again if more are needed
 _FEWEST_FIELDS = 32
+# In DD-HMC sweeps. It is about what the standard action's exact fields cost.
+_USUAL_COST_OF_EXACT_FIELD = 32
 
 # A deviation below its aim is not worth the likelihood that removing it would cost. They are
 # relative, except that of the action density.
@@ -103,7 +105,7 @@ class _Calibration:
         parent_volume = volume // 2**trials.lattice.dim
         count = min(self._count(_NUDGE_SHARE), _MOST_NUDGED_PARENT_SITES // parent_volume)
         self._nudged_parents = trials.exact_parents(count, _NUDGED_PARENTS_DRAW)
-        metric = FisherMetric(fine, model, trials.theory, trials.devices)
+        metric = FisherMetric(fine, model, trials)
         gradient_count = min(self._count(_GRADIENT_SHARE), _MOST_GRADIENT_SITES // volume)
         self.directions = steering_directions(
             trials, model, metric, self._nudged_parents[:gradient_count]
@@ -174,7 +176,7 @@ class _Calibration:
         """Double new parents with the model at a position, and compare with the exact fields."""
         trials = self._trials
         n = self._count(share)
-        parents = trials.exact_blocks(trials.parent_size, n, draw)
+        parents = trials.parent_blocks(trials.parent_size, n, draw)
         model = self.model_at(position)
         columns = trials.doubled_columns(model, parents, n, self._dt, [self.sweeps], draw)
         deviations = trials.deviations(columns["swept"][0], columns["parent"], self._exact)
@@ -211,6 +213,16 @@ def gauss_newton_step(
     if only_strongest:
         lengths[1:] = 0
     return lengths @ directions
+
+
+def affordable_sites(sites: int, cost_of_exact_field: float) -> int:
+    """Shrink a calibration whose exact fields are slow to sample, so that they take no longer.
+
+    Args:
+        sites: its size for a theory that is quick to sample.
+        cost_of_exact_field: the updates between two exact fields, counted in DD-HMC sweeps.
+    """
+    return round(sites * min(1, _USUAL_COST_OF_EXACT_FIELD / cost_of_exact_field))
 
 
 def calibration_sites(sites: int) -> float:
@@ -260,7 +272,8 @@ def calibrate(
         )
 
     model = calibration.model_at(position)
-    slope = FisherMetric(fine, model, trials.theory, trials.devices).kappa_slope()
+    slope = FisherMetric(fine, model, trials).kappa_slope()
+    critical_ratio = trials.parent_theory.kappa / trials.theory.kappa if trials.is_running else None
     entry = CalibrationEntry(
         sites=sites,
         L=trials.lattice.size,
@@ -268,4 +281,4 @@ def calibrate(
         retained=response.retained,
         rounds=rounds,
     )
-    return model._replace(flow=model.flow.with_slope(slope)), entry
+    return model._replace(flow=model.flow.with_slope(slope, critical_ratio)), entry

@@ -43,6 +43,11 @@ class Context:
         """The random key of the run's seed."""
         return key_of_seed(self.settings.seed)
 
+    def settle(self, request: Request) -> None:
+        """Go on with the same request, completed by what only the critical point could tell."""
+        self.request = request
+        self.settings = request.settings
+
     def lattice(self, size: int, theory: Action, sampler: Sampler) -> Lattice:
         """Return the run's lattice of this size."""
         return Lattice(size, self.settings.dim, theory, sampler, T=self.request.shape(size)[-1])

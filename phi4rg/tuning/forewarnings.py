@@ -8,7 +8,7 @@ import math
 import jax
 import numpy as np
 
-from phi4rg.analysis.checks.budget import MORE_MATCHING, is_too_large
+from phi4rg.analysis.checks.budget import MORE_MATCHING, better_kappa_cr, is_too_large
 from phi4rg.analysis.checks.infrared import small_roots_warning
 from phi4rg.analysis.numbers import percent
 from phi4rg.engine.blocks import Columns, gather_columns, measured_blocks
@@ -18,6 +18,7 @@ from phi4rg.engine.walkers import Lattice
 from phi4rg.lattice.conjugates import conjugate
 from phi4rg.settings.levels import count_doublings
 from phi4rg.tuning.context import Context
+from phi4rg.tuning.critical_point import critical_minutes, critical_point_asked_for
 
 _ROOTS = 256  # enough to know their response to kappa within about 15%
 _ROOTS_DRAW = 3  # folded into the seed's key
@@ -41,7 +42,8 @@ def _uncertain_kappa_warning(context: Context, plan: Plan, top: Lattice) -> str 
     assert plan.ladder is not None
     doublings = count_doublings(root.L, top.size)
     errors = plan.ladder.root_errors(float(top.theory.kappa), doublings)
-    kappa_error = plan.critical.error if plan.critical else math.hypot(*errors.values())
+    is_critical = critical_point_asked_for(context) is not None
+    kappa_error = plan.rungs[0].error if is_critical else math.hypot(*errors.values())
 
     roots = _some_roots(context, plan)
     m2 = np.asarray(roots["m"], float) ** 2
@@ -51,9 +53,11 @@ def _uncertain_kappa_warning(context: Context, plan: Plan, top: Lattice) -> str 
     n = context.request.count_at(top.size)
     if not is_too_large(shift, m2.std() / m2.mean() / math.sqrt(n)):
         return None
+    comes_from_kappa_cr = is_critical or errors["kappa_critical"] > errors["ladder"]
+    fix = better_kappa_cr(critical_minutes(context)) if comes_from_kappa_cr else MORE_MATCHING
     return (
         f"the roots' kappa is uncertain by {kappa_error:.1e}, which will give chi a systematic "
-        f"error of about {percent(shift)}; {MORE_MATCHING}"
+        f"error of about {percent(shift)}; {fix}"
     )
 
 

@@ -13,11 +13,15 @@ from phi4rg.lattice.conjugates import sum_over_link_ends
 from phi4rg.lattice.couplings import family_of, format_couplings
 from phi4rg.lattice.measure import binder_cumulant, xi_over_size
 from phi4rg.lattice.theory import Action, as_action
-from phi4rg.rg.ladder import Binder, Ladder, Rung
+from phi4rg.rg.critical_lattice import (
+    JACKKNIFE_BINS,
+    SHORTEST_XI,
+    jackknife_covariance,
+    jackknife_error,
+)
+from phi4rg.rg.ladder import Binder, FiniteSize, Ladder, Rung, distance_from_critical
 from phi4rg.rg.universality import UniversalityClass, universality_class
 
-_JACKKNIFE_BINS = 16
-_SHORTEST_XI = {2: 5.0, 3: 2.5}  # in sites, by dimension; no coarse level may have a shorter one
 # Without scaling the sweeps do all the work, and the ladder only has to give them a start.
 _REACH_WITHOUT_SCALING = 0.45
 _LARGEST_BINDER_MISMATCH = 5.0  # beyond it the transition is not of the assumed class
@@ -34,6 +38,7 @@ class Series(NamedTuple):
         m2: the squared magnetization.
         G_pmin: the propagator at the lowest momentum.
         improved: `cluster_means` of those two as columns, if they were measured.
+        lam_conjugate: -dS/dlam, if it was measured.
     """
 
     kappa: float
@@ -41,12 +46,13 @@ class Series(NamedTuple):
     m2: np.ndarray
     G_pmin: np.ndarray
     improved: np.ndarray | None = None
+    lam_conjugate: np.ndarray | None = None
 
     def without_bin(self, index: int) -> "Series":
         """Return a jackknife sample."""
-        keep = np.arange(len(self.m2)) * _JACKKNIFE_BINS // len(self.m2) != index
-        improved = None if self.improved is None else self.improved[keep]
-        return Series(self.kappa, self.link_mean[keep], self.m2[keep], self.G_pmin[keep], improved)
+        keep = np.arange(len(self.m2)) * JACKKNIFE_BINS // len(self.m2) != index
+        kept = [None if column is None else column[keep] for column in self[1:]]
+        return Series(self.kappa, *kept)  # type: ignore[arg-type]
 
     def noise_correction(self) -> np.ndarray:
         """Return the factors by which the improved estimators correct <m^2> and <G(p_min)>."""
@@ -57,7 +63,7 @@ class Series(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class InvariantCurves:
-    """xi / L and U4 as functions of kappa on one lattice, from runs in ascending kappa."""
+    """xi / L, U4 and <m^2> as functions of kappa on one lattice, from runs in ascending kappa."""
 
     size: int
     dim: int
@@ -70,6 +76,10 @@ class InvariantCurves:
             Reweighter([run.kappa], [sum_over_link_ends(run.link_mean, shape)]) for run in self.runs
         ]
 
+    @functools.cached_property
+    def _noise_corrections(self) -> list[np.ndarray]:
+        return [run.noise_correction() for run in self.runs]
+
     def _from_one_run(self, index: int, kappa: float) -> np.ndarray:
         run = self.runs[index]
         weights = self._reweighters[index].weights(kappa)
@@ -77,9 +87,10 @@ class InvariantCurves:
         m4 = weights @ run.m2**2
         # The links change with a flip, so the improved estimators cannot be reweighted. They only
         # correct the noise of the plain ones.
-        chi, g_pmin = run.noise_correction() * [self.size**self.dim * m2, weights @ run.G_pmin]
+        plain_means = [self.size**self.dim * m2, weights @ run.G_pmin]
+        chi, g_pmin = self._noise_corrections[index] * plain_means
         xi_over_L = xi_over_size(max(chi, 1.0001 * g_pmin), g_pmin, self.size)
-        return np.array([xi_over_L, binder_cumulant(m2, m4)])
+        return np.array([xi_over_L, binder_cumulant(m2, m4), chi / self.size**self.dim])
 
     def _invariants(self, kappa: float) -> np.ndarray:
         """Blend the reweighted results of the two nearest runs linearly."""
@@ -97,6 +108,10 @@ class InvariantCurves:
     def U4(self, kappa: float) -> float:
         """Return the Binder cumulant at this kappa."""
         return float(self._invariants(kappa)[1])
+
+    def m2(self, kappa: float) -> float:
+        """Return the mean of the squared magnetization at this kappa."""
+        return float(self._invariants(kappa)[2])
 
     def kappa_at(self, xi_over_L: np.ndarray | float) -> np.ndarray:
         """Return the kappa at which xi / L takes each value, or NaN outside the runs."""
@@ -133,7 +148,7 @@ def _find_matches(
     universality: UniversalityClass,
 ) -> _Matches:
     samples = [(small, large)]
-    samples += [(small.without_bin(i), large.without_bin(i)) for i in range(_JACKKNIFE_BINS)]
+    samples += [(small.without_bin(i), large.without_bin(i)) for i in range(JACKKNIFE_BINS)]
     rows = []
     for on_small, on_large in samples:
         critical = float(on_large.kappa_at(universality.xi_over_L))
@@ -144,18 +159,19 @@ def _find_matches(
     return _Matches(*map(np.array, zip(*rows, strict=True)))
 
 
-def _jackknife_covariance(with_full_data: np.ndarray) -> np.ndarray:
-    samples = with_full_data[1:]
-    return np.atleast_2d(np.cov(samples.T, bias=True)) * (len(samples) - 1)
+def no_critical_point(theory: Action, dim: int) -> UserError:
+    """Return the error for a theory in which xi / L does not pass through its critical value."""
+    return UserError(
+        f"no critical point could be matched for {format_couplings(family_of(theory))}, "
+        f"dim={dim}: there may be none, or a first-order transition; raise matching.n, or use "
+        "stage=sample with a number for kappa"
+    )
 
 
-def _jackknife_error(with_full_data: np.ndarray) -> float:
-    return float(_jackknife_covariance(with_full_data)[0, 0] ** 0.5)
-
-
-def _check_class(
+def check_class(
     binder: Binder, kappa: float, theory: Action, universality: UniversalityClass
 ) -> None:
+    """Refuse a theory whose transition, near this kappa, is plainly not of the assumed class."""
     mismatch = universality.binder_mismatch(binder.value, binder.error)
     if may_be_first_order(theory) and mismatch > _LARGEST_BINDER_MISMATCH:
         raise UserError(
@@ -173,9 +189,9 @@ def _fit_bend(
 
     The constant absorbs the finite-size shift between the two lattices, and is then dropped.
     """
-    t = fine / critical - 1
+    t = distance_from_critical(fine, critical)
     design = np.stack([eigenvalue * t**2, np.ones_like(t)], 1) * weights[:, None]
-    excess = (coarse / critical - 1 - eigenvalue * t) * weights
+    excess = (distance_from_critical(coarse, critical) - eigenvalue * t) * weights
     return np.linalg.lstsq(design, excess)[0][0]
 
 
@@ -209,19 +225,14 @@ def match(
     is_matched = np.isfinite(matches.coarse_kappas).all(0)
     is_located = np.isfinite([matches.critical_on_large, matches.critical_on_small]).all()
     if not is_located or is_matched.sum() < _FEWEST_PAIRS:
-        raise UserError(
-            f"no critical point could be matched for {format_couplings(family_of(theory))}, "
-            f"dim={small.dim}: there may be none, or a first-order transition; raise matching.n, "
-            "or use stage=sample with a number for kappa"
-        )
-    binder = Binder(large.size, float(matches.U4[0]), _jackknife_error(matches.U4))
-    _check_class(binder, matches.critical_on_large[0], theory, universality)
+        raise no_critical_point(theory, small.dim)
+    binder = Binder(large.size, float(matches.U4[0]), jackknife_error(matches.U4))
+    check_class(binder, matches.critical_on_large[0], theory, universality)
 
-    # The finite-size shift of the critical point falls as L^-(1/nu + correction exponent).
-    shrinkage = 2 ** (1 / universality.nu + universality.correction_exponent)
-    extrapolation = (matches.critical_on_large - matches.critical_on_small) / (shrinkage - 1)
+    change_with_size = matches.critical_on_large - matches.critical_on_small
+    extrapolation = change_with_size / (universality.shift_shrinkage - 1)
     criticals = matches.critical_on_large + extrapolation
-    error = float(np.hypot(_jackknife_error(criticals), extrapolation[0]))
+    error = float(np.hypot(jackknife_error(criticals), extrapolation[0]))
     measured = Rung(round(float(criticals[0]), 7), error)
     if anchor:
         criticals = np.full_like(criticals, anchor.kappa)
@@ -233,19 +244,20 @@ def match(
         _fit_bend(kappa, fine[is_matched], partners, weights, universality.thermal_eigenvalue)
         for kappa, partners in zip(criticals, coarse, strict=True)
     ]
-    covariance = _jackknife_covariance(np.stack([criticals, bends], 1))
+    covariance = jackknife_covariance(np.stack([criticals, bends], 1))
     if anchor:
         covariance[0, 1] = covariance[1, 0] = 0
     covariance[0, 0] = critical.error**2
 
     if universality.below_upper_critical_dimension:
         bend = float(bends[0])
-        too_short = np.nan_to_num(small.kappa_at(_SHORTEST_XI[small.dim] / small.size))
+        too_short = np.nan_to_num(small.kappa_at(SHORTEST_XI[small.dim] / small.size))
         reach = float(1 - max(too_short, coarse[0].min()) / critical.kappa)
     else:
         bend = 0.0
         reach = _REACH_WITHOUT_SCALING
     further = family_of(theory)
+    shift = -float(extrapolation[0])
     return Ladder(
         dim=small.dim,
         lam=further.pop("lam"),
@@ -256,4 +268,5 @@ def match(
         measured=measured,
         further=tuple(further.items()),
         binder=binder,
+        finite_sizes=(FiniteSize(large.size, shift, abs(shift), binder.value, binder.error),),
     )

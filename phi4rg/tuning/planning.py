@@ -8,10 +8,11 @@ from phi4rg.engine.plan import LevelPlan, Plan
 from phi4rg.engine.walkers import Lattice
 from phi4rg.lattice.classical import may_be_first_order
 from phi4rg.settings.levels import choose_levels, choose_roots
-from phi4rg.tuning import cached
+from phi4rg.tuning import cached_model, critical_point
+from phi4rg.tuning.cached_ladder import ladder_from_package
 from phi4rg.tuning.chain_pilot import chain_plan, hysteresis, pilot_chains
 from phi4rg.tuning.context import Context
-from phi4rg.tuning.shipped_pilots import shipped_pilot
+from phi4rg.tuning.shipped_pilots import pilot_on_trajectory, shipped_pilot
 from phi4rg.tuning.step_size import DEFAULT_ACCEPTANCE
 
 # Up to this factor, more sweeps than were measured are quoted with the last measured deviation.
@@ -32,33 +33,47 @@ def make_plan(context: Context) -> Plan:
     """Measure whatever the settings leave open, for stage=sample or stage=cascade."""
     request = context.request
     context.say(*(f"WARNING: {warning}" for warning in request.warnings), *request.notes)
-    return _plan_sample(context) if context.settings.stage == "sample" else _plan_cascade(context)
+    plan = _plan_sample(context) if context.settings.stage == "sample" else _plan_cascade(context)
+    return _with_critical_point(context, plan)
+
+
+def _with_critical_point(context: Context, plan: Plan) -> Plan:
+    """Add what the run knows of the critical point, and the normalization of its fields."""
+    request = context.request
+    settings = context.settings
+    critical = critical_point.critical_point_asked_for(context)
+    plan = dataclasses.replace(plan, critical=critical)
+    if settings.units == "mass":
+        plan = dataclasses.replace(plan, field_scale=request.field_scale)
+    if not (critical or plan.ladder):
+        return plan
+    return dataclasses.replace(
+        plan,
+        critical_mass=None if settings.half is None else critical_point.critical_mass(context),
+        critical_minutes=critical_point.critical_minutes(context),
+    )
 
 
 def _plan_sample(context: Context) -> Plan:
     settings = context.settings
-    lattice = context.lattice(settings.L, cached.top_theory(context), context.request.sampler)
+    theory = critical_point.top_theory(context)
+    lattice = context.lattice(settings.L, theory, context.request.sampler)
     context.stopwatch.restart()
     level = _plan_chains(context, lattice, settings.hmc.dt, settings.hmc.acceptance)
-    return Plan(
-        "sample",
-        settings.seed,
-        (level,),
-        measure=context.request.measure,
-        critical=cached.critical_point_asked_for(context),
-    )
+    return Plan("sample", settings.seed, (level,), measure=context.request.measure)
 
 
 def _plan_cascade(context: Context) -> Plan:
     """Match the couplings, get a model, and then fix the settings of each level in turn."""
     request = context.request
     settings = context.settings
-    cached.announce_what_is_missing(context)
-    ladder = cached.ladder(context)
-    root_size, root_sampler = choose_roots(request, ladder)
+    cached_model.announce_what_is_missing(context)
+    ladder = critical_point.ladder(context)
     sizes, rungs, theories, notes = choose_levels(
-        request, cached.top_theory(context), ladder, root_size
+        request, critical_point.top_theory(context), ladder, choose_roots(request, ladder).size
     )
+    root_ladder = ladder.ladders(len(sizes) - 1)[-1]
+    root_sampler = choose_roots(request, root_ladder).sampler
     context.say(*notes)
     context.stopwatch.restart()
 
@@ -80,7 +95,7 @@ def _plan_cascade(context: Context) -> Plan:
         cluster_n=settings.cascade.cluster_n,
         measure=request.measure,
         notes=tuple(notes),
-        critical=cached.critical_point_asked_for(context),
+        shipped_ladder=ladder_from_package(request) is not None,
     )
     if len(sizes) == 1:  # the correlation length is so short that the top level is sampled directly
         return plan
@@ -93,37 +108,54 @@ def _plan_cascade(context: Context) -> Plan:
 
 
 def _with_doublings(context: Context, plan: Plan, lattices: list[Lattice]) -> Plan:
-    """Complete a plan of the roots with a model, its accuracy, and the levels above them."""
+    """Complete a plan of the roots with the levels above them, and the model of each."""
     # An exact sample does not load Flax.
     from phi4rg.tuning.cached_accuracy import accuracy_of
+    from phi4rg.tuning.doublings import doublings_of
     from phi4rg.tuning.forewarnings import forewarn
     from phi4rg.tuning.sweep_planning import plan_sweeps
 
     (root,) = plan.levels
-    if cached.has_to_train(context) and context.talks:
+    assert plan.ladder is not None
+    if cached_model.has_to_train(context) and context.talks:
         forewarn(context, plan, lattices[-1])
-    model = cached.model(context)
-    accuracy = accuracy_of(context, model, sweeps=0)
+    doublings = doublings_of(context, plan.ladder, lattices)
+    levels = [
+        LevelPlan(
+            doubling.lattice,
+            context.request.count_at(doubling.lattice.size),
+            model=doubling.model,
+            accuracy=accuracy_of(context, doubling, sweeps=0),
+        )
+        for doubling in doublings
+    ]
     context.stopwatch.restart()
-    levels = plan_sweeps(context, root, plan.roots, lattices, model, accuracy)
-    if accuracy:
-        most_sweeps = max(level.trial_sweeps(accuracy) for level in levels)
-        if most_sweeps > _SWEEPS_BEYOND_THE_MEASUREMENT * accuracy.sweeps[-1]:
-            accuracy = accuracy_of(context, model, most_sweeps)
-            context.stopwatch.restart()
+    are_shipped = all(doubling.is_shipped for doubling in doublings)
+    levels = plan_sweeps(context, root, plan.roots, levels, models_are_shipped=are_shipped)
+
+    notes = []
+    if levels[-1].accuracy:
+        most_sweeps = max(level.trial_sweeps for level in levels)
+        for index, (level, doubling) in enumerate(zip(levels, doublings, strict=True)):
+            assert level.accuracy is not None
+            if most_sweeps > _SWEEPS_BEYOND_THE_MEASUREMENT * level.accuracy.sweeps[-1]:
+                accuracy = accuracy_of(context, doubling, most_sweeps)
+                levels[index] = dataclasses.replace(level, accuracy=accuracy)
+        context.stopwatch.restart()
+        notes = _notes_on_errors(levels[-1])
     return dataclasses.replace(
         plan,
         levels=(root, *levels),
-        model=model,
         model_name=context.request["model"],
-        accuracy=accuracy,
-        notes=(*plan.notes, *(_notes_on_errors(model, levels[-1]) if accuracy else ())),
+        notes=(*plan.notes, *notes),
     )
 
 
-def _notes_on_errors(model: Any, top: LevelPlan) -> list[str]:
+def _notes_on_errors(top: LevelPlan) -> list[str]:
     from phi4rg.flow.conditional import ConditionalFlow
 
+    model = top.model
+    assert model is not None
     notes = []
     if not model.flow.is_calibrated:
         notes.append(_UNCALIBRATED if isinstance(model.flow, ConditionalFlow) else _USERS_UPSCALER)
@@ -142,6 +174,8 @@ def _plan_chains(
 
     def run_pilot() -> dict[str, Any]:
         shipped = shipped_pilot(lattice, acceptance=acceptance) if dt is None else None
+        if dt is None and context.settings.matching.running:
+            shipped = shipped or pilot_on_trajectory(lattice)
         if shipped:
             return chain_plan(**shipped, **lengths)._replace(shipped_pilot=True)._asdict()
         with context.progress(f"measuring tau_int at L={lattice.size}", None) as bar:

@@ -9,34 +9,34 @@ from phi4rg.lattice.fields import Field, Fields
 from phi4rg.lattice.measure import actions, magnetizations
 from phi4rg.lattice.spectra import measure_spectra, octave_spectrum, octave_up_to
 from phi4rg.lattice.theory import Action
-from phi4rg.rg.universality import universality_class
 
 # In sites, by dimension. The field is averaged over boxes of this side before it is squared.
 _SMOOTHING_SIDE = {2: 8, 3: 4}
 _FEWEST_BOXES_PER_SIDE = 4
 
 
-def scores(fields: Fields, model: Model, theory: Action) -> dict[str, Array]:
+def scores(
+    fields: Fields, model: Model, coarse_theory: Action, theory: Action, eigenvalue: float
+) -> dict[str, Array]:
     """Return the two derivatives from which the flow's dependence on kappa is fitted.
 
     The model's density is p = exp(-S_c) q. For each exact critical field, `score` is
     d log p / d weight. `target` is what the weights must add to d log p / d distance, where the
-    distance is kappa_coarse / kappa - 1: the true density changes with the fine hopping term, and
-    the coarse action supplies only a part of that.
+    distance is that of `ConditionalFlow.slope`: the true density changes with the fine hopping
+    term, and the coarse action supplies only a part of that. `eigenvalue` is the thermal one.
     """
-    eigenvalue = universality_class(model.kernel.dim, theory.field).thermal_eigenvalue
 
-    def hopping_term(phi: Field) -> Array:
-        return (actions(phi[None], theory.replace(kappa=0.0)) - actions(phi[None], theory))[0]
+    def hopping_term(phi: Field, action: Action) -> Array:
+        return (actions(phi[None], action.replace(kappa=0.0)) - actions(phi[None], action))[0]
 
     def log_density(change: Array, phi: Field) -> tuple[Array, Field]:
         coarse, log_q = downscale_batch(model.adjusted(change), phi[None])
-        return (log_q - actions(coarse, theory))[0], coarse[0]
+        return (log_q - actions(coarse, coarse_theory))[0], coarse[0]
 
     def of_one_field(phi: Field) -> dict[str, Array]:
         score, coarse = jax.grad(log_density, has_aux=True)(jnp.zeros(model.flow.adjustable), phi)
-        target = (hopping_term(phi) - eigenvalue * hopping_term(coarse)) / (eigenvalue - 1)
-        return {"score": score, "target": target}
+        unsupplied = hopping_term(phi, theory) - eigenvalue * hopping_term(coarse, coarse_theory)
+        return {"score": score, "target": unsupplied / (eigenvalue - 1)}
 
     return jax.lax.map(of_one_field, fields)
 

@@ -6,10 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from phi4rg.engine.blocks import array_blocks, evaluate
-from phi4rg.engine.devices import Devices
 from phi4rg.flow.upscaler import Model
 from phi4rg.lattice.random_numbers import configuration_keys
-from phi4rg.lattice.theory import Action
 from phi4rg.tuning.response import moment_gradients, scores
 from phi4rg.tuning.trials import Trials
 
@@ -28,14 +26,15 @@ class FisherMetric:
     Args:
         fields: exact critical fields, of shape (n, L, ..., L, T).
         model: a model with a `ConditionalFlow`.
-        theory: the action of the fields.
-        devices: where to run.
+        trials: the trial doublings, which know the actions of both lattices.
     """
 
-    def __init__(self, fields: np.ndarray, model: Model, theory: Action, devices: Devices) -> None:
+    def __init__(self, fields: np.ndarray, model: Model, trials: Trials) -> None:
+        devices = trials.devices
+        blocking = (trials.parent_theory, trials.theory, trials.thermal_eigenvalue)
         blocks = array_blocks(fields, devices.rows(fields.shape[1:]))
         columns = evaluate(
-            lambda _, phis: devices(scores, (phis,), model, theory), blocks, len(fields), devices
+            lambda _, phis: devices(scores, (phis,), model, *blocking), blocks, len(fields), devices
         )
 
         def centred(values: np.ndarray) -> np.ndarray:
@@ -54,7 +53,7 @@ class FisherMetric:
         return (gradients - self._ridge_regression(self._scores @ gradients)) / _RIDGE
 
     def kappa_slope(self) -> np.ndarray:
-        """Return the slope of the weights in kappa_coarse / kappa - 1, fitted by least squares."""
+        """Return the slope of the weights in the distance from kappa_cr, by least squares."""
         return self._ridge_regression(self._kappa_derivatives)
 
 

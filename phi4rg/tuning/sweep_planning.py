@@ -1,5 +1,6 @@
 """The step size and the sweeps of every upscaled level: as given, as shipped, or from pilots."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -13,84 +14,129 @@ from phi4rg.engine.chains import SHORTEST_CHAIN, ChainStream
 from phi4rg.engine.plan import LevelPlan, SweepPlan
 from phi4rg.engine.walkers import Lattice
 from phi4rg.flow.upscaler import Model
-from phi4rg.rg.accuracy import Accuracy
+from phi4rg.samplers.sampler import Sampler
+from phi4rg.settings.levels import DEFAULT_ROOT
 from phi4rg.store.models import model_checksum
+from phi4rg.tuning.chain_pilot import pilot_chains
 from phi4rg.tuning.context import Context
 from phi4rg.tuning.level_pilot import (
     LARGEST_PILOTED_VOLUME,
     for_next_level,
     pilot_field_count,
     pilot_level,
+    usual_sweeps,
     with_sweeps_for,
     with_zero_mode_sweeps,
 )
-from phi4rg.tuning.shipped_pilots import level_conditions, shipped_pilot
+from phi4rg.tuning.shipped_pilots import has_usual_updates, level_conditions, shipped_pilot
+from phi4rg.tuning.step_size import DEFAULT_ACCEPTANCE
 
 _PILOT_DRAW = 2  # folded into the seed's key
+_DIGITS = 4
 
 
 def plan_sweeps(
     context: Context,
     root: LevelPlan,
     roots: FieldSource | None,
-    lattices: Sequence[Lattice],
-    model: Model,
-    accuracy: Accuracy | None,
+    levels: Sequence[LevelPlan],
+    *,
+    models_are_shipped: bool,
 ) -> list[LevelPlan]:
-    """Plan the levels with these lattices above `root`, whose fields may be the file `roots`."""
+    """Give each upscaled level its `rethermalization`.
+
+    Args:
+        context: that of the run.
+        root: the first level.
+        roots: its fields, if they come from a file.
+        levels: the levels above it, each with its model and the accuracy of that.
+        models_are_shipped: whether those are the package's models of a running ladder.
+    """
     cascade = context.settings.cascade
 
     def choose() -> dict[int, dict[str, Any]]:
         plans = (
-            _as_given(context, lattices)
-            or _as_shipped(context, root, lattices, model)
-            or _from_pilots(context, root, roots, lattices, model)
+            _as_given(context, levels)
+            or _as_shipped(context, root, levels)
+            or (_as_in_the_trials(context, root, levels) if models_are_shipped else None)
+            or _from_pilots(context, root, roots, levels)
         )
-        if accuracy and cascade.sweeps is None:
-            plans = [with_sweeps_for(plan, accuracy, cascade.tolerance) for plan in plans]
-        return {lattice.size: plan._asdict() for lattice, plan in zip(lattices, plans, strict=True)}
+        by_size = {}
+        for level, plan in zip(levels, plans, strict=True):
+            if level.accuracy and cascade.sweeps is None:
+                plan = with_sweeps_for(plan, level.accuracy, cascade.tolerance)
+            by_size[level.L] = plan._asdict()
+        return by_size
 
     by_size = context.decide("pilots", choose)
     return [
-        LevelPlan(
-            lattice,
-            context.request.count_at(lattice.size),
-            rethermalization=SweepPlan(**by_size[str(lattice.size)]),
-        )
-        for lattice in lattices
+        dataclasses.replace(level, rethermalization=SweepPlan(**by_size[str(level.L)]))
+        for level in levels
     ]
 
 
-def _as_given(context: Context, lattices: Sequence[Lattice]) -> list[SweepPlan] | None:
+def _model_of(level: LevelPlan) -> Model:
+    assert level.model is not None
+    return level.model
+
+
+def _as_given(context: Context, levels: Sequence[LevelPlan]) -> list[SweepPlan] | None:
     dt = context.settings.hmc.dt
     sweeps = context.settings.cascade.sweeps
     if dt is None or sweeps is None:
         return None
-    if not lattices[0].universality.below_upper_critical_dimension:
+    if not levels[0].lattice.universality.below_upper_critical_dimension:
         return None  # the checks need the time of the zero mode
-    return [SweepPlan(dt, sweeps)] * len(lattices)
+    return [SweepPlan(dt, sweeps)] * len(levels)
+
+
+def _without_a_pilot(context: Context, shipped: SweepPlan) -> SweepPlan:
+    """Return a plan that came with the package, unless `cascade.sweeps` overrides its sweeps."""
+    sweeps = context.settings.cascade.sweeps
+    return shipped._replace(shipped_pilot=True) if sweeps is None else SweepPlan(shipped.dt, sweeps)
 
 
 def _as_shipped(
-    context: Context, root: LevelPlan, lattices: Sequence[Lattice], model: Model
+    context: Context, root: LevelPlan, levels: Sequence[LevelPlan]
 ) -> list[SweepPlan] | None:
     """Return the shipped results if there is one for every level. They hold for exact roots."""
     settings = context.settings
     if root.chains is None or settings.hmc.dt is not None:
         return None
-    checksum = model_checksum(model)
     plans: list[SweepPlan] = []
-    for below, lattice in itertools.pairwise([root.lattice, *lattices]):
-        if plans and lattice.volume > LARGEST_PILOTED_VOLUME:
+    for below, level in itertools.pairwise([root, *levels]):
+        if plans and level.lattice.volume > LARGEST_PILOTED_VOLUME:
+            if level.model is not below.model:
+                return None
             plans.append(plans[-1])
             continue
-        conditions = level_conditions(checksum, below, settings.hmc.acceptance)
-        entries = shipped_pilot(lattice, **conditions)
+        checksum = model_checksum(_model_of(level))
+        conditions = level_conditions(checksum, below.lattice, settings.hmc.acceptance)
+        entries = shipped_pilot(level.lattice, **conditions)
         if entries is None:
             return None
-        sweeps = settings.cascade.sweeps
-        shipped = SweepPlan(**entries)._replace(shipped_pilot=True)
-        plans.append(shipped if sweeps is None else SweepPlan(shipped.dt, sweeps))
+        plans.append(_without_a_pilot(context, SweepPlan(**entries)))
+    return plans
+
+
+def _as_in_the_trials(
+    context: Context, root: LevelPlan, levels: Sequence[LevelPlan]
+) -> list[SweepPlan] | None:
+    """Return the updates with which each model's accuracy was measured, if they suit its level.
+
+    They depend on short distances, which hardly change within the reach of a ladder.
+    """
+    hmc = context.settings.hmc
+    if root.chains is None or hmc.dt is not None or hmc.acceptance != DEFAULT_ACCEPTANCE:
+        return None
+    plans = []
+    for level in levels:
+        accuracy = level.accuracy
+        if accuracy is None or not has_usual_updates(level.lattice, "ddhmc"):
+            return None
+        dt = round(accuracy.trajectory_length / hmc.steps, _DIGITS)
+        time = round(accuracy.relaxation_time, _DIGITS)
+        plans.append(_without_a_pilot(context, SweepPlan(dt, usual_sweeps(time), time)))
     return plans
 
 
@@ -106,12 +152,22 @@ def _pilot_roots(
     return gather(chains, count).fields
 
 
+def _smaller_parents(
+    context: Context, key: PRNGKeyArray, below: LevelPlan, lattice: Lattice
+) -> tuple[np.ndarray, Lattice]:
+    """Return exact parents of the default roots' size, and the lattice that they double to."""
+    size = DEFAULT_ROOT[lattice.dim]
+    parents = Lattice(size, lattice.dim, below.theory, Sampler("wolff"))
+    chains = pilot_chains(key, parents, context.devices)
+    fields = _pilot_roots(context, key, LevelPlan(parents, below.n, chains), None)
+    return fields, dataclasses.replace(lattice, size=2 * size, T=None)
+
+
 def _from_pilots(
     context: Context,
     root: LevelPlan,
     roots: FieldSource | None,
-    lattices: Sequence[Lattice],
-    model: Model,
+    levels: Sequence[LevelPlan],
 ) -> list[SweepPlan]:
     """Run a small cascade of its own, and fix each level's settings on the way up."""
     settings = context.settings
@@ -123,15 +179,19 @@ def _from_pilots(
     context.stopwatch.lap(root.L)
 
     plans: list[SweepPlan] = []
-    for below, lattice in itertools.pairwise([root.lattice, *lattices]):
+    for below, level in itertools.pairwise([root, *levels]):
+        lattice = level.lattice
         # A domain does not know the volume, and here a pilot would cost more than the cascade.
         if plans and lattice.volume > LARGEST_PILOTED_VOLUME and lattice.sampler.tiled:
-            plans.append(for_next_level(plans[-1]))
-            continue
+            if level.model is below.model:
+                plans.append(for_next_level(plans[-1]))
+                continue
+            # Another theory needs a pilot of its own, which a smaller lattice serves as well.
+            fields, lattice = _smaller_parents(context, key, below, lattice)
         plan, fields = pilot_level(
             key,
             fields,
-            model,
+            _model_of(level),
             below.theory,
             lattice,
             context.devices,

@@ -13,7 +13,7 @@ from phi4rg.engine.blocks import Columns
 from phi4rg.flow.conditional import ConditionalFlow
 from phi4rg.flow.training import Recipe, TrainState, start_training
 from phi4rg.flow.upscaler import Model
-from phi4rg.lattice.couplings import differing_couplings
+from phi4rg.lattice.couplings import differing_couplings, same_value
 from phi4rg.records import CalibrationEntry, TrainEntry
 from phi4rg.rg.accuracy import Accuracy
 from phi4rg.rg.kernel import spectrum_range
@@ -21,10 +21,11 @@ from phi4rg.rg.universality import universality_class
 from phi4rg.settings.learning import calibration_size, measures_accuracy
 from phi4rg.store.checkpoints import load_checkpoint, save_checkpoint
 from phi4rg.store.kernels import LARGEST_CONDITION_NUMBER
-from phi4rg.tuning import cached
+from phi4rg.tuning import critical_point
 from phi4rg.tuning.accuracy import USUAL_MOST_SWEEPS, measure_with_progress
-from phi4rg.tuning.calibration import SCORED_FIELDS, calibrate, calibration_sites
+from phi4rg.tuning.calibration import SCORED_FIELDS, affordable_sites, calibrate, calibration_sites
 from phi4rg.tuning.context import Context
+from phi4rg.tuning.critical_point import running_ladder_of
 from phi4rg.tuning.data import TrainingData
 from phi4rg.tuning.train_steps import draw_batches, judge_proposals, mean_loss, train_on
 from phi4rg.tuning.trials import Trials
@@ -162,13 +163,14 @@ class Training:
         return True
 
     @property
-    def _is_at_a_fixed_point(self) -> bool:
-        """Whether both lattices have the same action, and all sizes of it look alike."""
-        is_critical = not differing_couplings(
-            self._fine.theory.couplings, self._coarse.theory.couplings
-        )
-        universality = universality_class(self._fine.fields.dim, self._fine.theory.field)
-        return is_critical and universality.below_upper_critical_dimension
+    def _is_critical(self) -> bool:
+        """Whether both lattices are critical, so that trials of any size can judge the model."""
+        fine = self._fine.theory
+        if not universality_class(self._fine.fields.dim, fine.field).below_upper_critical_dimension:
+            return False
+        if ladder := running_ladder_of(self._context):
+            return fine.even and same_value(fine.kappa, ladder.kappa_critical)
+        return not differing_couplings(fine.couplings, self._coarse.theory.couplings)
 
     def _new_trials(self, draw: int) -> Trials:
         context = self._context
@@ -180,6 +182,7 @@ class Training:
             sampler.name if sampler.is_built_in else "wolff",
             context.settings.accuracy.L,
             context.devices,
+            running_ladder_of(context),
         )
 
     def calibrate(self) -> None:
@@ -188,9 +191,11 @@ class Training:
         sites = 10**6 * calibration_size(context.request)
         flow = self.best.flow
         can_be_steered = isinstance(flow, ConditionalFlow) and flow.moves_coarse_field
-        if not (sites and can_be_steered and self._is_at_a_fixed_point):
+        if not (sites and can_be_steered and self._is_critical):
             return
         trials = self._new_trials(_CALIBRATION_DRAW)
+        if context.settings.train.calibration is None:
+            sites = affordable_sites(sites, trials.cost_of_exact_field)
         context.say(f"Calibrating the model against exact fields of L={trials.lattice.size}.")
         with context.progress("calibrate", calibration_sites(sites)) as bar:
             trials.tick = bar.update
@@ -200,11 +205,11 @@ class Training:
     def accuracy(self) -> Accuracy | None:
         """Measure the accuracy of the best model, if that is wanted and it is critical."""
         context = self._context
-        if not (measures_accuracy(context.request) and self._is_at_a_fixed_point):
+        if not (measures_accuracy(context.request) and self._is_critical):
             return None
         most_sweeps = context.settings.accuracy.sweeps or USUAL_MOST_SWEEPS
         trials = self._new_trials(_ACCURACY_DRAW)
-        ladder = cached.ladder(context)
+        ladder = critical_point.ladder(context)
         return measure_with_progress(context, trials, self.best, ladder, most_sweeps)
 
     def figures_of_merit(self) -> TrainEntry:

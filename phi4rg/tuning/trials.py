@@ -36,6 +36,7 @@ from phi4rg.lattice.random_numbers import configuration_keys
 from phi4rg.lattice.spectra import measure_spectra, spectrum_names
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.accuracy import LOCAL_MEANS
+from phi4rg.rg.ladder import Ladder
 from phi4rg.samplers import BUILT_IN
 from phi4rg.samplers.outliers import max_stable_curvature
 from phi4rg.samplers.sampler import Sampler
@@ -74,9 +75,12 @@ class Trials:
         size: L of the lattice on which the two are compared. With None it is twice that of the
             default roots, or that of the roots themselves if the theory is slow to sample.
         devices: where to run.
-        parent_theory: the action of the fields of half that size, if it is not `theory`.
+        ladder: that of the theory, if it is a running one. Otherwise the parents have `theory`.
 
     Attributes:
+        parent_theory: the action of the fields that are doubled.
+        rescaling: the factor by which a blocking multiplies m.
+        thermal_eigenvalue: the factor by which it multiplies the distance from the critical point.
         lattice: the lattice of that size, with the sampler that rethermalizes.
         tick: is called with the number of sites that each block of work has made.
     """
@@ -89,17 +93,36 @@ class Trials:
         sampler: str,
         size: int | None,
         devices: Devices,
-        parent_theory: Action | None = None,
+        ladder: Ladder | None = None,
     ) -> None:
         self.key = key
         self.theory = theory
         self.devices = devices
         self.tick: Callable[[int], Any] = lambda sites: None
         self._dim = dim
-        self._parent_theory = parent_theory
+        self._ladder = ladder
         self._exact_sampler = Sampler(sampler)
         self._chain_plan = functools.cache(self._pilot_chains)
         self.lattice = Lattice(size or self._affordable_size(), dim, theory, Sampler())
+
+        self.parent_theory = theory
+        self.rescaling = 2**self.lattice.universality.field_dimension
+        self.thermal_eigenvalue = self.lattice.universality.thermal_eigenvalue
+        if ladder and ladder.blocking:
+            self.parent_theory = ladder.coarser_theory(theory, ladder.coarser.kappa_critical)
+            self.rescaling = ladder.rescaling
+            self.thermal_eigenvalue = ladder.thermal_eigenvalue
+
+    @property
+    def is_running(self) -> bool:
+        """Whether the parents are of another theory, so that a model doubles a field only once."""
+        return bool(self._ladder and self._ladder.blocking)
+
+    @property
+    def cost_of_exact_field(self) -> float:
+        """The updates between two exact fields on `lattice`, counted in DD-HMC sweeps."""
+        plan = self._chain_plan(self._exact_lattice(self.lattice.size))
+        return plan.thin * BUILT_IN[self._exact_sampler.name].cost
 
     @property
     def parent_size(self) -> int:
@@ -120,27 +143,23 @@ class Trials:
             self._exact_sampler.name,
             self.lattice.size,
             self.devices,
-            parent_theory=self.theory.replace(kappa=parent_kappa),
+            self._ladder,
         )
+        moved.parent_theory = self.parent_theory.replace(kappa=parent_kappa)
         moved.tick = self.tick
         return moved
 
-    def _theory_at(self, size: int) -> Action:
-        if self._parent_theory is not None and size == self.parent_size:
-            return self._parent_theory
-        return self.theory
-
     def _affordable_size(self) -> int:
         root_size = DEFAULT_ROOT[self._dim]
-        tau_in_updates = self._chain_plan(root_size).tau_int or 0
+        tau_in_updates = self._chain_plan(self._exact_lattice(root_size)).tau_int or 0
         tau_in_sweeps = tau_in_updates * BUILT_IN[self._exact_sampler.name].cost
         return 2 * root_size if is_quick_to_sample(tau_in_sweeps) else root_size
 
-    def _sampled_lattice(self, size: int) -> Lattice:
-        return Lattice(size, self._dim, self._theory_at(size), self._exact_sampler)
+    def _exact_lattice(self, size: int) -> Lattice:
+        return Lattice(size, self._dim, self.theory, self._exact_sampler)
 
-    def _pilot_chains(self, size: int) -> ChainPlan:
-        pilot = pilot_chains(self.key, self._sampled_lattice(size), self.devices)
+    def _pilot_chains(self, lattice: Lattice) -> ChainPlan:
+        pilot = pilot_chains(self.key, lattice, self.devices)
         thin = min(math.ceil(pilot.tau_int or 1), _MOST_UPDATES_BETWEEN_FIELDS)
         return chain_plan(pilot.dt, pilot.tau_int, pilot.settled, thin=thin)
 
@@ -149,16 +168,24 @@ class Trials:
             self.tick(block.fields.size)
             yield block
 
+    def _sampled(self, lattice: Lattice, n: int, draw: int) -> Iterator[Block]:
+        key = jax.random.fold_in(self.key, draw)
+        wanted = np.ones(n, bool)
+        return iter(ChainStream(key, lattice, self._chain_plan(lattice), self.devices, wanted))
+
     def exact_blocks(self, size: int, n: int, draw: int) -> Iterator[Block]:
         """Yield `n` exact fields of this size, with their measurements."""
-        key = jax.random.fold_in(self.key, draw)
-        lattice = self._sampled_lattice(size)
-        wanted = np.ones(n, bool)
-        return iter(ChainStream(key, lattice, self._chain_plan(size), self.devices, wanted))
+        return self._sampled(self._exact_lattice(size), n, draw)
+
+    def parent_blocks(self, size: int, n: int, draw: int) -> Iterator[Block]:
+        """Yield `n` exact fields of this size and of the parents' theory."""
+        # A running ladder leads to the standard action, for which clusters are always quick.
+        sampler = Sampler("wolff") if self.is_running else self._exact_sampler
+        return self._sampled(Lattice(size, self._dim, self.parent_theory, sampler), n, draw)
 
     def exact_parents(self, n: int, draw: int) -> np.ndarray:
         """Return `n` exact fields of the size that is doubled."""
-        return gather(self.exact_blocks(self.parent_size, n, draw), n).fields
+        return gather(self.parent_blocks(self.parent_size, n, draw), n).fields
 
     def exact_columns(self, n: int, draw: int) -> Columns:
         """Return the measurements and the spectra of `n` exact fields on `lattice`."""
@@ -174,8 +201,9 @@ class Trials:
         lattice = self.lattice
         count = max(1, _PILOT_SITES // lattice.volume)
         parents = self.exact_parents(count, _PILOT_DRAW)
-        parent_theory = self._theory_at(self.parent_size)
-        batch = proposals(self.key, parents, count, model, parent_theory, lattice, self.devices)
+        batch = proposals(
+            self.key, parents, count, model, self.parent_theory, lattice, self.devices
+        )
         judged = min(count, self.devices.rows(lattice.shape))
         dt = step_size_for_proposals(batch[0], lattice.first_step_size, DEFAULT_ACCEPTANCE, judged)
         return dt, relaxation_time(batch, dt, count)
@@ -198,7 +226,7 @@ class Trials:
         """
         devices = self.devices
         theory = self.theory
-        parent_theory = self._theory_at(size // 2)
+        parent_theory = self.parent_theory
         lattice = dataclasses.replace(self.lattice, size=size)
         sampler = lattice.sampler
         key = jax.random.fold_in(self.key, draw)
@@ -264,13 +292,13 @@ class Trials:
         """
         lattice = self.lattice
         parent_shape = tuple(extent // 2 for extent in lattice.shape)
-        kappa_conjugate = conjugate(parents, self.theory.couplings, parent_shape)
+        kappa_conjugate = conjugate(parents, self.parent_theory.couplings, parent_shape)
         kappa_conjugate = kappa_conjugate - kappa_conjugate.mean()
 
         def m2(columns: Mapping[str, Any]) -> np.ndarray:
             return np.asarray(columns["m"], float) ** 2
 
-        rescaled_m2 = m2(parents) * 2 ** (-2 * lattice.universality.field_dimension)
+        rescaled_m2 = m2(parents) / self.rescaling**2
         excess_of_m2 = mean_of(rescaled_m2, "doubled") - mean_of(m2(exact), "exact")
         kappa_excess = excess_of_m2 / np.mean(rescaled_m2 * kappa_conjugate)
 

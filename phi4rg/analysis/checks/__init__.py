@@ -4,7 +4,7 @@
 lists what each check catches.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 # Importing a family registers its checks. A verdict lists them in this order.
@@ -21,7 +21,7 @@ from phi4rg.analysis.checks import (  # noqa: F401
 from phi4rg.analysis.checks.base import CHECKS, Level, Outcome
 from phi4rg.analysis.means import FEWEST_SAMPLES, Columns
 from phi4rg.analysis.verdict_text import BLIND_SPOT_NOTE
-from phi4rg.lattice.couplings import family_of, running_couplings
+from phi4rg.lattice.couplings import couplings_of_level
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.lattice.theory import Action
 from phi4rg.records import CheckEntry, LadderEntry, LevelEntry, Summary
@@ -67,7 +67,7 @@ def _levels_to_check(
     dim: int,
     theory: Action | float,
     ladder: LadderEntry | None,
-    accuracy: Accuracy | None,
+    accuracies: Mapping[int, Accuracy],
 ) -> list[Level]:
     """Bundle each level's entry and measurements with its action and with the other levels."""
     has_doublings = len(measured) > 1
@@ -76,12 +76,12 @@ def _levels_to_check(
         level = Level(
             entry=entry,
             columns=columns,
-            theory=Action(**family_of(theory) | running_couplings(entry)),
+            theory=Action(**couplings_of_level(theory, entry)),
             shape=level_shape(entry, dim),
             levels=levels,
             ladder=ladder if has_doublings else None,
             in_cascade=ladder is not None,
-            accuracy=accuracy,
+            accuracy=accuracies.get(entry["L"]),
         )
         levels.append(level)
     return levels
@@ -122,7 +122,7 @@ def verdict(
     lam: Action | float,
     ladder: LadderEntry | None = None,
     *,
-    accuracy: Accuracy | None = None,
+    accuracies: Mapping[int, Accuracy] = {},
     further: Sequence[CheckEntry] = (),
     notes: Sequence[str] = (),
 ) -> Summary:
@@ -131,12 +131,12 @@ def verdict(
     Args:
         levels: the entry and the measurements of each level, in ascending order of size.
         dim: the number of lattice dimensions.
-        lam: the action, or lam of the standard action. Each level has its own kappa and h.
+        lam: the action, or lam of the standard action. Each level's entry may override it.
         ladder: the summary's `ladder`, if the levels are those of a cascade.
-        accuracy: that of the cascade's model.
+        accuracies: that of the model which made each upscaled level, under its L.
         further: checks that the stage has made itself.
         notes: the stage's notes, which precede those of the checks.
     """
-    checked_levels = _levels_to_check(levels, dim, lam, ladder, accuracy)
+    checked_levels = _levels_to_check(levels, dim, lam, ladder, accuracies)
     checks = [*_run_checks(checked_levels), *further]
     return conclude(checks, [*notes, *_notes_on_limits(checked_levels)])

@@ -18,8 +18,9 @@ from phi4rg.analysis.means import FEWEST_SAMPLES, UNCORRELATED_TAU_INT, Columns
 from phi4rg.lattice.conjugates import conjugate
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.theory import Action
-from phi4rg.records import CheckEntry, Estimate, LadderEntry, LevelEntry
+from phi4rg.records import CheckEntry, Estimate, LadderEntry, LevelEntry, RungEntry
 from phi4rg.rg.accuracy import Accuracy
+from phi4rg.rg.ladder import distance_from_critical
 from phi4rg.rg.universality import UniversalityClass, universality_class
 
 # An error from the Gamma method sums a window of the autocorrelation function, and is itself noisy.
@@ -40,7 +41,7 @@ class Level:
         levels: all the levels of the run, this one included, in ascending order of size.
         ladder: the summary's `ladder` if the run is a cascade with a doubling, and else None.
         in_cascade: whether the run is a cascade, even one that consists of its roots alone.
-        accuracy: that of the cascade's model, if it is known.
+        accuracy: that of the model which made the level, if it is known.
     """
 
     entry: LevelEntry
@@ -77,6 +78,17 @@ class Level:
     def kappa_conjugate(self) -> np.ndarray:
         """-dS/dkappa of each field, of shape (n,)."""
         return conjugate(self.columns, self.theory.couplings, self.shape)
+
+    @property
+    def rung(self) -> RungEntry:
+        """What the ladder says of this level of a cascade."""
+        assert self.ladder is not None
+        return next(rung for rung in self.ladder["rungs"] if rung["L"] == self.size)
+
+    @property
+    def distance_from_critical(self) -> float:
+        """t = kappa / kappa_cr - 1 of this level of a cascade."""
+        return distance_from_critical(self.entry["kappa"], self.rung["kappa_critical"])
 
     @property
     def upscaled(self) -> bool:

@@ -21,14 +21,27 @@ MORE_MATCHING = (
     f"raise matching.n (to above {SHIPPED_STATISTICS} for a shipped theory), with another out"
 )
 _CAUSE_AND_FIX = {
-    "kappa_critical": f"the error of kappa_cr; {MORE_MATCHING}",
     "ladder": f"the error of the roots' kappa; {MORE_MATCHING}, or raise cascade.root_L",
     "root_size": "the small size of the roots; raise cascade.root_L",
     "drift": "the doublings; raise cascade.sweeps, or use a calibrated model",
 }
-# The ladders of the standard action take kappa_cr from elsewhere, and no matching improves it.
-_KNOWN_KAPPA_CR = "the error of the known kappa_cr, which grows with L"
-_OR_ASK_FOR_CRITICAL = ". If you want the critical point itself, give kappa=critical"
+_OR_ASK_FOR_CRITICAL = (
+    ". If you want the critical point itself, give kappa=critical or mass2=critical"
+)
+
+
+def better_kappa_cr(minutes: int | None) -> str:
+    """Say how to get a more precise critical point, given the `critical.minutes` that L needs."""
+    if minutes is None:
+        return "give a more precise critical.value with its critical.error"
+    return (
+        f"critical.minutes={minutes}, with another out, would bring its effect on chi to "
+        f"{MAX_HARMLESS_RELATIVE_ERROR:.0%}, or give a known critical.value with its critical.error"
+    )
+
+
+def _better_kappa_cr_for(level: Level) -> str:
+    return better_kappa_cr(level.levels[-1].entry.get("critical_minutes"))
 
 
 def is_too_large(relative_error: float, relative_statistical_error: float) -> bool:
@@ -71,12 +84,10 @@ def _certain_error(parts: Mapping[str, float]) -> float:
 
 def _cause_and_fix(level: Level, parts: Mapping[str, float]) -> str:
     """Name the largest part of a systematic error, and what would reduce it."""
-    cause = max(_CAUSE_AND_FIX, key=lambda cause: parts[cause])
+    cause = max(("kappa_critical", *_CAUSE_AND_FIX), key=lambda cause: parts[cause])
     if cause != "kappa_critical":
         return _CAUSE_AND_FIX[cause]
-    ladder: Any = level.ladder
-    is_known = ladder["kappa_critical"] != ladder["kappa_critical_measured"]
-    text = _KNOWN_KAPPA_CR if is_known else _CAUSE_AND_FIX[cause]
+    text = f"the error of kappa_cr, which grows with L; {_better_kappa_cr_for(level)}"
     return text if "kappa_cr_effect" in level.entry else text + _OR_ASK_FOR_CRITICAL
 
 
@@ -131,26 +142,36 @@ def kappa_cr_is_precise_enough(level: Level) -> Outcome:
         return PASSED
     return failed(
         f"these fields are exact at their kappa, but {_distance_from_critical(level)}; "
-        f"state a better kappa, or {MORE_MATCHING}. That cannot improve the kappa_cr that is "
-        "shipped for the standard action"
+        f"{_better_kappa_cr_for(level)}"
+    )
+
+
+def _cost_of_better_kappa_cr(minutes: int) -> str:
+    return (
+        f"critical.minutes={minutes} would locate the critical point well enough for "
+        f"{MAX_HARMLESS_RELATIVE_ERROR:.0%} in chi."
     )
 
 
 def _note_on_kappa_cr(top: Level) -> str | None:
-    """Say what the error of kappa_cr means for a run at the critical point."""
+    """Say what the error of kappa_cr means for this run, and what a smaller one would cost."""
     effects = top.entry.get("kappa_cr_effect")
+    minutes = top.entry.get("critical_minutes")
+    cost = f" {_cost_of_better_kappa_cr(minutes)}" if minutes else ""
     if not effects:
-        return None
+        parts = top.entry.get("systematics", {}).get("chi")
+        is_warned = parts and _first_too_large(top, {"chi": _certain_error(parts)})
+        return cost.strip() if parts and not is_warned else None
     if _is_critical_sample(top):
         was_warned = _first_too_large(top, effects)
-        return None if was_warned else f"At L={top.size} {_distance_from_critical(top)}."
+        return None if was_warned else f"At L={top.size} {_distance_from_critical(top)}.{cost}"
     shift = effects["chi"] / (top.entry["observables"]["chi"]["value"] or math.inf)
     if shift < MAX_HARMLESS_RELATIVE_ERROR:
         return None
     return (
-        f"These fields are as critical as their roots. kappa={top.entry['kappa']} is only their "
-        "label, an estimate of kappa_cr: exact fields at that very number could differ by "
-        f"{percent(shift)} in chi. That error belongs to the label, and not to this ensemble."
+        "These fields are as critical as their roots. The printed critical point is only their "
+        f"label: exact fields at that very number could differ by {percent(shift)} in chi. That "
+        f"error belongs to the label, and not to this ensemble.{cost}"
     )
 
 

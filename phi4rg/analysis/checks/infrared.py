@@ -59,17 +59,33 @@ def _tests_invariants(level: Level) -> bool:
     return level is candidates[-1] if candidates else level.is_top
 
 
-def _distances_from_universal_values(level: Level, kappa_step: float) -> dict[str, Estimate]:
-    """Move U4 and xi / L by a step in kappa, to first order, and subtract the universal values."""
-    universality = level.universality
+def _expected_at_critical_xi(level: Level) -> dict[str, Estimate] | None:
+    """Return the `kappa` at which the level should have the critical xi / L, and its `U4` there.
+
+    A running ladder has matched the corrections to scaling. A fixed one assumes there are none.
+    """
+    assert level.ladder is not None
+    if "coarse_U4" in level.ladder:
+        return level.rung.get("at_critical_xi")
+    return {
+        "kappa": Estimate(value=level.rung["kappa_critical"], error=0),
+        "U4": Estimate(value=level.universality.U4, error=0),
+    }
+
+
+def _distances_from_critical_values(level: Level, expected: Any) -> dict[str, Estimate]:
+    """Move U4 and xi / L to the expected kappa, to first order, and subtract their values there."""
     kappa_conjugate = level.kappa_conjugate
     observables = observables_from_series(series(level.columns), level.shape)
     # Sweeps repair about half of the roots' corrections to scaling, so an exact lattice has twice.
     root_shift = math.hypot(*level.accuracy.root_shift) if level.accuracy else 0
     kappa_error = 2 * root_shift * kappa_unit_of_size(kappa_conjugate, level.shape)
+    kappa_error = math.hypot(kappa_error, expected["kappa"]["error"])
+    kappa_step = expected["kappa"]["value"] - level.entry["kappa"]
 
     distances = {}
-    for name, universal_value in (("U4", universality.U4), ("xi_over_L", universality.xi_over_L)):
+    critical_xi = {"value": level.universality.xi_over_L, "error": 0}
+    for name, critical in (("U4", expected["U4"]), ("xi_over_L", critical_xi)):
         measured = level.entry["observables"][name]
         if measured["value"] is None or not measured["error"]:
             continue
@@ -77,9 +93,11 @@ def _distances_from_universal_values(level: Level, kappa_step: float) -> dict[st
         # The error from the roots' size is what this check looks for. The others are allowed.
         parts = level.entry.get("systematics", {}).get(name, {})
         other_errors = [error for cause, error in parts.items() if cause != "root_size"]
-        distances[f"the distance of {name} from the {universality.name} value"] = Estimate(
-            value=measured["value"] + slope * kappa_step - universal_value,
-            error=math.hypot(measured["error"], slope * kappa_error, *other_errors),
+        distances[f"the distance of {name} from its critical value"] = Estimate(
+            value=measured["value"] + slope * kappa_step - critical["value"],
+            error=math.hypot(
+                measured["error"], critical["error"], slope * kappa_error, *other_errors
+            ),
             tau_int=measured.get("tau_int", UNCORRELATED_TAU_INT),
         )
     return distances
@@ -87,15 +105,18 @@ def _distances_from_universal_values(level: Level, kappa_step: float) -> dict[st
 
 @check(lambda level: f"{level.universality.name} invariants", at=_tests_invariants)
 def invariants_are_universal(level: Level) -> Outcome:
-    """Reweighted to the critical point, the level has the universal U4 and xi / L."""
+    """Reweighted to the critical point, the level has the U4 and xi / L that its ladder expects."""
     if not level.has_universal_invariants:
         return skipped("they are known only for T = L, without h")
-    if not level.ladder or level.n < MIN_CASCADES_FOR_INVARIANTS:
+    if level.n < MIN_CASCADES_FOR_INVARIANTS:
         return skipped(f"it needs {MIN_CASCADES_FOR_INVARIANTS} cascades")
-    step_to_critical = (level.ladder["kappa_critical"]["value"] or 0) - level.entry["kappa"]
-    if abs(step_to_critical) * level.kappa_conjugate.std() > MAX_LINEAR_LOG_WEIGHT_SPREAD:
+    expected: Any = _expected_at_critical_xi(level)
+    if expected is None:
+        return skipped("their corrections to scaling were not matched for this L")
+    kappa_step = expected["kappa"]["value"] - level.entry["kappa"]
+    if abs(kappa_step) * level.kappa_conjugate.std() > MAX_LINEAR_LOG_WEIGHT_SPREAD:
         return skipped("this level is too far from the critical point to be reweighted there")
-    distances = _distances_from_universal_values(level, step_to_critical)
+    distances = _distances_from_critical_values(level, expected)
     # As for cluster updates, fewer degrees of freedom allow for the skew of these ratios.
     effective_n = level.n // 4
     fix = "the error inherited from the roots shows at this precision: raise cascade.root_L"
@@ -134,10 +155,12 @@ def chi_scales(level: Level) -> Outcome:
             f"{MIN_SITES_FOR_SCALING} sites below"
         )
     reference = references[0]
-    size_ratio = level.size // reference.size
-    drift: Any = estimate(chi_drift(reference.columns, level.columns, size_ratio, len(level.shape)))
+    blocked_levels = [x for x in level.levels if reference.size < x.size <= level.size]
+    rescaling = math.prod(x.rung["rescaling"] for x in blocked_levels)
+    drift: Any = estimate(chi_drift(reference.columns, level.columns, rescaling))
     chi: Any = level.entry["observables"]["chi"]
-    excess = abs(drift["value"]) - natural_chi_drift(reference.entry, level.entry)
+    natural = natural_chi_drift(reference.distance_from_critical, level.distance_from_critical)
+    excess = abs(drift["value"]) - natural
     is_real = excess > SIGNIFICANT_DRIFT_PULL * drift["error"]
     return fails_if(
         is_real and is_too_large(excess, chi["error"] / chi["value"]),

@@ -6,7 +6,6 @@ the accuracy does not describe this run.
 """
 
 import math
-from typing import Any
 
 from phi4rg.analysis.checks.base import (
     Level,
@@ -25,7 +24,6 @@ from phi4rg.lattice.spectra import (
     octave_up_to,
 )
 from phi4rg.records import Estimate
-from phi4rg.rg.ladder import distance_from_critical
 
 # The relative change of an octave that may go unexplained without a warning.
 TOLERATED_OCTAVE_CHANGE = 0.002
@@ -55,8 +53,7 @@ def _explained_change(level: Level, kind: str, octave: int) -> float:
         return 0.0
     sweeps = level.entry["trial_sweeps"]
     wavelength = level.size / 2**octave
-    kappa_critical: Any = level.ladder["kappa_critical"]["value"]
-    distance = distance_from_critical(level.entry["kappa"], kappa_critical)
+    distance = level.distance_from_critical
     early = accuracy.deviation_of_waves(kind, wavelength, sweeps / 4, distance)
     late = accuracy.deviation_of_waves(kind, wavelength, sweeps, distance)
     # What the level has inherited relaxes too, and its quoted error includes that.

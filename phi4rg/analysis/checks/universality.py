@@ -3,7 +3,7 @@
 from phi4rg.analysis.checks.base import SHIPPED_RESULT, Level, Outcome, check, fails_if, skipped
 from phi4rg.analysis.numbers import with_error
 from phi4rg.lattice.theory import Theory
-from phi4rg.records import Estimate
+from phi4rg.records import LadderEntry
 from phi4rg.rg.universality import UniversalityClass
 
 # Without scaling, a level is swept for this many tau_int of m^2, which leaves e^-3 of its start.
@@ -17,15 +17,29 @@ def _has_critical_u4(level: Level) -> bool:
     return level.inherits_long_waves and level.is_top and "U4" in (level.ladder or {})
 
 
-def u4_is_universal(u4: Estimate, size: int, universality: UniversalityClass) -> Outcome:
-    """Compare a ladder's critical U4, from a lattice of this size, with that of the class."""
+def u4_is_as_assumed(ladder: LadderEntry, universality: UniversalityClass) -> Outcome:
+    """Compare a ladder's critical U4 with that of its coarser theory, or else of the class."""
+    u4 = ladder["U4"]
     if u4["value"] is None:
         return skipped("the ladder has no U4")
+    is_running = "coarse_U4" in ladder
+    expected = ladder.get("coarse_U4", universality.U4)
+    measured = f"the critical U4 at L={ladder['L']} is {with_error(u4)}"
+    if is_running:
+        reason = (
+            f"{measured}, not the {expected:.3f} of the coarser theory at half that size: the "
+            "theory is near a tricritical or first-order point, and doublings do not scale as "
+            "matched; use stage=sample, or far larger cascade.root_L"
+        )
+    else:
+        reason = (
+            f"{measured}, not the {universality.name} {expected:.3f}: the theory is near a "
+            "Gaussian, tricritical or first-order point, and doublings at one lam do not scale as "
+            "assumed; give matching.running=true unless lam is below its range, use stage=sample, "
+            "or use far larger cascade.root_L"
+        )
     return fails_if(
-        universality.binder_mismatch(u4["value"], u4["error"] or 0) > 1,
-        f"the critical U4 at L={size} is {with_error(u4)}, not the {universality.name} "
-        f"{universality.U4:.3f}: the theory is near a Gaussian, tricritical or first-order point, "
-        "and doublings do not scale as assumed; use stage=sample, or far larger cascade.root_L",
+        universality.binder_mismatch(u4["value"], u4["error"] or 0, expected) > 1, reason
     )
 
 
@@ -35,7 +49,7 @@ def critical_u4_is_universal(top: Level) -> Outcome:
     assert top.ladder is not None
     if top.ladder.get("shipped"):
         return skipped(SHIPPED_RESULT)
-    return u4_is_universal(top.ladder["U4"], top.ladder["L"], top.universality)
+    return u4_is_as_assumed(top.ladder, top.universality)
 
 
 def _is_upscaled_without_scaling(level: Level) -> bool:
@@ -79,6 +93,13 @@ def assumption_notes(top: Level) -> list[str]:
     is_standard_action = isinstance(top.theory, Theory)  # its class is well established
     if is_standard_action or "U4" not in top.ladder:
         return []
+    if "coarse_U4" in top.ladder:
+        return [
+            f"The coarser levels have the standard action, of the {top.universality.name} class. "
+            f"The evidence that it matches is the critical U4 at L={top.ladder['L']}: "
+            f"{with_error(top.ladder['U4'])}, against {top.ladder['coarse_U4']:.4f} at half that "
+            "size. A crossover on larger lattices would go unseen."
+        ]
     return [
         f"The doublings assume the exponents of the {top.universality.name} class. The evidence is "
         f"the critical U4 at L={top.ladder['L']}: {with_error(top.ladder['U4'])}, against "

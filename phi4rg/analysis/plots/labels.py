@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from phi4rg.lattice.conventions import MASS_COUPLINGS
 from phi4rg.lattice.couplings import POTENTIAL, couplings_in
 from phi4rg.lattice.measure import CORRELATORS
 
@@ -20,7 +21,13 @@ LABELS = {
     **{f"phi{power}": rf"$\phi^{power}$" for power in (2, 4, 6)},
     **{name: f"$G({name[1]},{name[2]})$" for name in CORRELATORS},
 }
-COUPLING_SYMBOLS = {"kappa": r"\kappa", "lam": r"\lambda", "lam6": r"\lambda_6", "h": "h"}
+COUPLING_SYMBOLS = {
+    "mass2": "m_0^2",
+    "kappa": r"\kappa",
+    "lam": r"\lambda",
+    "lam6": r"\lambda_6",
+    "h": "h",
+}
 
 
 def coupling_symbol(name: str) -> str:
@@ -37,15 +44,16 @@ def title(couplings: Mapping[str, Any], dim: int, shape: Sequence[int] = ()) -> 
     """Typeset a figure's title, which names the lattice and the couplings.
 
     Args:
-        couplings: couplings by name, as from `run.couplings()`. Other entries are ignored, and so
-            are couplings whose value is None.
+        couplings: couplings by name, as from `run.stated_couplings()`. Other entries are ignored,
+            and so are couplings whose value is None.
         dim: the number of lattice dimensions, which is shown if no shape is given.
         shape: that of the lattice, (L, ..., L, T).
 
     Returns:
         Text for Matplotlib, with the symbols in TeX.
     """
-    numbers = couplings_in(couplings)
+    numbers = {name: couplings[name] for name in MASS_COUPLINGS if name in couplings}
+    numbers |= couplings_in(couplings)
     potential = numbers.pop(POTENTIAL, None)
     sides = r"\times".join(map(str, shape))
     parts = [f"${sides}$" if shape else f"{dim}D"]

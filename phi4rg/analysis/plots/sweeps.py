@@ -18,7 +18,7 @@ from phi4rg.analysis.plots.drawing import (
     use_plain_log_ticks,
 )
 from phi4rg.analysis.plots.labels import LABELS, coupling_symbol, title
-from phi4rg.analysis.tables import sweep_axis
+from phi4rg.analysis.tables import couplings_as_given, sweep_axis
 from phi4rg.errors import UserError
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def _sweep_title(summary: Entry) -> str:
     """Typeset the couplings that all points share, and the critical point if there is one."""
     entry = summary["sweep"]
     axis = sweep_axis(entry)
-    fixed_couplings = {**summary, **summary["levels"][-1], axis: None}
+    fixed_couplings = couplings_as_given(summary, summary["levels"][-1]) | {axis: None}
     parts = [title(fixed_couplings, summary["dim"])]
     if "critical" in entry:
         parts.append(rf"${{{coupling_symbol(axis)}}}_c={with_error(entry['critical'])}$")
