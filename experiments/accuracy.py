@@ -16,7 +16,7 @@ from phi4rg.rg.universality import universality_class
 _THEORIES_BEYOND_THE_TABLE = {
     "symmetric": phi4rg.Theory(0.337, 1.0),
     "broken": phi4rg.Theory(0.342, 1.0),
-    "lam=0.5": phi4rg.Theory(0.3425, 0.5),  # this one has a running ladder
+    "lam=0.5": phi4rg.Theory(0.3425, 0.5),  # no fixed ladder is shipped for this lam
 }
 _SWEPT_KAPPAS = (0.336, 0.338, 0.340301, 0.342)
 
@@ -79,6 +79,7 @@ def against_cluster(study: Study) -> None:
             n=n,
             seed=seed,
             cascade={"root_L": 32},
+            matching={"running": False},
             store="none",
         )
         reference = study.cached(

@@ -127,11 +127,14 @@ def _cascade_cases() -> list[_Case]:
 
 
 def cascades(study: Study) -> None:
-    """Run cascades to the larger lattices of general.json, and to three other points."""
+    """Run cascades to the larger lattices of general.json, and to three other points.
+
+    They have fixed ladders. `coverage.py` and `weak_coupling.py` test the running ones.
+    """
     n = study.pick(256, 2048)
     rows = []
     for seed, (point, reference) in enumerate(_cascade_cases(), start=60):
-        settings = dict(point)
+        settings = point | {"matching": {"running": False}}
         if point["L"] == 32:
             settings["cascade"] = {"root_L": 16}  # the default roots would leave nothing to double
         run = study.run(f"cascade-{seed}", "cascade", n=n, seed=seed, **settings)

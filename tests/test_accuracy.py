@@ -15,7 +15,7 @@ from phi4rg.analysis.model_errors import DoublingConditions, accumulated_errors,
 from phi4rg.engine.plan import LevelPlan, SweepPlan
 from phi4rg.engine.walkers import Lattice
 from phi4rg.lattice.spectra import spectrum_names
-from phi4rg.rg.accuracy import LOCAL_MEANS, Accuracy, Deviation
+from phi4rg.rg.accuracy import LOCAL_MEANS, Accuracy, Deviation, OffCriticalTrial
 from phi4rg.store.accuracy import ACCURACY, load_accuracy, save_accuracy
 from phi4rg.store.cards import read_card, shipped_models
 from phi4rg.tuning.level_pilot import with_sweeps_for
@@ -40,6 +40,7 @@ def accuracy_with(error=0.0, **after_one_sweep):
         for name in NAMES
     }
     changes = np.diff([deviation.value for deviation in deviations["action_density"]])
+    without_chi = {name: row for name, row in deviations.items() if name != "chi"}
     return Accuracy(
         L=64,
         n=1000,
@@ -47,8 +48,7 @@ def accuracy_with(error=0.0, **after_one_sweep):
         relaxation_time=2.0,
         sweeps=SWEEPS,
         deviations=deviations,
-        off_critical_distance=-0.04,
-        off_critical_deviations={name: row for name, row in deviations.items() if name != "chi"},
+        off_critical_trials=(OffCriticalTrial(-0.04, without_chi),),
         action_changes=tuple(Deviation(float(change), error) for change in changes),
         root_shift=Deviation(0.2, 0.1),
     )
@@ -80,13 +80,22 @@ def test_each_octave_inherits_the_errors_of_the_same_waves_below():
 
 @pytest.mark.parametrize(
     ("distance", "value", "error"),
-    [(0, 0.1, 0.4), (-0.04, 0.5, 0.3), (-0.02, 0.3, 0.25), (0.04, -0.3, math.hypot(0.8, 0.3))],
+    [
+        (0.01, -0.3, math.hypot(0.8, 0.3)),
+        (0, 0.1, 0.4),
+        (-0.005, 0.3, 0.25),
+        (-0.01, 0.5, 0.3),
+        (-0.025, 0.35, math.hypot(0.15, 0.1)),
+        (-0.04, 0.2, 0.2),
+    ],
 )
-def test_a_deviation_is_linear_in_the_distance_from_the_critical_point(distance, value, error):
-    accuracy = dataclasses.replace(
-        accuracy_with(error=0.4, phi2=0.1, chi=0.2),
-        off_critical_deviations=accuracy_with(error=0.3, phi2=0.5).off_critical_deviations,
+def test_a_deviation_is_linear_in_kappa_between_the_trials(distance, value, error):
+    trials = (
+        OffCriticalTrial(-0.01, accuracy_with(error=0.3, phi2=0.5).deviations),
+        OffCriticalTrial(-0.04, accuracy_with(error=0.2, phi2=0.2).deviations),
     )
+    critical = accuracy_with(error=0.4, phi2=0.1, chi=0.2)
+    accuracy = dataclasses.replace(critical, off_critical_trials=trials)
     assert accuracy.deviation("phi2", 1, distance) == pytest.approx((value, error))
     assert accuracy.deviation("chi", 1, distance) == pytest.approx((0.2, 0.4))
 
@@ -171,8 +180,8 @@ def test_the_file_reads_back_for_its_own_model_alone(tmp_path):
         {"root_shift": [0.2]},
         {"action_changes": []},
         {"deviations": {}},
-        {"off_critical_deviations": {}},
-        {"off_critical_distance": 0},
+        {"off_critical_trials": []},
+        {"off_critical_trials": [{"distance": -0.04, "deviations": {}}]},
     ],
     ids=str,
 )
@@ -187,7 +196,7 @@ def test_a_damaged_file_is_refused(tmp_path, damage):
 @pytest.mark.parametrize("name", shipped_models())
 def test_every_shipped_model_has_the_accuracy_of_its_weights(name):
     card = read_card(name)
-    assert load_accuracy(card.path, card.checksum)
+    assert len(load_accuracy(card.path, card.checksum).off_critical_trials) == 2
 
 
 def test_the_errors_of_a_model_are_measured_once_and_cover_its_fault(tmp_path, model, capsys):

@@ -36,12 +36,24 @@ class Deviation(NamedTuple):
         return max(0, abs(self.value) - ERRORS_OF_DOUBT * self.error)
 
 
+class OffCriticalTrial(NamedTuple):
+    """What a trial in the symmetric phase has found.
+
+    Attributes:
+        distance: t = kappa / kappa_cr - 1 of its doubled fields, which is negative.
+        deviations: as `Accuracy.deviations`, without "chi".
+    """
+
+    distance: float
+    deviations: Mapping[str, tuple[Deviation, ...]]
+
+
 @dataclasses.dataclass(frozen=True)
 class Accuracy:
-    """What two trials of a model have found.
+    """What the trials of a model have found.
 
     In a trial, exact fields are doubled once, and the results are compared with exact fields of
-    twice the size. The first trial is at the critical point, and the second in the symmetric phase.
+    twice the size. The first trial is at the critical point, and the others in the symmetric phase.
 
     Attributes:
         L: the side of the lattice on which doubled and exact fields were compared.
@@ -51,8 +63,7 @@ class Accuracy:
         sweeps: the numbers of sweeps after which the fields were measured; each is twice the last.
         deviations: for "chi", each of `LOCAL_MEANS` and each octave "G_0", ..., "E_0", ..., the
             `Deviation` at the critical point after each of `sweeps`.
-        off_critical_distance: t = kappa / kappa_cr - 1 of the second trial, which is negative.
-        off_critical_deviations: the same as `deviations` in that trial, without "chi".
+        off_critical_trials: the other trials, from the nearest to the farthest.
         action_changes: the change of the action density from each of `sweeps` to the next.
         root_shift: the error from the roots' size. Roots of side L act as if their kappa were off
             by root_shift / (L std(dS/dkappa)).
@@ -64,8 +75,7 @@ class Accuracy:
     relaxation_time: float
     sweeps: tuple[int, ...]
     deviations: Mapping[str, tuple[Deviation, ...]] = dataclasses.field(repr=False)
-    off_critical_distance: float
-    off_critical_deviations: Mapping[str, tuple[Deviation, ...]] = dataclasses.field(repr=False)
+    off_critical_trials: tuple[OffCriticalTrial, ...] = dataclasses.field(repr=False)
     action_changes: tuple[Deviation, ...] = dataclasses.field(repr=False)
     root_shift: Deviation
 
@@ -88,16 +98,21 @@ class Accuracy:
                 measurement it keeps that value, since further sweeps of the exact action only
                 bring the fields closer to equilibrium.
             distance_from_critical: t = kappa / kappa_cr - 1 of the doubled fields. The result is
-                linear in t, through the two trials. That of chi is the critical one at any t.
+                linear in t between neighbouring trials, and the outermost lines are continued.
+                That of chi is the critical one at any t.
         """
-        critical = self._interpolated(self.deviations[name], sweeps)
-        if name not in self.off_critical_deviations:
-            return critical
-        off_critical = self._interpolated(self.off_critical_deviations[name], sweeps)
-        weight = distance_from_critical / self.off_critical_distance
+        if name == "chi":
+            return self._interpolated(self.deviations[name], sweeps)
+        trials = [OffCriticalTrial(0.0, self.deviations), *self.off_critical_trials]
+        trials_passed = sum(distance_from_critical < trial.distance for trial in trials[1:-1])
+        nearer_trial, farther_trial = trials[trials_passed : trials_passed + 2]
+        nearer = self._interpolated(nearer_trial.deviations[name], sweeps)
+        farther = self._interpolated(farther_trial.deviations[name], sweeps)
+        spacing = farther_trial.distance - nearer_trial.distance
+        weight = (distance_from_critical - nearer_trial.distance) / spacing
         return Deviation(
-            value=(1 - weight) * critical.value + weight * off_critical.value,
-            error=math.hypot((1 - weight) * critical.error, weight * off_critical.error),
+            value=(1 - weight) * nearer.value + weight * farther.value,
+            error=math.hypot((1 - weight) * nearer.error, weight * farther.error),
         )
 
     def deviation_of_waves(

@@ -1,13 +1,14 @@
 """Reading and writing a model's accuracy, which lies beside its card as `accuracy.json`."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from phi4rg.lattice.spectra import spectrum_names
-from phi4rg.rg.accuracy import LOCAL_MEANS, Accuracy, Deviation
+from phi4rg.rg.accuracy import LOCAL_MEANS, Accuracy, Deviation, OffCriticalTrial
 from phi4rg.store.documents import read_document, reporting_bad_entries, write_document
 
 ACCURACY = "accuracy.json"
@@ -24,7 +25,10 @@ def accuracy_to_json(accuracy: Accuracy) -> dict[str, Any]:
     return entries | {
         "sweeps": list(accuracy.sweeps),
         "deviations": _table_to_json(accuracy.deviations),
-        "off_critical_deviations": _table_to_json(accuracy.off_critical_deviations),
+        "off_critical_trials": [
+            {"distance": trial.distance, "deviations": _table_to_json(trial.deviations)}
+            for trial in accuracy.off_critical_trials
+        ],
         "action_changes": list(map(list, accuracy.action_changes)),
         "root_shift": list(accuracy.root_shift),
     }
@@ -36,10 +40,10 @@ def _positive(number: Any, name: str) -> float:
     return float(number)
 
 
-def _symmetric_distance(number: Any) -> float:
-    if not -1 < float(number) < 0:
-        raise ValueError("its off_critical_distance is not between -1 and 0")
-    return float(number)
+def _check_distances(trials: Sequence[OffCriticalTrial]) -> None:
+    distances = [0, *(trial.distance for trial in trials), -1]
+    if not (trials and all(nearer > farther for nearer, farther in itertools.pairwise(distances))):
+        raise ValueError("the distances of its off_critical_trials do not fall from 0 towards -1")
 
 
 def _deviation(pair: Any) -> Deviation:
@@ -64,18 +68,22 @@ def accuracy_from_json(entries: dict[str, Any], path: Path) -> Accuracy:
             raise ValueError("its sweeps are not 1, 2, 4, ...")
         names = (*LOCAL_MEANS, *spectrum_names((size,)))
 
-        def read_trial(key: str, rows: Sequence[str]) -> dict[str, tuple[Deviation, ...]]:
-            return {name: _deviations(entries[key][name], len(sweeps), name) for name in rows}
+        def read_table(table: Any, rows: Sequence[str]) -> dict[str, tuple[Deviation, ...]]:
+            return {name: _deviations(table[name], len(sweeps), name) for name in rows}
 
+        off_critical_trials = tuple(
+            OffCriticalTrial(float(trial["distance"]), read_table(trial["deviations"], names))
+            for trial in entries["off_critical_trials"]
+        )
+        _check_distances(off_critical_trials)
         return Accuracy(
             L=size,
             n=int(_positive(entries["n"], "n")),
             trajectory_length=_positive(entries["trajectory_length"], "trajectory_length"),
             relaxation_time=_positive(entries["relaxation_time"], "relaxation_time"),
             sweeps=sweeps,
-            deviations=read_trial("deviations", ("chi", *names)),
-            off_critical_distance=_symmetric_distance(entries["off_critical_distance"]),
-            off_critical_deviations=read_trial("off_critical_deviations", names),
+            deviations=read_table(entries["deviations"], ("chi", *names)),
+            off_critical_trials=off_critical_trials,
             action_changes=_deviations(
                 entries["action_changes"], len(sweeps) - 1, "action_changes"
             ),

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from phi4rg.rg.accuracy import Accuracy, Deviation
+from phi4rg.rg.accuracy import Accuracy, Deviation, OffCriticalTrial
 from phi4rg.store.accuracy import ACCURACY, accuracy_from_json
 from phi4rg.store.documents import read_document
 from phi4rg.store.ladders import PRETRAINED
@@ -100,14 +100,18 @@ def interpolated_accuracy(dim: int, lam: float) -> Accuracy:
     def mean_table(tables: Sequence[Mapping[str, Sequence[Deviation]]]) -> dict:
         return {name: mean_row([table[name] for table in tables]) for name in tables[0]}
 
+    def mean_trial(trials: Sequence[OffCriticalTrial]) -> OffCriticalTrial:
+        distances, tables = zip(*trials, strict=True)
+        return OffCriticalTrial(float(mean(distances)), mean_table(tables))
+
+    trials_by_position = zip(*(x.off_critical_trials for x in measured), strict=True)
     return dataclasses.replace(
         measured[0],
         n=min(accuracy.n for accuracy in measured),
         trajectory_length=float(mean([x.trajectory_length for x in measured])),
         relaxation_time=float(mean([x.relaxation_time for x in measured])),
         deviations=mean_table([x.deviations for x in measured]),
-        off_critical_distance=float(mean([x.off_critical_distance for x in measured])),
-        off_critical_deviations=mean_table([x.off_critical_deviations for x in measured]),
+        off_critical_trials=tuple(map(mean_trial, trials_by_position)),
         action_changes=mean_row([x.action_changes for x in measured]),
         root_shift=Deviation(*mean([x.root_shift for x in measured]).tolist()),
     )

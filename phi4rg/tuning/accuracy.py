@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from phi4rg.engine.blocks import Block, Columns, gather_columns
 from phi4rg.flow.upscaler import Model
 from phi4rg.lattice.conjugates import conjugate
 from phi4rg.lattice.geometry import shape_of
-from phi4rg.rg.accuracy import Accuracy, Deviation
+from phi4rg.rg.accuracy import Accuracy, Deviation, OffCriticalTrial
 from phi4rg.rg.ladder import Ladder, distance_from_critical
 from phi4rg.settings.levels import SMALLEST_DEFAULT_ROOT
 from phi4rg.settings.schema import FEWEST_TRIAL_FIELDS
@@ -26,7 +26,7 @@ USUAL_MOST_SWEEPS = 32
 _AUTO_SITES = 2**26
 _MOST_AUTO_FIELDS = 4096
 _MOST_AUTO_FIELD_SWEEPS = 2**20
-# Most levels lie much nearer to the critical point than the second trial, so it needs fewer fields.
+# Most levels lie much nearer to the critical point than these trials, so they need fewer fields.
 _OFF_CRITICAL_SHARE = 1 / 4
 # The small roots have an eighth of the trial lattice's side, and are doubled at most twice.
 _SMALL_ROOT_FRACTION = 8
@@ -36,7 +36,28 @@ _LONG_WAVE_OBSERVABLES = ("chi", "xi_over_L", "U4")
 _STORED_DIGITS = 4
 
 _EXACT_DRAW, _DOUBLING_DRAW, _SMALL_ROOTS_DRAW, _SMALL_EXACT_DRAW = 1, 2, 3, 4
-_OFF_CRITICAL_EXACT_DRAW, _OFF_CRITICAL_DOUBLING_DRAW = 5, 6
+
+
+class _OffCriticalPoint(NamedTuple):
+    """Where a trial in the symmetric phase lies, and the draws of its random numbers.
+
+    Attributes:
+        depth: its distance from the critical point, as a fraction of the farthest doubling's.
+        exact_draw: that of the exact fields.
+        doubling_draw: that of the parents and their doubling.
+    """
+
+    depth: float
+    exact_draw: int
+    doubling_draw: int
+
+
+# A calibration removes the deviations at the critical point, and the sweeps remove most of them
+# where xi is only a few sites. So they can be largest in between, which the first point measures.
+_OFF_CRITICAL_POINTS = (
+    _OffCriticalPoint(depth=1 / 4, exact_draw=7, doubling_draw=8),
+    _OffCriticalPoint(depth=1, exact_draw=5, doubling_draw=6),
+)
 
 
 def _deviation(quantity: Obs) -> Deviation:
@@ -101,13 +122,23 @@ def _root_shift(trials: Trials, model: Model, exact: Columns, dt: float, sweeps:
     return max(shifts, key=lambda shift: (shift.beyond_doubt, -shift.error))
 
 
-def _off_critical_deviations(
-    trials: Trials, model: Model, n: int, dt: float, sweeps: Sequence[int]
-) -> dict[str, tuple[Deviation, ...]]:
-    """Compare `n` doubled fields with exact ones, in trials that were moved to other kappas."""
-    exact = trials.exact_columns(n, _OFF_CRITICAL_EXACT_DRAW)
-    parents = trials.parent_blocks(trials.parent_size, n, _OFF_CRITICAL_DOUBLING_DRAW)
-    columns = trials.doubled_columns(model, parents, n, dt, sweeps, _OFF_CRITICAL_DOUBLING_DRAW)
+def _off_critical_trial(
+    critical_trials: Trials,
+    model: Model,
+    ladder: Ladder,
+    point: _OffCriticalPoint,
+    n: int,
+    dt: float,
+    sweeps: Sequence[int],
+) -> OffCriticalTrial:
+    """Compare `n` doubled fields with exact ones, at a point in the symmetric phase."""
+    farthest_kappa, _ = ladder.farthest_doubling()
+    kappa = farthest_kappa + (1 - point.depth) * (ladder.kappa_critical - farthest_kappa)
+    _, parent = ladder.rungs(kappa, 1)
+    trials = critical_trials.moved_to(kappa, parent.kappa)
+    exact = trials.exact_columns(n, point.exact_draw)
+    parents = trials.parent_blocks(trials.parent_size, n, point.doubling_draw)
+    columns = trials.doubled_columns(model, parents, n, dt, sweeps, point.doubling_draw)
 
     def deviation(doubled: Columns, name: str) -> Obs:
         truth = mean_of(exact[name], "exact")
@@ -117,7 +148,8 @@ def _off_critical_deviations(
         {name: deviation(swept, name) for name in trials.compared_names}
         for swept in columns["swept"]
     ]
-    return _rows_by_quantity(by_sweeps)
+    distance = round(distance_from_critical(kappa, ladder.kappa_critical), 2 * _STORED_DIGITS)
+    return OffCriticalTrial(distance, _rows_by_quantity(by_sweeps))
 
 
 def measure_accuracy(
@@ -128,7 +160,7 @@ def measure_accuracy(
     Args:
         trials: the trial doublings, with a key that the model's training has not used.
         model: the kernel and the flow.
-        ladder: that of the theory. It gives the kappas of a second trial, in the symmetric phase.
+        ladder: that of the theory. It gives the kappas of the trials in the symmetric phase.
         n: the number of exact critical fields, and of doubled ones.
         most_sweeps: the last measurement is made after at least this many sweeps.
     """
@@ -143,9 +175,6 @@ def measure_accuracy(
         _deviation(mean_of(later["action_density"] - earlier["action_density"]))
         for earlier, later in itertools.pairwise(columns["swept"])
     ]
-    kappa, parent_kappa = ladder.farthest_doubling()
-    off_critical_trials = trials.moved_to(kappa, parent_kappa)
-    off_critical_distance = distance_from_critical(kappa, ladder.kappa_critical)
     off_critical_n = max(FEWEST_TRIAL_FIELDS, round(_OFF_CRITICAL_SHARE * n))
     return Accuracy(
         L=trials.lattice.size,
@@ -154,9 +183,9 @@ def measure_accuracy(
         relaxation_time=round(relaxation_time, _STORED_DIGITS),
         sweeps=sweeps,
         deviations=_rows_by_quantity(by_sweeps),
-        off_critical_distance=round(off_critical_distance, 2 * _STORED_DIGITS),
-        off_critical_deviations=_off_critical_deviations(
-            off_critical_trials, model, off_critical_n, dt, sweeps
+        off_critical_trials=tuple(
+            _off_critical_trial(trials, model, ladder, point, off_critical_n, dt, sweeps)
+            for point in _OFF_CRITICAL_POINTS
         ),
         action_changes=tuple(action_changes),
         root_shift=_root_shift(trials, model, exact, dt, usual_sweeps(relaxation_time)),
@@ -171,7 +200,7 @@ def measure_with_progress(
     auto_n = min(_MOST_AUTO_FIELDS, _AUTO_SITES // volume, _MOST_AUTO_FIELD_SWEEPS // most_sweeps)
     n = context.settings.accuracy.n or max(FEWEST_TRIAL_FIELDS, auto_n)
     # The exact fields, their doublings, and the cascades from small roots have n fields each.
-    field_count = round((3 + 2 * _OFF_CRITICAL_SHARE) * n)
+    field_count = round((3 + 2 * _OFF_CRITICAL_SHARE * len(_OFF_CRITICAL_POINTS)) * n)
     with context.progress("measure the accuracy", field_count * volume) as bar:
         trials.tick = bar.update
         return measure_accuracy(trials, model, ladder, n, most_sweeps)
