@@ -21,7 +21,7 @@ from experiments import breakdown
 from phi4rg import backend, switch
 from phi4rg.fast import STAND_INS, components, elementary, layout, spline
 from phi4rg.flow import conditional, coupling, upscaler
-from phi4rg.lattice import measure, random_numbers, slices, spectra, theory
+from phi4rg.lattice import measure, potentials, random_numbers, slices, spectra, theory
 from phi4rg.rg import kernel
 from phi4rg.samplers import cluster, integrators
 from phi4rg.samplers.ddhmc import ddhmc_sweeps
@@ -82,6 +82,19 @@ def likelihood_gradient(flow, psi):
     return jax.grad(lambda flow: flow.downscale(psi)[1].mean() / psi[0].size)(flow)
 
 
+def potential_case(function):
+    def with_two_derivatives(phi):
+        potential = potentials.as_potential(function)
+        return potential(phi), potential.slope(phi), potential.curvature(phi)
+
+    return with_two_derivatives, 2 * batch(64)
+
+
+def wavy_potential(phi):
+    harmonics = jnp.sin(phi[..., None] * np.arange(3, dtype="f4")).sum(-1)
+    return jnp.where(phi > 0, harmonics, jnp.cos(phi)) * jnp.exp(-(phi**2))
+
+
 def case(stand_in, make, tolerance=1e-5, marks=()):
     """`make()` gives a function that reaches this stand-in, and its arguments."""
     return pytest.param(stand_in, make, tolerance, id=stand_in, marks=marks)
@@ -94,6 +107,8 @@ CASES = [
     case("to_normal", lambda: (random_numbers.to_normal, jnp.arange(2**23, dtype="u4") << 9)),
     case("box_muller", lambda: (lambda random: random_numbers.box_muller(random, 7), sequences())),
     case("polynomial_slope", lambda: (theory.polynomial_slope, batch(8), uneven())),
+    case("evaluate_potential", lambda: potential_case(lambda phi: 0.1 * jnp.cos(2 * phi))),
+    case("evaluate_potential", lambda: potential_case(wavy_potential)),
     case("site_means", lambda: (phi4rg.measure_batch, batch(64, 48), uneven())),
     case("site_means", lambda: (phi4rg.measure_batch, batch(4, 4, 4, 6), CRITICAL), marks=slow),
     case("g_pmin", lambda: (measure.g_pmin, batch(8, 8))),
@@ -203,11 +218,30 @@ def test_one_jitted_function_follows_the_switch(served):
         (elementary.log, np.log, np.geomspace(1e-30, 1e30, 9999), {"rtol": 1e-6, "atol": 1e-7}),
         (elementary.exp2, np.exp2, np.linspace(-100, 100, 9999), {"rtol": 1e-6}),
         (elementary.sin_pi, lambda x: np.sin(np.pi * x), np.linspace(-0.5, 0.5), {"atol": 3e-7}),
+        (elementary.sin, np.sin, np.linspace(-7, 7, 9999), {"atol": 1e-6}),
+        (elementary.cos, np.cos, np.linspace(-7, 7, 9999), {"atol": 1e-6}),
+        (elementary.cos, np.cos, np.linspace(-1000, 1000, 9999), {"atol": 2e-4}),
+        (elementary.sin, np.sin, np.geomspace(1e-20, 1, 99), {"rtol": 1e-6}),
     ],
 )
 def test_elementary_functions_have_single_precision(ours, exact, points, tolerance):
     points = points.astype(np.float32)
     np.testing.assert_allclose(jax.jit(ours)(points), exact(points.astype(float)), **tolerance)
+
+
+def test_the_fast_cosine_is_exactly_even_and_never_above_one():
+    angles = np.linspace(0, 50, 99999, dtype=np.float32)
+    cosines = np.asarray(jax.jit(elementary.cos)(np.stack([angles, -angles])))
+    np.testing.assert_array_equal(*cosines)
+    assert cosines[0, 0] == cosines.max() == 1
+
+
+def test_a_potential_with_its_own_derivative_rule_runs_as_it_is_written(served):
+    potential = potentials.as_potential(lambda phi: jax.nn.relu(jnp.cos(phi)))
+    phi = batch(64)
+    expected = np.where(np.cos(phi) > 0, -np.sin(phi), 0)
+    np.testing.assert_allclose(jax.jit(potential.slope)(phi), expected, atol=1e-6)
+    assert not served
 
 
 def test_normals_are_the_quantiles_of_every_uniform():

@@ -10,6 +10,7 @@ STAND_INS = {
     "lattice.random_numbers:fold_in_each": "random_numbers:fold_in_each",
     "lattice.random_numbers:to_normal": "random_numbers:to_normal",
     "lattice.random_numbers:box_muller": "random_numbers:box_muller",
+    "lattice.potentials:evaluate_potential": "potential:evaluate_potential",
     "lattice.theory:polynomial_slope": "dynamics:polynomial_slope",
     "lattice.densities:site_means": "measure:site_means",
     "lattice.measure:g_pmin": "measure:g_pmin",

@@ -1,4 +1,4 @@
-"""log, exp and sine for arguments of a known range, to single precision.
+"""log, exp, sine and cosine, mostly for arguments of a known range, to single precision.
 
 XLA's own handle every special case, at two to four times the cost, in the innermost loops.
 """
@@ -62,3 +62,29 @@ def exp2(x: Values) -> Values:
 def sin_pi(x: Values) -> Values:
     """Return sin(pi x), for x between -1/2 and 1/2."""
     return x * _horner(_SINE, x * x)
+
+
+def _half_turns(angle: Values) -> tuple[Values, Values]:
+    """Write angle = pi (n + rest), with |rest| <= 1/2. Returns (-1)^n and the rest."""
+    in_half_turns = angle * (1 / math.pi)
+    whole = jax.lax.round(in_half_turns, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    is_odd = whole - 2 * jnp.floor(whole * 0.5)
+    return 1 - 2 * is_odd, in_half_turns - whole
+
+
+@jax.custom_jvp
+def sin(angle: Values) -> Values:
+    """Return the sine of any float32, about as precisely as the angle itself is rounded."""
+    sign, rest = _half_turns(angle)
+    return sign * jnp.clip(sin_pi(rest), -1, 1)
+
+
+@jax.custom_jvp
+def cos(angle: Values) -> Values:
+    """Return the cosine in the same way. The half angle makes it exactly 1 at 0."""
+    sign, rest = _half_turns(angle)
+    return sign * (1 - 2 * sin_pi(rest * 0.5) ** 2)
+
+
+sin.defjvps(lambda tangent, _, angle: tangent * cos(angle))
+cos.defjvps(lambda tangent, _, angle: -tangent * sin(angle))

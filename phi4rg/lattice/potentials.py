@@ -11,6 +11,7 @@ import numpy as np
 from phi4rg.errors import UserError
 from phi4rg.lattice.fields import Field
 from phi4rg.plugins import Code, blame_user_code, load_code, require_array
+from phi4rg.switch import replaceable
 
 # Field values from -100 to 100 on which potentials are searched. They are closest near 0.
 FIELD_GRID = np.sinh(np.arange(-2000, 2001) * 0.00265).astype(np.float32)
@@ -50,7 +51,7 @@ class Potential(dict[str, Any]):
                 f"this action has potential={self['name']}, and no file is trusted to import "
                 "code; give that potential yourself"
             )
-        return self.function(phi).astype(phi.dtype)
+        return evaluate_potential(self.function, phi)
 
     def by_values(self) -> "Potential":
         """Return the same term, with a checksum that ignores the rest of the user's file."""
@@ -63,6 +64,12 @@ class Potential(dict[str, Any]):
     def curvature(self, phi: Field) -> Field:
         """Return the second derivative at each site."""
         return derivative(self.slope, phi)
+
+
+@replaceable
+def evaluate_potential(function: Callable[[Field], Field], phi: Field) -> Field:
+    """Return a user's function at each site, with the shape and the precision of phi."""
+    return function(phi).astype(phi.dtype)
 
 
 def derivative(function: Callable[[Field], Field], phi: Field) -> Field:
