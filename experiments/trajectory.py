@@ -3,6 +3,9 @@
 They go into phi4rg/pretrained/trajectory-2d.json, and every running ladder is derived from them.
 That takes about an hour on two cores. The same command resumes.
 
+results/trajectory-3d.json holds what `make_trajectory` measures in three dimensions. Runs do not
+read it, since the package has no models for those lattices.
+
 Command: python -m experiments.trajectory [DIM ...]
 """
 
@@ -36,8 +39,8 @@ _STATISTICS = {
     },
     3: {
         4: Statistics(1_000_000),
-        8: Statistics(300_000, 24_000, _AS_SMALLER[3]),
-        16: Statistics(130_000, 8_000, _AS_LARGER[3]),
+        8: Statistics(600_000, 24_000, _AS_SMALLER[3]),
+        16: Statistics(200_000, 8_000, _AS_LARGER[3]),
         32: Statistics(10_000),
     },
 }
