@@ -134,7 +134,7 @@ def cascades(study: Study) -> None:
     n = study.pick(256, 2048)
     rows = []
     for seed, (point, reference) in enumerate(_cascade_cases(), start=60):
-        settings = point | {"matching": {"running": False}}
+        settings: dict[str, Any] = point | {"matching": {"running": False}}
         if point["L"] == 32:
             settings["cascade"] = {"root_L": 16}  # the default roots would leave nothing to double
         run = study.run(f"cascade-{seed}", "cascade", n=n, seed=seed, **settings)
