@@ -11,6 +11,7 @@ Command: python -m experiments.running_models [DIM ...]
 
 import itertools
 import math
+import os
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
@@ -62,11 +63,17 @@ def _run_training(dim: int, lam: float, work: Path, **settings: Any) -> Path:
     return run.path / "model"
 
 
-def _train_in_turn(dim: int, lams: Sequence[float], start: Path | str, work: Path) -> None:
+def _shipped_model(dim: int, lam: float) -> str:
+    """Return a shipped model's folder as a relative path, since the next model records it."""
+    return os.path.relpath(folder_of_lam(dim, lam))
+
+
+def _train_in_turn(dim: int, lams: Sequence[float], start: str, work: Path) -> None:
     """Train and ship a model for each lam, starting from the one before."""
     for lam in lams:
-        start = _run_training(dim, lam, work, model=start, train=_TRAINING)
-        shutil.copytree(start, folder_of_lam(dim, lam))
+        trained = _run_training(dim, lam, work, model=start, train=_TRAINING)
+        shutil.copytree(trained, folder_of_lam(dim, lam))
+        start = _shipped_model(dim, lam)
 
 
 def _measure_interpolation(dim: int, lam: float, work: Path) -> None:
@@ -88,7 +95,7 @@ def make_running_models(dim: int, work: Path) -> None:
     stronger = [lam for lam in lams if lam > nearest]
     weaker = [lam for lam in reversed(lams) if lam < nearest]
     _train_in_turn(dim, [nearest, *weaker], _FIRST_MODELS[dim], work)
-    _train_in_turn(dim, stronger, folder_of_lam(dim, nearest), work)
+    _train_in_turn(dim, stronger, _shipped_model(dim, nearest), work)
     for lower, upper in itertools.pairwise(lams):
         _measure_interpolation(dim, _rounded(math.sqrt(lower * upper)), work)
 

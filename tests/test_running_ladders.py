@@ -16,7 +16,7 @@ from phi4rg.rg.running import standard_ladder
 from phi4rg.rg.trajectory import fit_smooth_function
 from phi4rg.settings.resolve import resolve
 from phi4rg.store.accuracy import load_accuracy
-from phi4rg.store.cards import read_card
+from phi4rg.store.cards import read_card, shipped_models
 from phi4rg.store.ladders import PRETRAINED, load_ladder, save_ladder
 from phi4rg.store.running_models import (
     RUNNING_MODELS,
@@ -119,6 +119,15 @@ def test_the_shipped_models_were_made_for_the_shipped_trajectory(dim, name):
         assert card.coarse_lam == pytest.approx(ladder.coarser.lam, rel=1e-4)
         assert card.kernel.total == pytest.approx(ladder.rescaling, rel=1e-4)
         assert load_accuracy(card.path, card.checksum)
+
+
+@pytest.mark.parametrize("name", RUNNING_MODELS.values())
+def test_each_shipped_model_names_a_shipped_one_as_its_start(name):
+    folders = [path.parent for path in (PRETRAINED / name).glob("*/model.json")]
+    shipped = {f"phi4rg/pretrained/{name}/{folder.name}" for folder in folders}
+    starts = {read_card(folder).training["command"].rpartition(" model=")[2] for folder in folders}
+    assert starts
+    assert starts <= shipped | set(shipped_models())
 
 
 def test_the_interpolation_passes_through_a_stored_model():
