@@ -236,7 +236,7 @@ def test_the_fast_cosine_is_exactly_even_and_never_above_one():
     assert cosines[0, 0] == cosines.max() == 1
 
 
-def test_a_potential_with_its_own_derivative_rule_runs_as_it_is_written(served):
+def test_a_potential_with_a_custom_derivative_runs_as_it_is_written(served):
     potential = potentials.as_potential(lambda phi: jax.nn.relu(jnp.cos(phi)))
     phi = batch(64)
     expected = np.where(np.cos(phi) > 0, -np.sin(phi), 0)

@@ -68,8 +68,8 @@ def _half_turns(angle: Values) -> tuple[Values, Values]:
     """Write angle = pi (n + rest), with |rest| <= 1/2. Returns (-1)^n and the rest."""
     in_half_turns = angle * (1 / math.pi)
     whole = jax.lax.round(in_half_turns, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
-    is_odd = whole - 2 * jnp.floor(whole * 0.5)
-    return 1 - 2 * is_odd, in_half_turns - whole
+    whole_modulo_two = whole - 2 * jnp.floor(whole * 0.5)
+    return 1 - 2 * whole_modulo_two, in_half_turns - whole
 
 
 @jax.custom_jvp

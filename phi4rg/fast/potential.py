@@ -47,11 +47,11 @@ def evaluate_potential(function: Callable[[Field], Field], phi: Field) -> Field:
     """Evaluate a potential that has a sine or a cosine outside any inner `jax.jit`."""
     if not on_cpu():
         return NotImplemented
-    # JAX remembers the trace of a function, although a global that it reads may have changed.
+    # The lambda makes JAX trace the function anew, in case a global that it reads has changed.
     program = jax.make_jaxpr(lambda values: function(values))(phi)
     operations = program.jaxpr.eqns
-    # A function with a derivative rule of its own, such as `jax.nn.relu`, cannot be run this way.
-    has_custom_rule = any("call_jaxpr" in operation.params for operation in operations)
-    if has_custom_rule or not any(map(_is_replaced, operations)):
+    # `primitive.bind` cannot run a function with a hand-written derivative, such as `jax.nn.relu`.
+    has_custom_derivative = any("call_jaxpr" in operation.params for operation in operations)
+    if has_custom_derivative or not any(map(_is_replaced, operations)):
         return NotImplemented
     return _run_with_replacements(program, phi).astype(phi.dtype)
