@@ -1,6 +1,7 @@
 """Test the errors that cascades quote against exact values, and count their false alarms.
 
-Three of the theories are not shipped, so their ladders and models are built with the defaults.
+Two of the theories take their ladders from the trajectory. For the one with lam6, the ladder and
+the model are built with the defaults.
 
 Command: python -m experiments.coverage quick
 """

@@ -1,10 +1,10 @@
-"""Make the models in phi4rg/pretrained/running-2d, for lam from 0.005 to 2.
+"""Make the models running-2d and running-3d in phi4rg/pretrained, for lam from 0.005 to 2.
 
 A run interpolates their weights in log lam. That needs weights which change smoothly, so each model
 is trained starting from its neighbour. The accuracy is measured for each model, and for the
 interpolation halfway between each two. The trajectory must be there already (`trajectory.py`).
 
-It takes half an hour on two cores. The same command resumes.
+Each dimension takes half an hour on two cores. The same command resumes.
 
 Command: python -m experiments.running_models [DIM ...]
 """

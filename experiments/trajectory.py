@@ -1,10 +1,8 @@
 """Measure the standard action's critical lattices for lam from 0.005 to 2.
 
-They go into phi4rg/pretrained/trajectory-2d.json, and every running ladder is derived from them.
-That takes about an hour on two cores. The same command resumes.
-
-results/trajectory-3d.json holds what `make_trajectory` measures in three dimensions. Runs do not
-read it, since the package has no models for those lattices.
+They go into trajectory-2d.json and trajectory-3d.json in phi4rg/pretrained, and every running
+ladder is derived from them. On two cores each dimension takes one to two hours. The same command
+resumes.
 
 Command: python -m experiments.trajectory [DIM ...]
 """
@@ -41,7 +39,7 @@ _STATISTICS = {
         4: Statistics(1_000_000),
         8: Statistics(600_000, 24_000, _AS_SMALLER[3]),
         16: Statistics(200_000, 8_000, _AS_LARGER[3]),
-        32: Statistics(10_000),
+        32: Statistics(50_000),
     },
 }
 

@@ -51,8 +51,11 @@ _POINTS = {
     "lambda1": _Point(dim=2, L=256, mass2=-1.2724, quartic=0.25, n=4000),
     "lambda0.5-symmetric": _Point(dim=2, L=256, mass2=-0.705, quartic=0.125, n=2000),
     "lambda0.5-broken": _Point(dim=2, L=256, mass2=-0.727, quartic=0.125, n=2000),
+    "3d-model-a": _Point(dim=3, L=64, mass2=-2.28587, quartic=1.0, n=2000),
+    "3d-lambda1": _Point(dim=3, L=64, mass2=-0.6668, quartic=0.25, n=2000),
+    "3d-lambda16": _Point(dim=3, L=64, mass2=-7.2539, quartic=4.0, n=2000),
 }
-_TIMED_POINTS = ("lambda0.5", "lambda0.1")
+_TIMED_POINTS = ("lambda0.5", "lambda0.1", "3d-model-a")
 _UPDATES_BETWEEN_EXACT_FIELDS = 24
 
 # The critical mass2 by lambda, from D. Schaich and W. Loinaz, arXiv:0902.0045.

@@ -43,6 +43,8 @@ def test_notebook_runs_and_draws(tmp_path, monkeypatch, path):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     if path.stem in COMPARING:
-        assert_agrees(json.loads(outputs[-1]["text"]))
+        # The kernel may deliver one printed line in several pieces.
+        printed = [x["text"] for x in notebook.cells[-1].outputs if x.get("name") == "stdout"]
+        assert_agrees(json.loads("".join(printed)))
     if path.stem == "6-your-own-potential":
         assert_passes_its_checks(phi4rg.load(tmp_path / "x" / "cascade").summary)

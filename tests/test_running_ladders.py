@@ -38,6 +38,17 @@ EXACT = {
     "G_pmin": (20.84705, 0.067),
     "U4": (0.5956056, 0.00048),
 }
+# tuned 3 16 0.190815794 0.145642668 200000 4 1, which is experiment=model_a at this mass2.
+MODEL_A_MASS2 = -2.28587
+MODEL_A_EXACT = {
+    "phi2": (0.658844, 0.0002),
+    "phi4": (1.028794, 0.00052),
+    "G10": (0.2328901, 0.00025),
+    "action_density": (0.4957768, 6.9e-05),
+    "chi": (243.6385, 1.3),
+    "G_pmin": (14.17323, 0.024),
+    "U4": (0.433063, 0.0016),
+}
 LAMS = st.floats(0.005, 2)
 DIMS = st.sampled_from(sorted(RUNNING_MODELS))
 
@@ -74,6 +85,13 @@ def test_a_blocking_makes_a_weak_coupling_four_times_stronger_and_leaves_its_fie
     # The coarser level has lambda = 0.3, whose loops differ by some percent from the continuum's.
     assert coarse.quartic / fine.quartic == pytest.approx(4, rel=0.1)
     assert ladder.rescaling * coarse.field_scale / fine.field_scale == pytest.approx(1, abs=0.01)
+
+
+def test_the_critical_point_of_model_a_is_where_large_exact_lattices_have_it():
+    """tuned.c has the Ising xi / L at kappa = 0.19086(1) for L = 32 and 64."""
+    critical = ladder_of(0.145643, dim=3).critical
+    assert critical.error < 1e-5
+    assert critical.kappa == pytest.approx(0.19087, abs=2e-5)
 
 
 @given(LAMS, DIMS)
@@ -157,6 +175,15 @@ def test_a_weakly_coupled_cascade_agrees_with_exact_fields(tmp_path):
     assert_disagrees(pulls_against(wrong, EXACT))
 
 
+def test_a_cascade_of_model_a_agrees_with_exact_fields(tmp_path):
+    cache = tmp_path / "cache"
+    settings = {"mass2": MODEL_A_MASS2, "L": 16, "n": 2048, "seed": SEED, "store": "none"}
+    result = run("cascade", tmp_path / "run", "model_a", cache=cache, **settings)
+    assert_cascade_agrees(result.levels[16], MODEL_A_EXACT)
+    assert result.couplings(8)["lam"] > 1.5 * result.couplings(16)["lam"]
+    assert not list(cache.glob("model-*")) + list(cache.glob("ladder-*"))
+
+
 @pytest.mark.parametrize(
     ("settings", "is_running"),
     [
@@ -166,6 +193,8 @@ def test_a_weakly_coupled_cascade_agrees_with_exact_fields(tmp_path):
         ({"hop2": -0.0625}, False),
         ({"lam": 0.5, "kernel": "paper"}, False),
         ({"lam": 0.5, "stage": "train"}, False),
+        ({"lam": 0.5, "dim": 3}, True),
+        ({"lam": 1.1, "dim": 3}, False),
         ({"lam": 0.5, "dim": 4}, False),
     ],
 )

@@ -1,8 +1,8 @@
 """The shipped models for the standard action at any lam of its trajectory.
 
-The folder `running-2d` holds a model for each of a few values of lam. Each was trained starting
-from its neighbour, so that the weights are smooth functions of log lam, and are interpolated. The
-accuracy was measured at those values, and halfway between them.
+The folders `running-2d` and `running-3d` hold a model for each of a few values of lam. Each was
+trained starting from its neighbour, so that the weights are smooth functions of log lam, and are
+interpolated. The accuracy was measured at those values, and halfway between them.
 """
 
 import dataclasses
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from phi4rg.flow.upscaler import Model
 
 # What the setting `model` calls them, by dimension.
-RUNNING_MODELS = {2: "running-2d"}
+RUNNING_MODELS = {2: "running-2d", 3: "running-3d"}
 _FOLDER_PREFIX = "lam-"
 _WEIGHTS_POINTS = 4  # a cubic through the nearest models
 
