@@ -85,7 +85,7 @@ def likelihood_gradient(flow, psi):
 def potential_case(function):
     def with_two_derivatives(phi):
         potential = potentials.as_potential(function)
-        return potential(phi), potential.slope(phi), potential.curvature(phi)
+        return potential(phi), potential.slope(phi), potentials.derivative(potential.slope, phi)
 
     return with_two_derivatives, 2 * batch(64)
 

@@ -14,6 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from phi4rg.backend import release_memory
 from phi4rg.engine.tables import pack_columns
 from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.theory import Action
+from phi4rg.numerics import options_for_reliable_sums
 from phi4rg.switch import replaceable
 
 BATCH_AXIS = "batch"
@@ -77,6 +79,12 @@ def _placed(leaf: Any, sharding: NamedSharding) -> Any:
     return leaf if getattr(leaf, "sharding", None) == sharding else jax.device_put(leaf, sharding)
 
 
+def _involves_vectors(arguments: tuple) -> bool:
+    """Whether any of these arguments, or a member of one, is an action with several components."""
+    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Action))
+    return any(isinstance(node, Action) and node.field.components > 1 for node in nodes)
+
+
 def _signature(program: Any, arguments: Any) -> Any:
     return program, tuple(leaf.shape for leaf in jax.tree.leaves(arguments))
 
@@ -135,13 +143,16 @@ class Devices:
             for device in range(self.count)
         ]
 
-    def _program(self, function: Callable[..., Any], replicated: bool) -> Any:
-        options = tuple((compiler_options() or {}).items())
-        return _jitted(function, self._mesh, replicated, options)
+    def _program(self, function: Callable[..., Any], shared: tuple, replicated: bool) -> Any:
+        options = compiler_options() or {}
+        # The programs of one component have none of the sums that go wrong, and keep their rounding.
+        if _involves_vectors(shared):
+            options = options | options_for_reliable_sums()
+        return _jitted(function, self._mesh, replicated, tuple(options.items()))
 
     def prepare(self, function: Callable[..., Any], batched: tuple, *shared: Any) -> Any:
         """Start compiling a call in the background. Shapes stand for its arrays and its results."""
-        program = self._program(function, replicated=False)
+        program = self._program(function, shared, replicated=False)
         batched = self.split(batched)
         lowered = program.lower(batched, self.share(shared))
         _being_compiled[_signature(program, batched)] = _compiler_threads.submit(lowered.compile)
@@ -157,7 +168,7 @@ class Devices:
         The results are joined along the first axis, unless they are `replicated`. A dict of columns
         comes back as a `Table`.
         """
-        program = self._program(function, replicated)
+        program = self._program(function, shared, replicated)
         if _being_compiled:
             compilation = _being_compiled.pop(_signature(program, batched), None)
             if compilation:

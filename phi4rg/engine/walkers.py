@@ -60,7 +60,7 @@ class Lattice:
         """The number of sites that one accept/reject step decides on."""
         if not self.sampler.tiled:
             return self.volume
-        return math.prod(domain_shape(self.shape, self.sampler.domain, self.theory.reach))
+        return math.prod(domain_shape(self.shape, self.sampler.domain, self.theory))
 
     @property
     def sampler_entries(self) -> dict[str, Any]:

@@ -15,6 +15,8 @@ STAND_INS = {
     "lattice.densities:site_means": "measure:site_means",
     "lattice.measure:g_pmin": "measure:g_pmin",
     "lattice.slices:time_slices_on_device": "measure:time_slices_on_device",
+    "lattice.vector_observables:plane_sums": "measure:plane_sums",
+    "lattice.vector_observables:plane_products": "measure:plane_products",
     "lattice.spectra:octave_spectrum": "spectra:octave_spectrum",
     "lattice.spectra:both_spectra": "spectra:both_spectra",
     "samplers.integrators:integrate": "dynamics:integrate",

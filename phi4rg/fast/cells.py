@@ -8,6 +8,7 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -15,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from phi4rg.fast.compiler import column_sums
 from phi4rg.fast.layout import largest_divisor
 from phi4rg.flow.checkerboards import CELL, cell_counts, checkerboards
-from phi4rg.lattice.fields import Fields, PerField
+from phi4rg.lattice.fields import FieldKind, Fields, PerField
 
 Cells = Float[Array, "channel *cells n"]
 
@@ -74,6 +75,21 @@ def from_cells(cells: Cells) -> Fields:
     dim = cells.ndim - 2
     cut = cells.reshape(*(CELL,) * dim, *cells.shape[1:]).transpose(np.argsort(_axis_order(dim)))
     return cut.reshape(len(cut), *(CELL * count for count in cells.shape[1:-1]))
+
+
+def channels_by_component(fields: Fields, field: FieldKind) -> Cells:
+    """Return `to_cells` of each component, with the channels of one after those of another."""
+    if field.components == 1:
+        return to_cells(fields)
+    cells = jax.vmap(to_cells, -1)(fields)
+    return cells.reshape(-1, *cells.shape[2:])
+
+
+def fields_of_channels(cells: Cells, field: FieldKind) -> Fields:
+    """Undo `channels_by_component`."""
+    if field.components == 1:
+        return from_cells(cells)
+    return jax.vmap(from_cells, 0, -1)(cells.reshape(field.components, -1, *cells.shape[1:]))
 
 
 def add_halo(cells: Cells, halo: int) -> Cells:

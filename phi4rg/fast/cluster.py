@@ -16,6 +16,8 @@ from phi4rg.samplers.cluster import (
     Link,
     bond_coins,
     bond_sequences,
+    choose_flips,
+    draw_directions,
     find_clusters,
     flip_by_heat_bath,
     flip_sequence,
@@ -44,9 +46,27 @@ def draw_bonds(key: PRNGKeyArray, phi: Field, theory: Action) -> list[Bool[Array
 
 def flip_clusters(keys: PRNGKeyArray, phis: Fields, theory: Action) -> Fields:
     """Keep Threefry out of the loop over the sites, and that loop out of what follows."""
+    if theory.field.components > 1:
+        return _reflect_clusters(keys, phis, theory)
     labels = find_clusters(keys, phis, theory)
 
     def flip(key: PRNGKeyArray, phi: Field, labels: Labels) -> Field:
-        return flip_by_heat_bath(fusion_barrier(lambda: flip_sequence(key)), phi, labels, theory)
+        random = fusion_barrier(lambda: flip_sequence(key))
+        return flip_by_heat_bath(random, phi, theory.random_direction(key), labels, theory)
 
     return fusion_barrier(lambda: jax.vmap(flip)(keys, phis, labels))
+
+
+def _reflect_clusters(keys: PRNGKeyArray, phis: Fields, theory: Action) -> Fields:
+    """Project each vector once, and use that for the bonds and for the reflection."""
+    directions = fusion_barrier(lambda: draw_directions(keys, theory)).astype(phis.dtype)
+    projections = fusion_barrier(lambda: jax.vmap(theory.field.project)(directions, phis))
+    labels = find_clusters(keys, projections, theory)
+    random = fusion_barrier(lambda: jax.vmap(flip_sequence)(keys))
+
+    def changes() -> Array:
+        flips = jax.vmap(choose_flips, (0, 0, 0, 0, None))(random, phis, directions, labels, theory)
+        return jnp.where(flips, 2 * projections, 0).reshape(len(phis), -1, 1)
+
+    change = fusion_barrier(changes)
+    return fusion_barrier(lambda: phis - (change * directions[:, None]).reshape(phis.shape))

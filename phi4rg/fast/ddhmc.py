@@ -7,12 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from phi4rg.fast.compiler import column_sums, fusion_barrier, on_cpu
+from phi4rg.fast.layout import for_components_first
 from phi4rg.fast.random_numbers import box_muller
+from phi4rg.fast.site_sweeps import site_sweeps
 from phi4rg.fast.tiling import Chunk, Colours, Tiling, inner_sum, outer_sum
-from phi4rg.lattice.fields import REAL_SCALAR, Fields, Scalar
+from phi4rg.lattice.fields import Fields, Scalar
 from phi4rg.lattice.random_numbers import RandomSequences, counters, key_words, to_uniform
 from phi4rg.lattice.theory import Action
-from phi4rg.samplers.domains import domain_shape
+from phi4rg.samplers.domains import domain_shape, dynamics_of_domain, is_single_vector
+from phi4rg.samplers.overrelaxation import overrelax_domain, overrelaxations, site_turns
 from phi4rg.samplers.trajectory import (
     Count,
     Dynamics,
@@ -37,19 +40,48 @@ def ddhmc_sweeps(
     domain: int | None = None,
 ) -> tuple[Fields, Info]:
     """Sweep the domains of all fields together, a chunk at a time."""
-    if theory.field != REAL_SCALAR:
-        return NotImplemented
-    shape = phis.shape[1:]
-    sides = domain_shape(shape, domain, theory.reach)
-    tiling = Tiling(len(phis), shape, sides, CPU_CHUNK_SITES if on_cpu() else phis.size)
-    sites = math.prod(sides)
-    chunk_count, _ = tiling.chunks
+    shape = theory.field.batch_lattice_shape(phis)
+    sides = domain_shape(shape, domain, theory)
+    dynamics = dynamics_of_domain(dynamics, sides, theory)
+    if is_single_vector(sides, theory):
+        return site_sweeps(keys, phis, theory, dt, sweeps, dynamics)
+
+    site_shape = theory.field.site_shape
+    theory = for_components_first(theory)
+    chunk_sites = CPU_CHUNK_SITES if on_cpu() else phis.size
+    tiling = Tiling(len(phis), shape, sides, chunk_sites, site_shape)
+    sites = tiling.rows
+    chunk_count, columns = tiling.chunks
     domains_per_colour = math.prod(tiling.grid[1:])
     words = key_words(keys[:, None])
     neighbours = tiling.neighbours(theory.reach)
 
-    def moving_sum(chunk: Chunk) -> Chunk:
-        return theory.hopping_sum(lambda length: inner_sum(chunk, sides, length))
+    def by_component(chunk: Chunk) -> Array:
+        return chunk.reshape(*site_shape, -1, columns)
+
+    def moving_sum(phi: Array) -> Array:
+        chunk = phi.reshape(sites, columns)
+        total = by_component(theory.hopping_sum(lambda length: inner_sum(chunk, sides, length)))
+        # Fused into a scalar product, these gathers would not be vectorized.
+        return fusion_barrier(lambda: total) if site_shape else total
+
+    def read(colours: Colours, colour: Array, index: Array) -> tuple[Array, Array]:
+        """Return the domains of one chunk, and the hopping sum over the sites around them."""
+        phi = fusion_barrier(lambda: colours[colour, index])
+        beside = neighbours[colour, index]
+        frozen_sum = theory.hopping_sum(lambda length: outer_sum(colours, beside, sides, length))
+        return by_component(phi), by_component(frozen_sum)
+
+    def write(colours: Colours, colour: Array, index: Array, phi: Array) -> Colours:
+        chunk = phi.reshape(1, 1, sites, columns)
+        return jax.lax.dynamic_update_slice(colours, chunk, (colour, index, 0, 0))
+
+    def overrelax(visit: Array, colours: Colours) -> Colours:
+        colour, index = divmod(visit % (2 * chunk_count), chunk_count)
+        turns = jnp.asarray(site_turns(sides, theory.reach)).reshape(2, -1, 1)[colour]
+        phi, frozen_sum = read(colours, colour, index)
+        reflected = overrelax_domain(phi, moving_sum, frozen_sum, turns, theory)
+        return write(colours, colour, index, reflected)
 
     def half_sweep(turn: Array, state: tuple[Colours, Info]) -> tuple[Colours, Info]:
         colours, total = state
@@ -64,22 +96,19 @@ def ddhmc_sweeps(
 
         def update_chunk(colours: Colours, inputs: tuple) -> tuple[Colours, Array]:
             index, random, step_size, coin = inputs
-            phi = fusion_barrier(lambda: colours[colour, index])
             momentum = fusion_barrier(lambda: box_muller(random, sites).astype(phis.dtype))
-            beside = neighbours[colour, index]
-            frozen_sum = theory.hopping_sum(
-                lambda length: outer_sum(colours, beside, sides, length)
-            )
+            phi, frozen_sum = read(colours, colour, index)
             end, dH = run_trajectory(
-                phi, momentum, moving_sum, frozen_sum, theory, step_size, dynamics
+                phi, by_component(momentum), moving_sum, frozen_sum, theory, step_size, dynamics
             )
             dH = column_sums(dH)
             accept, _ = metropolis(dH, coin)
-            updated = jnp.where(accept, end, phi)[None, None]
-            return jax.lax.dynamic_update_slice(colours, updated, (colour, index, 0, 0)), dH
+            return write(colours, colour, index, jnp.where(accept, end, phi)), dH
 
         inputs = (jnp.arange(chunk_count), by_chunk, jittered(dt, jitters), coins)
         colours, dH = jax.lax.scan(update_chunk, colours, inputs)
+        if passes := overrelaxations(theory):
+            colours = jax.lax.fori_loop(0, 2 * passes * chunk_count * colour, overrelax, colours)
         _, info = metropolis(dH, coins)
         return colours, accumulate_info(total, info, 2 * sweeps)
 

@@ -8,17 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from phi4rg.fast.compiler import fusion_barrier
-from phi4rg.lattice.fields import REAL_SCALAR, Field, Scalar
+from phi4rg.lattice.fields import Field, Scalar
 from phi4rg.lattice.theory import Action
 from phi4rg.samplers.integrators import INTEGRATORS, Integrator
+
+# Up to so many components, each finds phi.phi for itself sooner than it could read it.
+_MOST_RECOMPUTED = 4
 
 Positions = tuple[Field, Field]  # the field before the last drift, and after it
 
 
 def polynomial_slope(phi: Field, theory: Action) -> Field:
     """Evaluate the derivative of the polynomial by Horner's rule."""
-    if theory.field != REAL_SCALAR:
-        return NotImplemented
+    if theory.field.components > 1:
+        return _slope_of_vector(phi, theory)
     polynomial = theory.polynomial
     degree = max(polynomial)
     total: Any = degree * polynomial[degree]
@@ -27,6 +30,28 @@ def polynomial_slope(phi: Field, theory: Action) -> Field:
         if power in polynomial:
             total = total + power * polynomial[power]
     return total
+
+
+def _slope_of_vector(phi: Field, theory: Action) -> Field:
+    """Return phi times a polynomial in phi.phi, less h."""
+    field = theory.field
+    polynomial = theory.polynomial
+    if any(power % 2 and power > 1 for power in polynomial):
+        return NotImplemented
+    degree = max(polynomial)
+
+    def radial_factor() -> Field:
+        square = field.dot(phi, phi)
+        total = jnp.full_like(square, degree * polynomial[degree])
+        for power in range(degree - 2, 0, -2):
+            total = total * square + power * polynomial.get(power, 0.0)
+        return total
+
+    factor = fusion_barrier(radial_factor) if field.components > _MOST_RECOMPUTED else radial_factor()
+    slope = field.for_each_component(factor) * phi
+    if theory.has_external_field:
+        slope = slope + field.pointing_along_h(jnp.full_like(factor, polynomial[1]))
+    return slope
 
 
 def _recurrence(integrator: Integrator, steps: int) -> tuple[np.ndarray, np.ndarray]:

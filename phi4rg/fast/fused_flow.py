@@ -7,8 +7,7 @@ written out, and so stay in registers. The result has no derivatives.
 import functools
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +16,16 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from phi4rg.fast import elementary
-from phi4rg.fast.cells import Cells, from_cells, stencils, sum_per_field
+from phi4rg.fast.cells import Cells, from_cells
+from phi4rg.fast.channel_loop import Channels, update_channels
 from phi4rg.fast.compiler import fusion_barrier, on_cpu
+from phi4rg.fast.fused_vector_flow import draw_vector_psi
 from phi4rg.fast.latent import draw_latent_cells
 from phi4rg.fast.layout import take
 from phi4rg.flow.architecture import LARGEST_LOG, SPLINE_BOUND, Architecture, parameter_mirror
 from phi4rg.flow.conditional import ConditionalFlow
 from phi4rg.flow.upscaler import Upscaler
 from phi4rg.lattice.fields import Fields, PerField
-
-Channels = Sequence[Array]  # one array of sites for each channel
 
 _MOST_WEIGHTS = 2500  # more leave the first cache, and take long to compile
 _LOG2_E = 1 / math.log(2)
@@ -48,6 +47,8 @@ def draw_psi(keys: PRNGKeyArray, flow: Upscaler, coarse: Fields) -> tuple[Fields
     if coarse.dtype != jnp.float32 or not can_fuse(flow.architecture):
         return NotImplemented
     flow.check(coarse)
+    if flow.architecture.components > 1:
+        return draw_vector_psi(keys, flow, coarse)
     latent, log_prior = draw_latent_cells(keys, coarse)
     psi, log_det = _run_layers(flow, latent)
     return fusion_barrier(lambda: from_cells(psi)), log_prior - log_det
@@ -205,39 +206,11 @@ def _transform(packed: Array, architecture: Architecture, x: Array, taps: Channe
 
 
 def _run_layers(flow: ConditionalFlow, latent: Cells) -> tuple[Cells, PerField]:
-    """Return `flow.forward` in the layout of cells, updating one channel at a time."""
-    architecture = flow.architecture
-    channel_count, *across, last, n = latent.shape
-    targets, taps, halo = stencils(architecture.order, architecture.taps)
+    """Return `flow.forward` in the layout of cells."""
 
-    # The batch is folded into the last lattice axis, to make the loops long.
-    window = (1, *across, last * n)
-    margins = [0, *[halo] * len(across), halo * n]
-    no_offset = np.full((*targets.shape, architecture.dim), halo)
-    target_corners = np.concatenate([targets[..., None], no_offset], -1)
-    corners = np.concatenate([target_corners[:, :, None], taps], 2)
-    corners = corners.reshape(targets.size, -1, 1 + architecture.dim)
-    corners[..., -1] *= n
-    weights = jnp.repeat(_packed_weights(flow), targets.shape[1], 0)
-
-    def with_halo(channels: Array) -> Array:
-        return jnp.pad(channels, [(margin, margin) for margin in margins], mode="wrap")
-
-    def update_channel(state: tuple[Array, Array], inputs: tuple) -> tuple[Any, None]:
-        cells, log_det = state
-        packed, corners = fusion_barrier(lambda: inputs)
-        starts = [jnp.unstack(corner) for corner in jnp.unstack(corners)]
-        x, *taps = (
-            lax.dynamic_slice(cells, start, window, allow_negative_indices=False)
-            for start in starts
-        )
-        transformed = _transform(packed, architecture, x, taps)
+    def transform(packed: Array, x: Array, taps: Channels) -> tuple[Array, Array]:
+        transformed = _transform(packed, flow.architecture, x, taps)
         stored = fusion_barrier(lambda: transformed)
-        channel = with_halo(fusion_barrier(lambda: stored.real))
-        cells = lax.dynamic_update_index_in_dim(cells, channel, starts[0][0], 0)
-        return (cells, log_det + elementary.log(stored.imag)), None
+        return fusion_barrier(lambda: stored.real), elementary.log(stored.imag)
 
-    start = with_halo(latent.reshape(channel_count, *window[1:])), jnp.zeros(window, latent.dtype)
-    (cells, log_det), _ = lax.scan(update_channel, start, (weights, corners.astype(np.uint32)))
-    inside = tuple(slice(margin, -margin or None) for margin in margins)
-    return cells[inside].reshape(latent.shape), sum_per_field(log_det, n)
+    return update_channels(latent, flow.architecture, _packed_weights(flow), transform)

@@ -19,6 +19,8 @@ _NEGLIGIBLE_TAIL = 3e-5  # of |K^-1|, summed over all sites beyond the kernel's 
 def invert_batch(kernel: Kernel, psis: Fields) -> Fields:
     """Apply K^-1 within the kernel's own box if it is negligible outside, and else by the FFT."""
     radius = kernel.radius
+    if psis.ndim > 1 + kernel.dim:  # several components
+        return NotImplemented
     if (2 * radius + 1) ** kernel.dim > _MOST_TAPS or min(psis.shape[1:]) <= _TRIAL_SIZE:
         return NotImplemented
     inverse = jnp.fft.irfftn(1 / spectrum(kernel, _TRIAL_SIZE))

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from phi4rg.fast.compiler import fusion_barrier
-from phi4rg.lattice.fields import Fields
+from phi4rg.lattice.fields import Fields, RealVector
+from phi4rg.lattice.theory import Action
 
 
 def largest_divisor(count: int, most: int) -> int:
@@ -62,6 +63,26 @@ def pad_periodically(array: Array, margins: Sequence[int]) -> Array:
     return functools.reduce(pad_axis, reversed(padded_axes), array)
 
 
-def with_margin(phis: Fields, reach: int) -> Fields:
-    """Give each field of a batch `reach` periodic images on every side."""
-    return pad_periodically(phis, (0, *(reach,) * (phis.ndim - 1)))
+def with_margin(phis: Fields, reach: int, dim: int | None = None) -> Fields:
+    """Give each field of a batch `reach` periodic images on every side of its last `dim` axes."""
+    dim = dim or phis.ndim - 1
+    return pad_periodically(phis, (*(0,) * (phis.ndim - dim), *(reach,) * dim))
+
+
+def for_components_first(theory: Action) -> Action:
+    """Return the same action, for arrays whose first axis holds any components.
+
+    A scalar product is then a sum of whole arrays, which vectorizes.
+    """
+    if theory.field.components == 1:
+        return theory
+    values, (names, user_potential, field) = theory.tree_flatten()
+    static = (names, user_potential, RealVector(field.components, axis=0))
+    return Action.tree_unflatten(static, values)
+
+
+def components_first(phis: Fields, theory: Action) -> Array:
+    """Move the components of a batch, if it has any, before all other axes."""
+    if theory.field.components == 1:
+        return phis
+    return fusion_barrier(lambda: jnp.moveaxis(phis, -1, 0))

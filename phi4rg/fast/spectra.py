@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from phi4rg.fast.compiler import fusion_barrier, row_sums
-from phi4rg.fast.layout import take, with_margin
-from phi4rg.fast.measure import terms_of_strip
+from phi4rg.fast.layout import components_first, take
+from phi4rg.fast.measure import padded_batch, terms_of_strip
 from phi4rg.lattice.fields import Fields
 from phi4rg.lattice.spectra import mode_counts, octave_count, squared_wave_numbers
 from phi4rg.lattice.theory import Action
@@ -64,9 +64,16 @@ def octave_spectrum(phis: Fields) -> Float[Array, "octave n"]:
 
 def both_spectra(phis: Fields, theory: Action) -> Float[Array, "name n"]:
     """Take the two spectra in a loop, so that they share their code and their memory."""
+    field = theory.field
 
     def action_density(phis: Fields) -> Fields:
-        return terms_of_strip(with_margin(phis, theory.reach), theory, phis.shape).action
+        padded = padded_batch(phis, theory, theory.reach)
+        return terms_of_strip(padded, theory, field.lattice_shape(phis)).action
+
+    if field.components > 1:
+        scalars = jnp.concatenate([components_first(phis, theory), fusion_barrier(lambda: action_density(phis))[None]])
+        *of_components, of_action = jax.lax.map(octave_spectrum, scalars)
+        return jnp.concatenate([sum(of_components), of_action])
 
     def spectrum(of_field: Array) -> Array:
         return octave_spectrum(jax.lax.cond(of_field, jnp.asarray, action_density, phis))

@@ -2,7 +2,8 @@
 
 One colour is an array (chunk, site, column). A column is one domain of one lattice, and a chunk is
 as many columns as fit a CPU's cache. With the column last, a stencil inside the domains is a sum
-of a few whole rows.
+of a few whole rows. With several components the sites are listed once for each, one component after
+the other.
 """
 
 import dataclasses
@@ -45,27 +46,27 @@ def _sum_of_rows(array: Array, rows: Int[np.ndarray, "term site"]) -> Chunk:
 
 
 @functools.cache
-def _neighbour_table(sides: Shape, distance: int) -> tuple[np.ndarray, np.ndarray]:
+def _neighbour_table(sides: Shape, distance: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Return, by (direction, site), the site this far away and whether it is in the same domain."""
-    sites = np.arange(math.prod(sides), dtype=np.int32).reshape(sides)
-    coordinates = np.indices(sides)
+    sites = np.arange(rows, dtype=np.int32).reshape(-1, *sides)
+    _, *coordinates = np.indices(sites.shape)
     reached = []
     domains_crossed = []
     for axis, sign in _directions(len(sides)):
-        reached.append(np.roll(sites, -sign * distance, axis).ravel())
+        reached.append(np.roll(sites, -sign * distance, 1 + axis).ravel())
         domains_crossed.append((coordinates[axis].ravel() + sign * distance) // sides[axis])
     return np.array(reached), np.array(domains_crossed) == 0
 
 
 def inner_sum(chunk: Chunk, sides: Shape, distance: int) -> Chunk:
     """Return the sum over the sites this far away that lie in the same domain."""
-    reached, inside = _neighbour_table(sides, distance)
+    reached, inside = _neighbour_table(sides, distance, len(chunk))
     return _sum_of_rows(chunk, np.where(inside, reached, -1))
 
 
 def outer_sum(colours: Colours, neighbours: Neighbours, sides: Shape, distance: int) -> Chunk:
     """Return the sum over the sites this far away that lie in other domains, for one chunk."""
-    reached, inside = _neighbour_table(sides, distance)
+    reached, inside = _neighbour_table(sides, distance, colours.shape[-2])
     columns = colours.shape[-1]
     run_length = columns // neighbours.shape[-1]
     direction, site = np.nonzero(~inside)
@@ -95,6 +96,12 @@ class Tiling:
     shape: Shape
     sides: Shape
     chunk_sites: int
+    site_shape: Shape = ()
+
+    @property
+    def rows(self) -> int:
+        """The rows of a chunk, which are the sites of a domain for each component."""
+        return math.prod(self.sides) * math.prod(self.site_shape)
 
     @property
     def dim(self) -> int:
@@ -111,7 +118,7 @@ class Tiling:
     def chunks(self) -> tuple[int, int]:
         """The number of chunks in a colour, and the number of columns in each."""
         domains = math.prod(self.grid)
-        columns = largest_divisor(domains, self.chunk_sites // math.prod(self.sides))
+        columns = largest_divisor(domains, self.chunk_sites // self.rows)
         return domains // columns, columns
 
     def _black_comes_first(self) -> Bool[Array, "*grid"]:
@@ -121,29 +128,30 @@ class Tiling:
 
     @property
     def _axis_order(self) -> list[int]:
-        """Reorders (batch, row, site, ..., row, pair, site) as (pair, *sites, batch, *rows)."""
+        """Reorders (batch, row, site, ..., row, pair, site, N) as (pair, N, *sites, batch, *rows)."""
         pair = 2 * self.dim
-        return [pair, *range(2, pair, 2), pair + 1, 0, *range(1, pair, 2)]
+        components = [pair + 2] if self.site_shape else []
+        return [pair, *components, *range(2, pair, 2), pair + 1, 0, *range(1, pair, 2)]
 
     def split(self, phis: Fields) -> Colours:
         """Return the red and the black domains."""
         across = itertools.chain.from_iterable(zip(self.grid[1:-1], self.sides, strict=False))
-        cut = phis.reshape(self.batch, *across, self.grid[-1], 2, self.sides[-1])
+        cut = phis.reshape(self.batch, *across, self.grid[-1], 2, self.sides[-1], *self.site_shape)
         pairs = cut.transpose(self._axis_order)
         colours = jnp.where(self._black_comes_first(), pairs[::-1], pairs)
         return colours.reshape(2, -1, *self.chunks).swapaxes(1, 2)
 
     def merge(self, red: Array, black: Array) -> Fields:
         """Undo `split`."""
-        colours = jnp.stack([red, black]).swapaxes(1, 2).reshape(2, *self.sides, *self.grid)
+        colours = jnp.stack([red, black]).swapaxes(1, 2).reshape(2, *self.site_shape, *self.sides, *self.grid)
         pairs = jnp.where(self._black_comes_first(), colours[::-1], colours)
         cut = pairs.transpose(np.argsort(self._axis_order).tolist())
-        return cut.reshape(self.batch, *self.shape)
+        return cut.reshape(self.batch, *self.shape, *self.site_shape)
 
     def neighbours(self, reach: int) -> Neighbours:
         """Return the `Neighbours` of every chunk, with leading axes (colour, chunk)."""
         chunks, columns = self.chunks
-        sites = math.prod(self.sides)
+        sites = self.rows
         # Beside domains as narrow as a link, a longer run could stick out of the array.
         run_length = math.gcd(self.grid[-1], columns) if self.sides[-1] > reach else 1
         domain = jnp.arange(chunks * columns, dtype=jnp.int32).reshape(self.grid)

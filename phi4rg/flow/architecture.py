@@ -10,6 +10,7 @@ import itertools
 import numpy as np
 
 from phi4rg.errors import UserError
+from phi4rg.lattice.fields import FieldKind, field_with
 
 SPLINE_BOUND = 2.0  # a spline bends between -2 and 2, and is linear beyond
 LARGEST_LOG = 5.0  # the logarithms of its widths, heights and slopes are clipped to this
@@ -73,7 +74,8 @@ class Architecture:
         taps: how many neighbouring sites the network of a layer reads.
         width: the channels in each hidden layer of that network.
         depth: the number of its hidden layers.
-        bins: the number of bins in each spline.
+        bins: the number of bins in each spline. A flow for several components has no splines.
+        components: those of the field. Above 1 the flow commutes with every element of O(N).
     """
 
     order: tuple[str, ...] = default_order(2, joint=True)
@@ -81,6 +83,7 @@ class Architecture:
     width: int = 16
     depth: int = 2
     bins: int = 4
+    components: int = 1
 
     def __post_init__(self) -> None:
         parse_order(spell_order(self.order), self.dim)
@@ -89,6 +92,11 @@ class Architecture:
     def dim(self) -> int:
         """The number of lattice dimensions."""
         return len(self.order[0])
+
+    @property
+    def field(self) -> FieldKind:
+        """The kind of field that the flow maps."""
+        return field_with(self.components)
 
     @property
     def moves_coarse_field(self) -> bool:

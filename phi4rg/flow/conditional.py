@@ -14,8 +14,9 @@ from phi4rg.flow.architecture import NOISE_WIDTH, Architecture
 from phi4rg.flow.checkerboards import CELL, cell_counts, checkerboards, coarse_sites, tiled
 from phi4rg.flow.conditioner import Conditioners
 from phi4rg.flow.upscaler import Upscaler
+from phi4rg.flow.vector_conditioner import VectorConditioners
 from phi4rg.lattice.fields import Fields, PerField, Shape
-from phi4rg.lattice.random_numbers import RandomSequences, box_muller, counters, key_words
+from phi4rg.lattice.random_numbers import RandomSequences, box_muller, counters, fold_in_each, key_words
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.kernel import decimate
 from phi4rg.switch import replaceable
@@ -44,14 +45,13 @@ class ConditionalFlow(Upscaler):
 
     def __init__(self, architecture: Architecture, rngs: nnx.Rngs) -> None:
         self.architecture = architecture
-        self.networks = Conditioners(
-            coupling_layers=2 * len(architecture.order),
-            taps=architecture.taps,
-            width=architecture.width,
-            depth=architecture.depth,
-            bins=architecture.bins,
-            rngs=rngs,
-        )
+        coupling_layers = 2 * len(architecture.order)
+        sizes = (coupling_layers, architecture.taps, architecture.width, architecture.depth)
+        self.networks: Any
+        if architecture.components == 1:
+            self.networks = Conditioners(*sizes, architecture.bins, rngs)
+        else:
+            self.networks = VectorConditioners(*sizes, rngs)
         self.slope: nnx.Param | None = nnx.data(None)
         self.critical_ratio: nnx.Param | None = nnx.data(None)
 
@@ -66,7 +66,7 @@ class ConditionalFlow(Upscaler):
     # The bijection.
 
     def forward(self, latent: Fields) -> tuple[Fields, PerField]:
-        """Return psi and log |det d psi / d latent|, for a batch (n, L, ..., L, T)."""
+        """Return psi and log |det d psi / d latent|, for a batch (n, L, ..., L, T[, N])."""
         self.check(latent)
         return latent_to_psi(self, latent)
 
@@ -76,10 +76,13 @@ class ConditionalFlow(Upscaler):
         return psi_to_latent(self, psi)
 
     def check(self, fields: Fields) -> None:
-        """Refuse an array that is no batch of fields of the flow's dimension."""
-        if fields.ndim - 1 != self.architecture.dim:
+        """Refuse an array that is no batch of fields of the flow's dimension and kind."""
+        dim = self.architecture.dim
+        site_shape = self.architecture.field.site_shape
+        if fields.ndim <= dim or fields.shape[1 + dim :] != site_shape:
+            with_components = f" with {site_shape[0]} components last" if site_shape else ""
             raise ValueError(
-                f"this flow takes a batch of {self.architecture.dim}-dimensional fields, "
+                f"this flow takes a batch of {dim}-dimensional fields{with_components}, "
                 f"not an array of shape {fields.shape}"
             )
 
@@ -87,14 +90,17 @@ class ConditionalFlow(Upscaler):
 
     def upscale(self, keys: PRNGKeyArray, coarse: Fields) -> tuple[Fields, PerField]:
         self.check(coarse)
-        latent, log_prior = draw_latent(keys, coarse)
-        psi, log_det = self.forward(latent)
-        return psi, log_prior - log_det
+        field = self.architecture.field
+        keys = keys_of_components(keys, field.components)
+        latent, log_prior = draw_latent(keys, field.split_components(coarse))
+        psi, log_det = self.forward(field.join_components(latent))
+        return psi, field.sum_components(log_prior) - log_det
 
     def downscale(self, psi: Fields) -> tuple[Fields, PerField]:
         latent, log_det = self.inverse(psi)
-        log_prior = log_prior_of(latent)
-        return decimate(latent, self.architecture.dim), log_prior + log_det
+        field = self.architecture.field
+        log_prior = field.sum_components(log_prior_of(field.split_components(latent)))
+        return decimate(latent, self.architecture.dim, field.components), log_prior + log_det
 
     @property
     def moves_coarse_field(self) -> bool:
@@ -116,19 +122,16 @@ class ConditionalFlow(Upscaler):
 
     # The weights that a calibration moves.
 
-    def _adjustable_parameters(self) -> list[nnx.Param]:
-        return [self.networks.weights[0], *self.networks.biases]
-
     @property
     def adjustable(self) -> int:
         """How many weights a calibration moves: those that read the field, and the biases."""
-        return sum(math.prod(parameter.shape) for parameter in self._adjustable_parameters())
+        return sum(math.prod(parameter.shape) for parameter in self.networks.adjustable())
 
     def adjusted(self, change: Float[Array | np.ndarray, " adjustable"]) -> "ConditionalFlow":
         """Return a copy whose `adjustable` weights have moved by `change`."""
         copy = jax.tree.map(jnp.asarray, self)
         remaining = jnp.asarray(change, jnp.float32)
-        for parameter in copy._adjustable_parameters():
+        for parameter in copy.networks.adjustable():
             share, remaining = jnp.split(remaining, [math.prod(parameter.shape)])
             parameter.set_value(parameter[...] + share.reshape(parameter.shape))
         return copy
@@ -150,32 +153,43 @@ class ConditionalFlow(Upscaler):
 def bijector(flow: ConditionalFlow, shape: Shape) -> "distrax.Bijector":
     """Return the flow on a fine lattice of this shape: its coupling layers, one after another."""
     from phi4rg.flow.coupling import coupling_layer, distrax  # distrax is slow to import
+    from phi4rg.flow.vector_coupling import vector_coupling_layer
 
+    make_layer = coupling_layer if flow.architecture.components == 1 else vector_coupling_layer
     networks = flow.networks.layers()
     layers = []
     for index, board in enumerate(checkerboards(flow.architecture.order, flow.architecture.taps)):
         network = jax.tree.map(operator.itemgetter(index), networks)
-        layers.append(coupling_layer(network, board, shape))
+        layers.append(make_layer(network, board, shape))
     return distrax.Chain(layers[::-1])  # a chain applies its last bijector first
 
 
 @replaceable
 def latent_to_psi(flow: ConditionalFlow, latent: Fields) -> tuple[Fields, PerField]:
     """Run the flow forward. See `ConditionalFlow.forward`."""
-    psi, log_det = bijector(flow, latent.shape[1:]).forward_and_log_det(latent)
+    shape = flow.architecture.field.batch_lattice_shape(latent)
+    psi, log_det = bijector(flow, shape).forward_and_log_det(latent)
     return jnp.asarray(psi), jnp.asarray(log_det)
 
 
 @replaceable
 def psi_to_latent(flow: ConditionalFlow, psi: Fields) -> tuple[Fields, PerField]:
     """Run the flow backward. See `ConditionalFlow.inverse`."""
-    latent, log_det = bijector(flow, psi.shape[1:]).inverse_and_log_det(psi)
+    shape = flow.architecture.field.batch_lattice_shape(psi)
+    latent, log_det = bijector(flow, shape).inverse_and_log_det(psi)
     return jnp.asarray(latent), jnp.asarray(log_det)
+
+
+def keys_of_components(keys: PRNGKeyArray, components: int) -> PRNGKeyArray:
+    """Return a key for each of the `split_components` of a batch that has these keys."""
+    if components == 1:
+        return keys
+    return fold_in_each(jnp.repeat(keys, components, 0), np.tile(np.arange(components), len(keys)))
 
 
 @replaceable
 def log_prior_of(latent: Fields) -> PerField:
-    """Return log p_0(z), the Gaussian density of the noise on the detail sites of each field."""
+    """Return log p_0(z), the Gaussian density of the noise on the detail sites of scalar fields."""
     shape = latent.shape[1:]
     is_detail = ~tiled(coarse_sites(len(shape)), shape)
     log_density = jax.scipy.stats.norm.logpdf(latent, scale=NOISE_WIDTH)
@@ -184,7 +198,7 @@ def log_prior_of(latent: Fields) -> PerField:
 
 @replaceable
 def draw_latent(keys: PRNGKeyArray, coarse: Fields) -> tuple[Fields, PerField]:
-    """Put each coarse field on the even sites of a finer lattice, and noise on all the others.
+    """Put each scalar field on the even sites of a finer lattice, and noise on all the others.
 
     Returns that latent lattice and its `log_prior_of`. Each cell has its own random sequence.
     """

@@ -13,6 +13,20 @@ from phi4rg.flow.architecture import parameter_mirror
 Layer = tuple[Float[Array, "... out in"], Float[Array, "... out"]]  # its weights and its biases
 
 
+def first_weights(coupling_layers: int, sizes: list[int], rngs: nnx.Rngs) -> tuple[nnx.List, nnx.List]:
+    """Return random weights and zero biases of a network for each coupling layer.
+
+    `sizes` are the channels of its input, of each hidden layer and of its output.
+    """
+    gains = [1.0] * (len(sizes) - 2) + [0.0]  # a last layer of zeros starts the flow as the identity
+    weights = []
+    for (inputs, outputs), gain in zip(itertools.pairwise(sizes), gains, strict=True):
+        noise = jax.random.normal(rngs.params(), (coupling_layers, outputs, inputs), jnp.float32)
+        weights.append(nnx.Param(gain * (2 / inputs) ** 0.5 * noise))
+    biases = [nnx.Param(jnp.zeros((coupling_layers, size), jnp.float32)) for size in sizes[1:]]
+    return nnx.List(weights), nnx.List(biases)
+
+
 class Conditioners(nnx.Module):
     """One small network for each coupling layer, with their weights stacked along a first axis.
 
@@ -28,15 +42,11 @@ class Conditioners(nnx.Module):
     ) -> None:
         self.bins = bins
         sizes = [taps, *[width] * depth, len(parameter_mirror(bins))]
-        gains = [1.0] * depth + [0.0]  # a last layer of zeros starts the flow as the identity
-        weights = []
-        for (inputs, outputs), gain in zip(itertools.pairwise(sizes), gains, strict=True):
-            shape = (coupling_layers, outputs, inputs)
-            noise = jax.random.normal(rngs.params(), shape, jnp.float32)
-            weights.append(nnx.Param(gain * (2 / inputs) ** 0.5 * noise))
-        self.weights = nnx.List(weights)
-        biases = [jnp.zeros((coupling_layers, size), jnp.float32) for size in sizes[1:]]
-        self.biases = nnx.List(nnx.Param(bias) for bias in biases)
+        self.weights, self.biases = first_weights(coupling_layers, sizes, rngs)
+
+    def adjustable(self) -> list[nnx.Param]:
+        """Return the weights that a calibration moves: those that read the field, and the biases."""
+        return [self.weights[0], *self.biases]
 
     def layers(self) -> list[Layer]:
         """Return the weights and biases, projected so that they respect phi -> -phi."""

@@ -1,6 +1,7 @@
 """Maximum-likelihood training of an upscaler, alone or together with its kernel."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from phi4rg.flow.upscaler import Model, downscale_batch
-from phi4rg.lattice.fields import Field, Fields, PerField
+from phi4rg.lattice.fields import REAL_SCALAR, Field, FieldKind, Fields, PerField
 from phi4rg.lattice.measure import actions, magnetizations
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.kernel import Kernel, normalized_kernel
@@ -81,14 +82,17 @@ def start_training(model: Model, recipe: Recipe) -> TrainState:
     return TrainState(model, recipe.optimizer.init(model), zero, zero)  # type: ignore[arg-type]
 
 
-def random_lattice_symmetry(key: PRNGKeyArray, phi: Field) -> Field:
+def random_lattice_symmetry(key: PRNGKeyArray, phi: Field, field: FieldKind = REAL_SCALAR) -> Field:
     """Return phi after a random translation, reflection and permutation of the equal axes."""
     shift_key, reflection_key, permutation_key = jax.random.split(key, 3)
-    shifts = jax.random.randint(shift_key, (phi.ndim,), 0, jnp.array(phi.shape))
-    directions = jax.random.rademacher(reflection_key, (phi.ndim,))
-    for axis, extent in enumerate(phi.shape):
+    shape = field.lattice_shape(phi)
+    dim = len(shape)
+    shifts = jax.random.randint(shift_key, (dim,), 0, jnp.array(shape))
+    directions = jax.random.rademacher(reflection_key, (dim,))
+    for axis, extent in enumerate(shape):
         phi = jnp.take(phi, (shifts[axis] + directions[axis] * jnp.arange(extent)) % extent, axis)
-    permuted = map(phi.transpose, itertools.permutations(range(phi.ndim)))
+    site_axes = range(dim, phi.ndim)
+    permuted = (phi.transpose(*axes, *site_axes) for axes in itertools.permutations(range(dim)))
     images = jnp.stack([image for image in permuted if image.shape == phi.shape])
     return images[jax.random.randint(permutation_key, (), 0, len(images))]
 
@@ -105,15 +109,15 @@ def negative_log_likelihood(coarse: Fields, log_q: PerField, coarse_theory: Acti
     return (actions(coarse, coarse_theory) - log_q) / fine_sites
 
 
-def _rescaling_sums(fine: Fields, coarse: Fields, rescaling: Array) -> Array:
-    """Return sum (m_c / rescaling - m) m and sum m^2. Their ratio is the relative error.
+def _rescaling_sums(fine: Fields, coarse: Fields, rescaling: Array, field: FieldKind) -> Array:
+    """Return sum (m_c / rescaling - m) . m and sum m . m. Their ratio is the relative error.
 
     The kernel's sum fixes how the magnetization rescales, m_c = 2^((dim - 2 + eta) / 2) m. Layers
     that move the coarse field can undo that. The likelihood barely notices one mode among
     thousands, but a cascade would compound the error in chi from level to level.
     """
-    m_fine = magnetizations(fine)
-    m_coarse = magnetizations(coarse)
+    m_fine = magnetizations(fine, field)
+    m_coarse = magnetizations(coarse, field)
     return jnp.stack([jnp.sum((m_coarse / rescaling - m_fine) * m_fine), jnp.sum(m_fine**2)])
 
 
@@ -147,8 +151,9 @@ def train_step(
     Returns:
         The new state, and the loss before the step, of shape ().
     """
+    field = coarse_theory.field
     if recipe.augment:
-        fine = jax.vmap(random_lattice_symmetry)(keys, fine)
+        fine = jax.vmap(functools.partial(random_lattice_symmetry, field=field))(keys, fine)
     kernel = state.model.kernel
 
     def over_devices(tree: Any) -> Any:
@@ -157,7 +162,7 @@ def train_step(
     def lagrangian(model: Model) -> tuple[Array, tuple[Array, Array]]:
         coarse, log_q = downscale_batch(_with_allowed_kernel(model, kernel, recipe.joint), fine)
         loss = negative_log_likelihood(coarse, log_q, coarse_theory).mean()
-        excess, scale = _rescaling_sums(fine, coarse, kernel.total)
+        excess, scale = _rescaling_sums(fine, coarse, kernel.total, field)
         violation = excess / over_devices(scale) - state.aim
         # This gives the gradient of the augmented Lagrangian, loss + multiplier c + k c^2 / 2.
         # Here k is the stiffness, and c the violation averaged over the devices.

@@ -6,7 +6,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from phi4rg.lattice.fields import Field, Fields, PerField
+from phi4rg.lattice.fields import Field, Fields, PerField, field_of_batch
 from phi4rg.lattice.measure import actions
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.kernel import Kernel, invert, log_determinant, multiplicities, smooth
@@ -18,6 +18,7 @@ class Upscaler(nnx.Module):
 
     `ConditionalFlow` is the package's own. For another, subclass this and write `upscale` and
     `downscale` in pure JAX, for any lattice size. Every array that the module holds is trained.
+    With N components every array of fields has a further last axis of that length.
     The kernel is not its concern: a `Model` turns psi into phi = K^-1 psi.
     """
 
@@ -98,8 +99,9 @@ class Model(NamedTuple):
 
 
 def log_jacobian(kernel: Kernel, psi: Fields) -> Float[Array, ""]:
-    """Return log q(phi | phi_c) - log q(psi | phi_c) = log |det K|, on the lattice of psi."""
-    return log_determinant(kernel, psi.shape[1 : 1 + kernel.dim])
+    """Return log q(phi | phi_c) - log q(psi | phi_c) = log |det K|, for each component of psi."""
+    field = field_of_batch(psi, kernel.dim)
+    return field.components * log_determinant(kernel, field.batch_lattice_shape(psi))
 
 
 @replaceable
@@ -121,7 +123,8 @@ def upscale_batch(keys: PRNGKeyArray, model: Model, coarse: Fields) -> tuple[Fie
         phi, of shape (n, 2L, ..., 2L, 2T), and log q(phi | phi_c), of shape (n,).
     """
     psi, log_q = model.flow.upscale(keys, coarse)
-    return invert(model.kernel, psi), log_q + log_jacobian(model.kernel, psi)
+    components = field_of_batch(psi, model.kernel.dim).components
+    return invert(model.kernel, psi, components), log_q + log_jacobian(model.kernel, psi)
 
 
 def downscale_batch(model: Model, fine: Fields) -> tuple[Fields, PerField]:
@@ -134,7 +137,7 @@ def downscale_batch(model: Model, fine: Fields) -> tuple[Fields, PerField]:
     Returns:
         phi_c, of shape (n, L, ..., L, T), and log q(phi | phi_c), of shape (n,).
     """
-    psi = smooth(model.kernel, fine)
+    psi = smooth(model.kernel, fine, field_of_batch(fine, model.kernel.dim).components)
     coarse, log_q = model.flow.downscale(psi)
     return coarse, log_q + log_jacobian(model.kernel, psi)
 

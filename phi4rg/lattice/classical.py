@@ -1,13 +1,14 @@
 """What can be told of an action before anything is sampled. Its couplings must be plain numbers."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import family_of, format_couplings
-from phi4rg.lattice.potentials import FIELD_GRID
+from phi4rg.lattice.potentials import FIELD_GRID, trial_directions
 from phi4rg.lattice.theory import Action
 
 _HUGE_FIELDS = np.logspace(1, 6, 11, dtype=np.float32)
@@ -49,9 +50,18 @@ def _quadratic_growth(theory: Action) -> float:
     return min(limits, default=math.inf)
 
 
+def _distinct_directions(theory: Action) -> list[np.ndarray | None]:
+    """Return directions that stand for all, as `Action.along` takes them. None is that of h."""
+    components = theory.field.components
+    if components == 1 or theory.is_symmetric_but_for_h:
+        return [None]
+    return list(trial_directions(components))
+
+
 def largest_kappa(theory: Action, dim: int) -> float:
     """Return the kappa from which the action is unbounded below. It may be infinite or negative."""
-    return _quadratic_growth(theory) / (2 * dim * _dispersion(theory).max())
+    growth = min(_quadratic_growth(theory.along(x)) for x in _distinct_directions(theory))
+    return growth / (2 * dim * _dispersion(theory).max())
 
 
 def check_bounded(theory: Action, dim: int) -> None:
@@ -70,7 +80,7 @@ def check_bounded(theory: Action, dim: int) -> None:
             f"give kappa below {limit:.4g}, or lam above 0"
         )
     if theory.user_potential:
-        fix = "the whole potential must rise faster than phi^2 on both sides"
+        fix = "the whole potential must rise faster than phi^2 in every direction"
     elif theory.couplings.get("lam6", 0) < 0:
         fix = "give lam6 a number from 0"
     elif max(theory.polynomial) > 6:
@@ -81,11 +91,13 @@ def check_bounded(theory: Action, dim: int) -> None:
 
 
 def _single_site_variance(theory: Action) -> float:
-    """Return <phi^2> of a site without links."""
-    potential = np.asarray(theory.potential(jnp.asarray(FIELD_GRID)), float)
+    """Return the variance of one component of a site without links."""
+    components = theory.field.components
+    potential = np.asarray(theory.along().potential(jnp.asarray(FIELD_GRID)), float)
     potential = np.nan_to_num(potential, nan=np.inf)
     weights = np.exp(potential.min() - potential) * np.gradient(FIELD_GRID)
-    return float(weights @ FIELD_GRID**2 / weights.sum())
+    weights *= np.abs(FIELD_GRID, dtype=float) ** (components - 1)  # the area of a sphere
+    return float(weights @ FIELD_GRID**2 / weights.sum()) / components
 
 
 def mean_field_kappa(theory: Action, dim: int) -> float:
@@ -98,20 +110,36 @@ def may_be_first_order(theory: Action) -> bool:
 
     With an even potential whose slope is convex for phi > 0, the magnetization of a ferromagnet is
     concave in h (the GHS inequality), which leaves no room for one. Links that are only mildly
-    frustrated are taken to keep that.
+    frustrated are taken to keep that, and so are several components with an O(N) symmetry.
     """
     if is_modulated(theory):
         return True
-    if theory.user_potential and not theory.user_potential["even"]:
+    if theory.user_potential and not theory.user_potential.is_symmetric:
         return True
     phi = np.linspace(0, 6, 121, dtype=np.float32)
-    slope = np.asarray(theory.slope(jnp.asarray(phi)), float)
+    slope = np.asarray(theory.along().slope(jnp.asarray(phi)), float)
     rounding = 1e-5 * (1 + np.abs(slope[1:-1]))
     return bool((np.diff(slope, 2) < -rounding).any())
 
 
-def phase_starting_values(theory: Action, dim: int) -> list[float]:
-    """Return constant fields that may relax into different phases: the outer minima, and near 0."""
+def phase_starting_values(theory: Action, dim: int) -> list[Any]:
+    """Return the values of a site in constant fields that may relax into different phases.
+
+    With an anisotropy they lie along the first axis, the last axis, and the diagonal.
+    """
+    components = theory.field.components
+    if components == 1:
+        return _starting_values_of_a_scalar(theory, dim)
+    axes = np.eye(components)
+    starts = [length * axes[0] for length in _starting_values_of_a_scalar(theory.along(), dim)]
+    if not theory.is_symmetric_but_for_h:
+        for direction in (axes[-1], axes.sum(0) / math.sqrt(components)):
+            starts.append(max(_starting_values_of_a_scalar(theory.along(direction), dim)) * direction)
+    return starts
+
+
+def _starting_values_of_a_scalar(theory: Action, dim: int) -> list[float]:
+    """Return the outer minima of the action of a constant field, and a value near 0."""
     low, high = map(float, theory.field_range(dim))
     values = FIELD_GRID[(low <= FIELD_GRID) & (high >= FIELD_GRID)]
     rises = np.diff(np.asarray(theory.constant_field_density(jnp.asarray(values), dim))) > 0

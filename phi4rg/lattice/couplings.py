@@ -18,7 +18,9 @@ class Coupling(NamedTuple):
         default: the value of the setting when a user leaves it out.
         limits: the lowest and the highest value that the setting may take.
         meaning: its description in `--help` and in the manual.
-        site: `site(phi, phi^2)` is the polynomial that the coupling multiplies at each site.
+        site: `site(phi, phi^2)` is the polynomial that the coupling multiplies at each site. With
+            several components its arguments are phi^0 and phi.phi, so write every even power
+            with the second.
         hop: the coupling is the strength, relative to kappa, of links this many sites long.
         runs: whether it is relevant at the critical point, and so differs from level to level.
         text: how a file spells the term, such as " + lam6 phi_x^6". By default it is spelled out
@@ -61,14 +63,14 @@ COUPLINGS = {
     "lam6": Coupling(
         0.0,
         (-1000, 1000),
-        "coefficient of phi^6",
+        "coefficient of phi^6, or of (phi.phi)^3",
         site=lambda phi, square: square**3,
         text=" + lam6 phi_x^6",
     ),
     "h": Coupling(
         0.0,
         (-100, 100),
-        "external field; in a cascade, the last level's",
+        "external field, which couples to component 0; in a cascade, the last level's",
         site=lambda phi, square: -phi,
         runs=True,
         text=" - h phi_x",
@@ -79,25 +81,42 @@ STANDARD = ("kappa", "lam")
 RUNNING = tuple(name for name, coupling in COUPLINGS.items() if coupling.runs)
 # A user's term is listed with the couplings, as a mapping: see `potentials.Potential`.
 POTENTIAL = "potential"
-COUPLING_NAMES = (*COUPLINGS, POTENTIAL)
+# So is the field's number of components N, which is 1 where it is not named.
+COMPONENTS = "components"
+MOST_COMPONENTS = 16
+COUPLING_NAMES = (*COUPLINGS, POTENTIAL, COMPONENTS)
 _WIDEST_REGION = 0.02  # a fraction of lam; see `centre_of_region`
 
 
-def _is_off(value: Any) -> bool:
+def _value_if_absent(name: str) -> Any:
+    return 1 if name == COMPONENTS else 0.0
+
+
+def _is_off(name: str, value: Any) -> bool:
     """Whether a term is absent. A traced value is not: it may be anything when the program runs."""
-    return value is None or (isinstance(value, int | float) and value == 0)
+    return value is None or (isinstance(value, int | float) and value == _value_if_absent(name))
 
 
 def couplings_in(entries: Mapping[str, Any]) -> dict[str, Any]:
     """Pick the couplings out of a summary, a file's attributes or the settings.
 
-    Those that are 0 are left out, except for kappa and lam.
+    Those that are 0 are left out, except for kappa and lam. So is `components` if it is 1.
     """
     return {
         name: entries[name]
         for name in COUPLING_NAMES
-        if name in entries and (name in STANDARD or not _is_off(entries[name]))
+        if name in entries and (name in STANDARD or not _is_off(name, entries[name]))
     }
+
+
+def components_in(entries: Mapping[str, Any]) -> int:
+    """Return the number of components that a summary, a file's attributes or some couplings have."""
+    return int(entries.get(COMPONENTS) or 1)
+
+
+def is_standard_action(couplings: Couplings) -> bool:
+    """Whether an action has no term beyond kappa, lam and h, whatever its number of components."""
+    return family_of(couplings).keys() <= {"lam", COMPONENTS}
 
 
 def running_couplings(entries: Mapping[str, Any]) -> dict[str, Any]:
@@ -147,7 +166,7 @@ def entries_of_levels(levels: Sequence[Couplings]) -> list[dict[str, Any]]:
 def with_absent_couplings(couplings: Couplings) -> dict[str, Any]:
     """Return the same action with every absent term named too, as 0 or as no potential."""
     absent = {name: 0.0 for name in COUPLINGS if name not in STANDARD}
-    return {**absent, POTENTIAL: None, **couplings}
+    return {**absent, POTENTIAL: None, COMPONENTS: 1, **couplings}
 
 
 def same_value(one: Any, other: Any) -> bool:
@@ -164,12 +183,13 @@ def same_value(one: Any, other: Any) -> bool:
 
 
 def differing_couplings(one: Couplings, other: Couplings) -> list[str]:
-    """Return the names of the couplings in which two theories differ. An absent one is 0."""
-    return [
-        name
-        for name in {**one, **other}
-        if not same_value(one.get(name) or 0.0, other.get(name) or 0.0)
-    ]
+    """Return the names of the couplings in which two theories differ. An absent one is off."""
+
+    def value_in(couplings: Couplings, name: str) -> Any:
+        return couplings.get(name) or _value_if_absent(name)
+
+    names = {**one, **other}
+    return [name for name in names if not same_value(value_in(one, name), value_in(other, name))]
 
 
 def centre_of_region(lam: float) -> float:
@@ -194,7 +214,7 @@ def format_couplings(couplings: Couplings, names: list[str] | None = None) -> st
     """Write couplings as a command line does, "kappa=0.3 lam=1.0": all, or those in `names`."""
 
     def text_of(name: str) -> Any:
-        value = couplings.get(name, 0)
+        value = couplings.get(name, 1 if name == COMPONENTS else 0)
         if name != POTENTIAL:
             return value
         return value["name"] if isinstance(value, Mapping) else value or "null"
@@ -212,7 +232,7 @@ def _site_term_text(name: str) -> str:
 
 def action_formula(couplings: Couplings) -> str:
     """Write the action as text, for whoever opens a file without this package."""
-    further = [name for name in couplings_in(couplings) if name not in STANDARD]
+    further = [name for name in couplings_in(couplings) if name not in (*STANDARD, COMPONENTS)]
     long_links = ""
     site_terms = ""
     for name in further:
@@ -224,4 +244,10 @@ def action_formula(couplings: Couplings) -> str:
             site_terms += _site_term_text(name)
     link = f"(phi_{{x+mu}}{long_links})" if long_links else "phi_{x+mu}"
     potential = f"phi_x^2 + lam (phi_x^2 - 1)^2{site_terms}"
-    return f"S = -2 kappa sum_{{x,mu}} phi_x {link} + sum_x [{potential}]"
+    formula = f"S = -2 kappa sum_{{x,mu}} phi_x {link} + sum_x [{potential}]"
+    if components_in(couplings) == 1:
+        return formula
+    return (
+        f"{formula}, where phi has {components_in(couplings)} components along the last axis, "
+        "products of two fields are scalar products, and h couples to component 0"
+    )

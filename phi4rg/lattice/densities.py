@@ -33,6 +33,10 @@ class LocalTerms:
         dim = len(theory.field.batch_lattice_shape(phis))
         return cls(lambda offset: shift(phis, offset, first_axis=1), theory, dim)
 
+    def dot(self, one: Fields, other: Fields) -> Fields:
+        """Return the scalar product at each site."""
+        return self.theory.field.dot(one, other)
+
     def _orbit(self, *leading_steps: int) -> list[Offset]:
         return orbit(leading_steps + (0,) * (self.dim - len(leading_steps)))
 
@@ -47,7 +51,7 @@ class LocalTerms:
         """Return phi(x) . phi(x + r), averaged over the rotations and reflections of r."""
         offsets = self._orbit(*offset)
         half = offsets[: len(offsets) // 2]  # r and -r give the same sum over x
-        return self.theory.field.dot(self.phi, self._shifted_sum(half)) * (1 / len(half))
+        return self.dot(self.phi, self._shifted_sum(half)) * (1 / len(half))
 
     @property
     def action(self) -> Fields:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,9 +13,11 @@ from jaxtyping import Array, Float
 from phi4rg.lattice.conjugates import link_name, moment_name
 from phi4rg.lattice.couplings import COUPLING_NAMES, COUPLINGS
 from phi4rg.lattice.densities import Density, LocalTerms, by_name, site_means
-from phi4rg.lattice.fields import Field, Fields, PerField, Shape
-from phi4rg.lattice.slices import SLICES
-from phi4rg.lattice.theory import Action, Theory
+from phi4rg.lattice.fields import REAL_SCALAR, Field, FieldKind, Fields, PerField, Shape
+from phi4rg.lattice.potentials import Potential
+from phi4rg.lattice.slices import CHANNELS, SLICES
+from phi4rg.lattice.vector_observables import VECTOR_COLUMNS, measure_vectors, vector_names
+from phi4rg.lattice.theory import Action, check_components, power_of_field
 from phi4rg.switch import replaceable
 
 Measurement = dict[str, Float[Array, "..."]]
@@ -50,27 +53,44 @@ def xi_over_size(chi: Any, g_pmin: Any, size: int) -> Any:
     return np.sqrt(chi / g_pmin - 1) / float(2 * size * np.sin(np.pi / size))
 
 
+def _connected_susceptibility(means: Mapping[str, Any], shape: Shape) -> Any:
+    """Return V times the variance of m in a field, and else of |m|. It needs several components."""
+    along_h = means["m2_longitudinal"] - means["m"] ** 2
+    is_in_a_field = "m2_transverse" in means
+    return math.prod(shape) * (along_h if is_in_a_field else means["m2"] - means["abs_m"] ** 2)
+
+
 def _moment(power: int) -> Density:
-    return lambda terms: terms.phi**power
+    return lambda terms: power_of_field(terms.phi, power, terms.theory.field)
 
 
 def _correlator(*offset: int) -> Density:
     return lambda terms: terms.correlator(*offset)
 
 
+def _identity_of_phi(terms: LocalTerms) -> Fields:
+    return terms.dot(terms.phi, terms.gradient) - terms.theory.field.components
+
+
+def _identity_of_phi3(terms: LocalTerms) -> Fields:
+    divergence = terms.theory.field.components + 2
+    return terms.dot(terms.phi, terms.phi) * (terms.dot(terms.phi, terms.gradient) - divergence)
+
+
 # Densities whose lattice means are measured on every field. Those named `sd_` are Schwinger-Dyson
-# identities, f dS/dphi - df/dphi for f = phi, phi^3 and the mean of the neighbours. Integrating by
+# identities, f . dS/dphi - div f for f = phi, phi^3 and the mean of the neighbours. Integrating by
 # parts shows that each averages to exactly zero in equilibrium.
 MEASUREMENTS: dict[str, Density] = {
     **{moment_name(power): _moment(power) for power in (2, 4, 6)},
     **{name: _correlator(int(name[1]), int(name[2])) for name in CORRELATORS},
     "action_density": lambda terms: terms.action,
     "m": lambda terms: terms.theory.field.along_external_field(terms.phi),
-    "sd_phi": lambda terms: terms.phi * terms.gradient - 1,
-    "sd_phi3": lambda terms: terms.phi**2 * (terms.phi * terms.gradient - 3),
-    "sd_link": lambda terms: terms.neighbours(1) * terms.gradient * (0.5 / terms.dim),
+    "sd_phi": _identity_of_phi,
+    "sd_phi3": _identity_of_phi3,
+    "sd_link": lambda terms: terms.dot(terms.neighbours(1), terms.gradient) * (0.5 / terms.dim),
 }
-# Measurements that are no mean of a density. Each takes a batch of fields.
+# Measurements that are no mean of a density. Each takes a batch of scalar fields, and is summed
+# over any components.
 NONLOCAL: dict[str, Callable[[Fields], Array]] = {"G_pmin": g_pmin}
 # Observables that are functions of the ensemble's means and of the lattice's shape. Beside the
 # measurements, the means include `abs_m`, `m2`, `m4`, `action_density2` and the entries above.
@@ -79,6 +99,8 @@ DERIVED: dict[str, Callable[[Mapping[str, Any], Shape], Any]] = {
     "chi": lambda means, shape: math.prod(shape) * means["m2"],
     "U4": lambda means, shape: binder_cumulant(means["m2"], means["m4"]),
     "xi_over_L": lambda means, shape: xi_over_size(means["chi"], means["G_pmin"], shape[0]),
+    "chi_connected": _connected_susceptibility,
+    "chi_transverse": lambda means, shape: math.prod(shape) * means["m2_transverse"],
     "specific_heat": lambda means, shape: (
         math.prod(shape) * (means["action_density2"] - means["action_density"] ** 2)
     ),
@@ -110,8 +132,14 @@ _REACH = max(_CORRELATOR_REACH, *(coupling.hop or 0 for coupling in COUPLINGS.va
 
 def _user_share_of_variance(terms: LocalTerms) -> Fields:
     """Return phi (phi U'' - U') for a user's potential U, which `sd_phi_variance` needs."""
-    user_term: Any = terms.theory.user_potential
-    return terms.phi * (terms.phi * user_term.curvature(terms.phi) - user_term.slope(terms.phi))
+    user_term: Potential | None = terms.theory.user_potential
+    assert user_term is not None
+
+    def difference(phi: Fields) -> Fields:
+        slope, change_along_phi = jax.jvp(user_term.slope, (phi,), (phi,))
+        return change_along_phi - slope
+
+    return terms.dot(terms.phi, terms.theory.field.on_site_values(difference, terms.phi))
 
 
 def _further_densities(theory: Action) -> dict[str, Density]:
@@ -119,7 +147,7 @@ def _further_densities(theory: Action) -> dict[str, Density]:
     densities = dict(_COUPLING_OPERATORS)
     if not theory.even:
         # The identity of f = 1, which tests the odd terms.
-        densities["sd_one"] = lambda terms: terms.gradient
+        densities["sd_one"] = lambda terms: terms.theory.field.along_external_field(terms.gradient)
     if theory.user_potential:
         densities["own_variance"] = _user_share_of_variance
     return densities
@@ -127,7 +155,7 @@ def _further_densities(theory: Action) -> dict[str, Density]:
 
 def measured_names(theory: Action) -> tuple[str, ...]:
     """Return the names of what `measure` gives for this action."""
-    return (*MEASURED, *_further_densities(theory))
+    return (*MEASURED, *_further_densities(theory), *vector_names(theory))
 
 
 def local_means(
@@ -142,23 +170,29 @@ def measure_batch(phis: Fields, theory: Action) -> Measurement:
     """Measure every field of a batch.
 
     Args:
-        phis: fields of shape (n, L, ..., L, T).
+        phis: fields of shape (n, L, ..., L, T), or (n, L, ..., L, T, N) with N components.
         theory: the action, which the action density and the identities depend on.
 
     Returns:
         A dict of arrays of shape (n,): the moments `phi2`, `phi4`, `phi6`; the correlators `G10`
         to `G31`; `action_density`; the magnetization `m`; `G_pmin`; and the Schwinger-Dyson
-        identities `sd_...`, which average to zero in equilibrium.
+        identities `sd_...`, which average to zero in equilibrium. With several components `m` is
+        that of component 0, and there is also `m2` = m.m.
     """
+    check_components(phis, theory)
     measured = local_means([*MEASUREMENTS, *_further_densities(theory)], phis, theory)
-    return measured | {name: function(phis) for name, function in NONLOCAL.items()}
+    field = theory.field
+    scalars = field.split_components(phis)
+    for name, function in NONLOCAL.items():
+        measured[name] = field.sum_components(function(scalars))
+    return measured | measure_vectors(phis, theory)
 
 
 def measure(phi: Field, theory: Action) -> Measurement:
     """Measure one field.
 
     Args:
-        phi: a field of shape (L, ..., L, T).
+        phi: a field of shape (L, ..., L, T), or (L, ..., L, T, N) with N components.
         theory: the action, which the action density and the identities depend on.
 
     Returns:
@@ -174,38 +208,56 @@ def actions(phis: Fields, theory: Action) -> PerField:
     return density * float(math.prod(theory.field.batch_lattice_shape(phis)))
 
 
-def magnetizations(phis: Any) -> Any:
-    """Return m = sum_x phi_x / V of each field in a batch, of shape (n,)."""
-    return phis.reshape(len(phis), -1).mean(1)
+def magnetizations(phis: Any, field: FieldKind = REAL_SCALAR) -> Any:
+    """Return m = sum_x phi_x / V of each field in a batch, of shape (n,), or (n, N)."""
+    return phis.reshape(len(phis), -1, *field.site_shape).mean(1)
 
 
-def operators(phis: Fields) -> Measurement:
-    """Measure phi^2n, G(r) and m on a batch: the paper's operators, which need no couplings."""
-    return local_means(("phi2", "phi4", "phi6", *CORRELATORS, "m"), phis, Theory())
+def magnetization_columns(phis: Fields, field: FieldKind) -> Measurement:
+    """Return the column `m` of a batch, and with several components also `m2`."""
+    m = magnetizations(phis, field)
+    columns = {"m": field.along_external_field(m)}
+    return columns if field.components == 1 else columns | {"m2": field.dot(m, m)}
+
+
+def squared_magnetization(columns: Mapping[str, Any]) -> np.ndarray:
+    """Return m.m of each measured field, in double precision. One component has no column `m2`."""
+    if "m2" in columns:
+        return np.asarray(columns["m2"], float)
+    return np.asarray(columns["m"], float) ** 2
+
+
+def operators(phis: Fields, field: FieldKind = REAL_SCALAR) -> Measurement:
+    """Measure phi^2n, G(r) and m.m on a batch: the paper's operators, which need no couplings."""
+    any_action = Action(components=field.components)
+    means = local_means(("phi2", "phi4", "phi6", *CORRELATORS, "m"), phis, any_action)
+    m = means["m"] if field.components == 1 else magnetizations(phis, field)
+    return means | {"m2": field.dot(m, m)}
 
 
 def sd_phi_variance(means: Mapping[str, float], theory: Action) -> float:
     """Return V times the variance of `sd_phi`, which integrating by parts gives exactly.
 
-    For a potential sum_k c_k phi^k it is 2 + sum_k k (k - 2) c_k <phi^k>.
+    For a potential sum_k c_k phi^k it is 2 N + sum_k k (k - 2) c_k <phi^k>.
     """
     moments = sum(
         power * (power - 2) * factor * means[moment_name(power)]
         for power, factor in theory.polynomial.items()
         if power not in (0, 2)
     )
-    return float(2 + moments + means.get("own_variance", 0))
+    return float(2 * theory.field.components + moments + means.get("own_variance", 0))
 
 
 # Every name that a run's columns, observables and tables use, and so a user's observable may not.
 _RESERVED = {
     *MEASURED, *_COUPLING_OPERATORS, *DERIVED, *COUPLING_NAMES, SLICES,
     "own_variance", "abs_m", "m2", "m4", "action_density2", "mass",
+    *VECTOR_COLUMNS, "m2_longitudinal", *(f"mass_{channel}" for channel in CHANNELS),
     "job", "L", "T", "n", "sweeps", "dt",
     "acceptance", "exp_minus_dH", "divergences", "log_w", "clipped",
 }  # fmt: skip
 _RESERVED_PATTERN = re.compile(
-    rf"(drift_|cluster_)?([CGE]_\d+|sd_one|{'|'.join(sorted(_RESERVED))})"
+    rf"(drift_|cluster_)?([CGE]_\d+|C_({'|'.join(CHANNELS)})_\d+|sd_one|{'|'.join(sorted(_RESERVED))})"
     r"|sd_.*"
     r"|.*_(error|systematic)"
 )

@@ -66,7 +66,7 @@ def mode_counts(shape: Shape) -> np.ndarray:
 
 @replaceable
 def octave_spectrum(phis: Fields) -> Float[Array, "octave n"]:
-    """Return the mean of |sum_x exp(i p x) phi_x|^2 / V over each octave, for each field."""
+    """Return the mean of |sum_x exp(i p x) phi_x|^2 / V over each octave, for each scalar field."""
     shape = phis.shape[1:]
     lattice_axes = tuple(range(1, phis.ndim))
     power = jnp.abs(jnp.fft.rfftn(phis, axes=lattice_axes)) ** 2 / math.prod(shape)
@@ -80,9 +80,14 @@ def octave_spectrum(phis: Fields) -> Float[Array, "octave n"]:
 
 @replaceable
 def both_spectra(phis: Fields, theory: Action) -> Float[Array, "name n"]:
-    """Return G and E of each field, with a row for each of `spectrum_names`."""
+    """Return G and E of each field, with a row for each of `spectrum_names`.
+
+    G is summed over any components.
+    """
+    field = theory.field
+    of_field = field.sum_components(octave_spectrum(field.split_components(phis)))
     action_density = LocalTerms.of(phis, theory).action
-    return jnp.concatenate([octave_spectrum(phis), octave_spectrum(action_density)])
+    return jnp.concatenate([of_field, octave_spectrum(action_density)])
 
 
 def measure_spectra(phis: Fields, theory: Action) -> dict[str, PerField]:

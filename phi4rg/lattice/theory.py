@@ -1,23 +1,27 @@
 """The action (the paper's Eq. 1) as one object, which everything else asks."""
 
 import functools
+import numbers
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import (
+    COMPONENTS,
     COUPLING_NAMES,
     COUPLINGS,
+    MOST_COMPONENTS,
     POTENTIAL,
     STANDARD,
     Coupling,
     couplings_in,
 )
-from phi4rg.lattice.fields import REAL_SCALAR, Field, FieldKind, PerSite, Scalar
+from phi4rg.lattice.fields import REAL_SCALAR, Direction, Field, FieldKind, PerSite, Scalar, field_with
 from phi4rg.lattice.geometry import neighbour_sum
 from phi4rg.lattice.potentials import FIELD_GRID, Potential, as_potential
 from phi4rg.moved import old_method_of_action
@@ -36,17 +40,22 @@ class Action:
         S = sum_x [phi^2 + lam (phi^2 - 1)^2 + lam6 phi^6 - h phi + potential(phi)
                    - 2 kappa sum_mu phi_x (phi_{x+mu} + hop2 phi_{x+2mu})]
 
+    With several components every product of two fields is a scalar product, and h couples to
+    component 0.
+
     It is a pytree: new values of its couplings do not recompile a jitted function, and a coupling
     that is 0 costs nothing. With kappa and lam alone the result is a `Theory`.
 
     Args:
         kappa: the hopping parameter, a number or an array of shape ().
         lam: the quartic coupling, likewise.
-        **further: the numbers `hop2`, `lam6` and `h`; and `potential`, an elementwise JAX function
-            of the field or its SOURCE:NAME.
+        **further: the numbers `hop2`, `lam6` and `h`; `potential`, a JAX function of one site's
+            value or its SOURCE:NAME; and `components`, the number N of components. Above 1, a
+            field has the shape (L, ..., L, T, N).
     """
 
     _couplings: dict[str, Any]
+    _field: FieldKind = REAL_SCALAR
 
     def __new__(
         cls, kappa: Scalar = _DEFAULT_KAPPA, lam: Scalar = _DEFAULT_LAM, **further: Any
@@ -54,25 +63,31 @@ class Action:
         unknown = further.keys() - COUPLING_NAMES
         if unknown:
             raise UserError(f"there is no coupling {min(unknown)}; use {', '.join(COUPLING_NAMES)}")
+        components = _checked_components(further.pop(COMPONENTS, 1))
         couplings = couplings_in({"kappa": kappa, "lam": lam} | further)
-        if len(couplings) == len(STANDARD):
+        if len(couplings) == len(STANDARD) and components == 1:
             return Theory(kappa, lam)
-        user_potential = as_potential(couplings.pop(POTENTIAL)) if POTENTIAL in couplings else None
-        return cls.tree_unflatten((tuple(couplings), user_potential), couplings.values())
+        choice = couplings.pop(POTENTIAL, None)
+        user_potential = None if choice is None else as_potential(choice, components)
+        static = (tuple(couplings), user_potential, field_with(components))
+        return cls.tree_unflatten(static, couplings.values())
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        """Split for JAX: the values are traced, while their names and a user's term are static."""
-        numbers = {name: value for name, value in self._couplings.items() if name != POTENTIAL}
-        return tuple(numbers.values()), (tuple(numbers), self.user_potential)
+        """Split for JAX: the values are traced, while all else is static."""
+        values = {name: value for name, value in self._couplings.items() if name in COUPLINGS}
+        return tuple(values.values()), (tuple(values), self.user_potential, self._field)
 
     @classmethod
     def tree_unflatten(cls, static: Any, values: Any) -> "Action":
         """Undo `tree_flatten`."""
-        names, user_potential = static
+        names, user_potential, *field = static  # an action that a release has pickled has no field
         theory = object.__new__(cls)
+        theory._field = field[0] if field else REAL_SCALAR
         theory._couplings = dict(zip(names, values, strict=True))
         if user_potential:
             theory._couplings[POTENTIAL] = user_potential
+        if theory._field.components > 1:
+            theory._couplings[COMPONENTS] = theory._field.components
         return theory
 
     def __reduce__(self) -> Any:
@@ -96,7 +111,7 @@ class Action:
 
     @property
     def couplings(self) -> dict[str, Any]:
-        """kappa, lam, every other coupling that is not 0, and the `potential` if there is one."""
+        """kappa, lam, every other coupling that is not 0, any `potential`, and `components` above 1."""
         return dict(self._couplings)
 
     @property
@@ -107,7 +122,7 @@ class Action:
     @property
     def field(self) -> FieldKind:
         """The kind of field that this is the action of."""
-        return REAL_SCALAR
+        return self._field
 
     @property
     def user_potential(self) -> Potential | None:
@@ -120,8 +135,25 @@ class Action:
 
     def _terms(self) -> list[tuple[Coupling, Scalar]]:
         """Return each term of the table that is on, with the value of its coupling."""
-        numbers = ((name, value) for name, value in self.couplings.items() if name != POTENTIAL)
-        return [(COUPLINGS[name], value) for name, value in numbers]
+        couplings = self.couplings
+        return [(COUPLINGS[name], couplings[name]) for name in couplings if name in COUPLINGS]
+
+    def along(self, direction: np.ndarray | None = None) -> "Action":
+        """Return the one-component action of the fields that point along one unit vector.
+
+        By default that is the direction of h. Along any other, h is left out.
+        """
+        components = self.field.components
+        if components == 1:
+            return self
+        couplings = self.couplings | {COMPONENTS: 1}
+        if direction is None:
+            direction = np.eye(components)[0]
+        else:
+            couplings["h"] = 0
+        if self.user_potential:
+            couplings[POTENTIAL] = self.user_potential.along(direction)
+        return Action(**couplings)
 
     # The potential: the part of the action that belongs to each site alone.
 
@@ -137,16 +169,20 @@ class Action:
     def potential(self, phi: Field) -> PerSite:
         """Return the whole potential V(phi) at each site."""
         total = self.polynomial_potential(phi)
-        return total + self.user_potential(phi) if self.user_potential else total
+        if self.user_potential:
+            total = total + self.field.on_site_values(self.user_potential, phi)
+        return total
 
     def slope(self, phi: Field) -> Field:
         """Return dV/dphi, with the shape of phi."""
         total = polynomial_slope(phi, self)
-        return total + self.user_potential.slope(phi) if self.user_potential else total
+        if self.user_potential:
+            total = total + self.field.on_site_values(self.user_potential.slope, phi)
+        return total
 
     @property
     def polynomial(self) -> dict[int, Scalar]:
-        """The coefficient of each power of phi in `polynomial_potential`."""
+        """The coefficient of each power of phi in `polynomial_potential`. See `power_of_field`."""
         coefficients: dict[int, Scalar] = {2: 1.0}
         for term, value in self._terms():
             for power, factor in _polynomial_of(term).items():
@@ -164,22 +200,52 @@ class Action:
         return all(power % 2 == 0 for power in self.polynomial)
 
     @property
+    def symmetric(self) -> bool:
+        """Whether it has the field's whole symmetry: phi -> -phi for one component, else O(N)."""
+        return self.even and not self._breaking_user_term
+
+    @property
+    def _breaking_user_term(self) -> Potential | None:
+        """The user's term, if that lacks the field's symmetry."""
+        user_term = self.user_potential
+        return user_term if user_term and not user_term.is_symmetric else None
+
+    @property
+    def has_external_field(self) -> bool:
+        """Whether h is on."""
+        return 1 in self.polynomial
+
+    @property
+    def is_symmetric_but_for_h(self) -> bool:
+        """Whether no term other than h breaks the field's symmetry."""
+        odd_powers = {power for power in self.polynomial if power % 2}
+        return odd_powers <= {1} and not self._breaking_user_term
+
+    @property
     def free(self) -> bool:
         """Whether the action is quadratic. The couplings must be plain numbers."""
         interacts = any(factor for power, factor in self.polynomial.items() if power > 2)
         return not (self.user_potential or interacts)
 
-    def flip_cost(self, phi: Field) -> PerSite:
-        """Return V(-phi) - V(phi) at each site, from the odd terms, so that nothing cancels."""
-        polynomial = self.polynomial
-        user_term = self.user_potential
-        if user_term and not user_term["even"]:
-            cost = user_term(-phi) - user_term(phi)
+    def random_direction(self, key: PRNGKeyArray) -> Direction:
+        """Draw a direction to reflect along. An anisotropy is likeliest to allow those of a cube."""
+        return self.field.random_direction(key, favour_axes=bool(self._breaking_user_term))
+
+    def flip_cost(self, phi: Field, direction: Direction | None = None) -> PerSite:
+        """Return V(reflected phi) - V(phi) at each site. By default phi goes to -phi.
+
+        Only the terms that break the symmetry are evaluated, so that nothing cancels.
+        """
+        field = self.field
+        reflected = -phi if direction is None else field.reflect(direction, phi)
+        if user_term := self._breaking_user_term:
+            cost = field.on_site_values(user_term, reflected) - field.on_site_values(user_term, phi)
         else:
-            cost = jnp.zeros_like(phi)
-        for power, factor in polynomial.items():
+            cost = jnp.zeros_like(field.along_external_field(phi))
+        for power, factor in self.polynomial.items():
             if power % 2:
-                cost = cost + -2 * factor * phi**power
+                change = power_of_field(reflected, power, field) - power_of_field(phi, power, field)
+                cost = cost + factor * change
         return cost
 
     # The hopping term: the links between sites.
@@ -221,17 +287,18 @@ class Action:
         """Return -dS/dphi = 2 kappa around - dV/dphi, where `around` is the `hopping_sum`."""
         return 2 * self.kappa * around - self.slope(phi)
 
-    # Constant fields, which set the scale of the field and of a stable step size.
+    # Constant fields, which set the scale of the field and of a stable step size. With several
+    # components they point along h, and are given by their value in that direction.
 
     def constant_field_density(self, phi: Field, dim: int) -> PerSite:
         """Return S / V of a constant field, for each of the values in phi."""
-        return self.potential(phi) - 2 * dim * sum(self.hops.values()) * phi**2
+        return self.along().potential(phi) - 2 * dim * sum(self.hops.values()) * phi**2
 
     def classical_minimum(self, dim: int) -> tuple[Array, Array]:
         """Return the constant field of least action, and the potential's curvature V'' there."""
         values = jnp.asarray(FIELD_GRID[::-1])  # descending, so that a tie goes to phi > 0
         minimum = values[jnp.nanargmin(self.constant_field_density(values, dim))]
-        return minimum, jax.grad(self.slope)(minimum)
+        return minimum, jax.grad(self.along().slope)(minimum)
 
     def field_range(self, dim: int = 2) -> tuple[Array, Array]:
         """Return the lowest and the highest value that a field in equilibrium can have."""
@@ -240,6 +307,24 @@ class Action:
         reachable = density < jnp.nanmin(density) + _UNREACHABLE_ACTION
         reached = jnp.where(reachable, values, jnp.nan)
         return jnp.nanmin(reached), jnp.nanmax(reached)
+
+
+def _checked_components(components: Any) -> int:
+    is_whole = isinstance(components, numbers.Real) and components == int(float(components))
+    if not (is_whole and 1 <= components <= MOST_COMPONENTS):
+        raise UserError(
+            f"components={components} is not allowed; give a whole number from 1 to "
+            f"{MOST_COMPONENTS}"
+        )
+    return int(components)
+
+
+def power_of_field(phi: Field, power: int, field: FieldKind) -> PerSite:
+    """Return phi^power at each site: (phi.phi)^(power // 2), times phi^0 if the power is odd."""
+    if field.components == 1:
+        return phi**power
+    along_h, square = field.invariants(phi)
+    return square ** (power // 2) * along_h ** (power % 2)
 
 
 @functools.cache
@@ -297,8 +382,19 @@ def polynomial_slope(phi: Field, theory: Action) -> Field:
     return jax.grad(lambda values: theory.polynomial_potential(values).sum())(jnp.asarray(phi))
 
 
+def check_components(phi: Field, theory: Action) -> None:
+    """Refuse a field or a batch whose last axis does not hold the action's components."""
+    components = theory.field.components
+    if components > 1 and phi.shape[-1:] != (components,):
+        raise UserError(
+            f"an action with components={components} takes fields of shape (L, ..., L, T, "
+            f"{components}), not an array of shape {phi.shape}; put the components last"
+        )
+
+
 def periodic_hopping_sum(phi: Field, theory: Action) -> Field:
     """Return `theory.hopping_sum` on the whole periodic lattice."""
+    check_components(phi, theory)
     dim = theory.field.dim(phi)
     return theory.hopping_sum(lambda length: neighbour_sum(phi, length, dim))
 
@@ -309,14 +405,14 @@ def action(phi: Field, theory: Action) -> Float[Array, ""]:
         S = -2 kappa sum_{x,mu} phi_x phi_{x+mu} + sum_x [phi_x^2 + lam (phi_x^2 - 1)^2]
 
     Args:
-        phi: a field of shape (L, ..., L, T).
+        phi: a field of shape (L, ..., L, T), or (L, ..., L, T, N) with N components.
         theory: the couplings. An `Action` adds its further terms.
 
     Returns:
         S, of shape ().
     """
-    potential = theory.potential(phi)
-    return jnp.sum(potential - theory.hopping_term(phi, periodic_hopping_sum(phi, theory)))
+    hopping_sum = periodic_hopping_sum(phi, theory)
+    return jnp.sum(theory.potential(phi) - theory.hopping_term(phi, hopping_sum))
 
 
 def force(phi: Field, theory: Action) -> Field:
@@ -325,7 +421,7 @@ def force(phi: Field, theory: Action) -> Field:
         -dS/dphi_x = 2 kappa sum_mu (phi_{x+mu} + phi_{x-mu}) - V'(phi_x)
 
     Args:
-        phi: a field of shape (L, ..., L, T).
+        phi: a field of shape (L, ..., L, T), or (L, ..., L, T, N) with N components.
         theory: the couplings. An `Action` adds its further terms.
 
     Returns:

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.fields import REAL_SCALAR, FieldKind, Shape
 from phi4rg.lattice.geometry import shape_of
 from phi4rg.lattice.measure import user_observable_names
-from phi4rg.numerics import users_precision
+from phi4rg.numerics import jit_with_reliable_sums, users_precision
 from phi4rg.plugins import Code, blame_user_code, program_text
 
 _EXPECTED_FORM = (
@@ -41,14 +41,15 @@ class UserMeasure:
     It is compiled if JAX can trace it. Otherwise it gets NumPy arrays, one field at a time.
     """
 
-    def __init__(self, code: Code) -> None:
+    def __init__(self, code: Code, field: FieldKind = REAL_SCALAR) -> None:
         self.code = code
+        self._field = field
         self._signatures: dict[Shape, _Signature] = {}
-        self._compiled = jax.jit(jax.vmap(lambda phi: self._row(phi, jnp)))
+        self._compiled = jit_with_reliable_sums(jax.vmap(lambda phi: self._row(phi, jnp)))
 
     def names(self, shape: Shape) -> tuple[str, ...]:
-        """Return what it measures on fields of this shape. A function that cannot is refused."""
-        return self._signature(shape).names
+        """Return what it measures on a lattice of this shape. A function that cannot is refused."""
+        return self._signature(self._field.shape_on(shape)).names
 
     @users_precision()
     def __call__(self, fields: Any) -> Any:
@@ -69,8 +70,8 @@ class UserMeasure:
             standard_shape = shape_of(_PROBE_SIZE[dim], dim)
             self.names(standard_shape)
             shape = standard_shape
-        names, traceable = self._signature(shape)
-        probe = _probe_field(shape)
+        probe = _probe_field(self._field.shape_on(shape))
+        names, traceable = self._signature(probe.shape)
         if traceable:
             return f"{names}{program_text(functools.partial(self._row, numpy=jnp), probe)}"
         source = getattr(self.code.function, "__code__", None)
@@ -116,7 +117,7 @@ class UserMeasure:
     def _row(self, phi: Any, numpy: Any = np) -> Any:
         """Return the observables of one field as a vector. `numpy` is np, or jnp when tracing."""
         result = self._call(phi)
-        names = self.names(phi.shape)
+        names = self._signature(phi.shape).names
         if set(self._checked_names(result)) != set(names):
             raise UserError(
                 f"measure={self.code.name} returns {', '.join(result)} for one field and "

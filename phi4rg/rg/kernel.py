@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from phi4rg.lattice.fields import Field, Fields, Scalar, Shape
+from phi4rg.errors import UserError
+from phi4rg.lattice.fields import Field, Fields, Scalar, Shape, field_of_batch
 from phi4rg.lattice.geometry import Offset, orbit, orbit_representatives, shape_of
 from phi4rg.numerics import numpy_broadcasting
 from phi4rg.switch import replaceable
@@ -146,60 +148,83 @@ def _multiply_in_momentum_space(phi: Field, factor: Array) -> Field:
     return jnp.fft.irfftn(jnp.fft.rfftn(phi, axes=axes) * factor, shape, axes)
 
 
-def smooth(kernel: Kernel, phi: Field) -> Field:
+def _on_each_component(function: Callable[[Field], Field], phi: Field, components: int) -> Field:
+    """Apply a function of scalar fields, whose last axes are the lattice, to any field."""
+    if components == 1:
+        return function(phi)
+    if phi.shape[-1] != components:
+        raise UserError(
+            f"an array of shape {phi.shape} does not have components={components}; put them last"
+        )
+    return jnp.moveaxis(function(jnp.moveaxis(phi, -1, 0)), 0, -1)
+
+
+def smooth(kernel: Kernel, phi: Field, components: int = 1) -> Field:
     """Return psi(x) = sum_r K(r) phi(x + r).
 
     Args:
         kernel: K.
         phi: a field of shape (L, ..., L, T), or a batch of them.
+        components: N, if the fields have a further last axis of that length.
 
     Returns:
         psi, with the shape of phi.
     """
-    return _multiply_in_momentum_space(phi, spectrum(kernel, phi.shape[-kernel.dim :]))
+
+    def smooth_scalars(phi: Field) -> Field:
+        return _multiply_in_momentum_space(phi, spectrum(kernel, phi.shape[-kernel.dim :]))
+
+    return _on_each_component(smooth_scalars, phi, components)
 
 
-def invert(kernel: Kernel, psi: Field) -> Field:
+def invert(kernel: Kernel, psi: Field, components: int = 1) -> Field:
     """Return phi = K^-1 psi, by dividing by K(p) in momentum space.
 
     Args:
         kernel: K.
         psi: a smoothed field of shape (L, ..., L, T), or a batch of them.
+        components: N, if the fields have a further last axis of that length.
 
     Returns:
         phi, with the shape of psi.
     """
-    return _multiply_in_momentum_space(psi, 1 / spectrum(kernel, psi.shape[-kernel.dim :]))
+
+    def invert_scalars(psi: Field) -> Field:
+        return _multiply_in_momentum_space(psi, 1 / spectrum(kernel, psi.shape[-kernel.dim :]))
+
+    return _on_each_component(invert_scalars, psi, components)
 
 
 @replaceable
 def invert_batch(kernel: Kernel, psis: Fields) -> Fields:
-    """Return `invert` of a batch, of shape (n, L, ..., L, T)."""
-    return invert(kernel, psis)
+    """Return `invert` of a batch, of shape (n, L, ..., L, T) or (n, L, ..., L, T, N)."""
+    return invert(kernel, psis, field_of_batch(psis, kernel.dim).components)
 
 
-def decimate(psi: Field, dim: int) -> Field:
+def decimate(psi: Field, dim: int, components: int = 1) -> Field:
     """Return D psi: the sites whose coordinates are all even.
 
     Args:
         psi: a field of shape (L, ..., L, T), or a batch of them.
         dim: the number of lattice dimensions, which are the last axes.
+        components: N, if the fields have a further last axis of that length.
 
     Returns:
         The same with every lattice axis halved.
     """
     even = slice(None, None, 2)
-    return psi[(..., *(even,) * dim)]
+    return _on_each_component(lambda scalars: scalars[(..., *(even,) * dim)], psi, components)
 
 
-def block(kernel: Kernel, phi: Field) -> Field:
+def block(kernel: Kernel, phi: Field, components: int = 1) -> Field:
     """Return the blocked field phi_b = D K phi.
 
     Args:
         kernel: K.
         phi: a field of shape (L, ..., L, T), or a batch of them.
+        components: N, if the fields have a further last axis of that length.
 
     Returns:
         The same with every lattice axis halved.
     """
-    return decimate(smooth(kernel, phi), kernel.dim)
+    return decimate(smooth(kernel, phi, components), kernel.dim, components)

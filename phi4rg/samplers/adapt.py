@@ -17,7 +17,8 @@ def ordered_start(key: PRNGKeyArray, shape: Shape, theory: Action) -> Field:
 
         phi = phi_min + noise / sqrt(max(V''(phi_min), 2))
 
-    The floor keeps the noise finite where the minimum is flat.
+    The floor keeps the noise finite where the minimum is flat. With several components phi_min
+    points along h.
 
     Args:
         key: one random key.
@@ -25,17 +26,19 @@ def ordered_start(key: PRNGKeyArray, shape: Shape, theory: Action) -> Field:
         theory: the action.
 
     Returns:
-        A field of that shape.
+        A field of that shape, with a last axis for its components if it has several.
     """
     minimum, curvature = theory.classical_minimum(len(shape))
-    noise = random_numbers.normal(key, 0, shape)
-    return minimum + noise * jax.lax.rsqrt(jnp.maximum(curvature, 2))
+    noise = random_numbers.normal(key, 0, theory.field.shape_on(shape))
+    constant = theory.field.pointing_along_h(jnp.broadcast_to(minimum, shape))
+    return constant + noise * jax.lax.rsqrt(jnp.maximum(curvature, 2))
 
 
 def first_step_size(theory: Action, dim: int, moving_sites: int) -> float:
-    """Guess a step size, from the scaling dH ~ moving_sites dt^4 curvature^2."""
+    """Guess a step size, from the scaling dH ~ moving_sites N dt^4 curvature^2."""
+    moving_values = moving_sites * theory.field.components
     _, curvature = theory.classical_minimum(dim)
-    return float(1.1 * (curvature + 2) ** -0.5 * moving_sites**-0.14)
+    return float(1.1 * (curvature + 2) ** -0.5 * moving_values**-0.14)
 
 
 def adapt_step_size(

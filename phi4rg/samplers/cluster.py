@@ -1,6 +1,8 @@
 """Swendsen-Wang on the embedded Ising spins sign(phi) (Brower and Tamayo, PRL 62 (1989) 1087).
 
 An update draws bonds between sites, finds the clusters that they join, and flips each at random.
+With several components the spins are sign(r . phi) for a random direction r, and a flip reflects
+phi along r (Wolff, PRL 62 (1989) 361).
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from phi4rg.lattice.fields import Field, Fields, Scalar, Shape
+from phi4rg.lattice.fields import Direction, Field, Fields, PerSite, Scalar, Shape
 from phi4rg.lattice.random_numbers import (
     RandomSequences,
     counters,
@@ -28,7 +30,9 @@ Labels = Int[Array, "*lattice"]  # at each site, the lowest site index of its cl
 BatchLabels = Int[Array, "n *lattice"]
 BatchBonds = Sequence[Bool[Array, "n *lattice"]]  # an array for each `Link`
 
-_BOND_DRAW, _FLIP_DRAW = 0, 1  # the two independent uses of one key
+_BOND_DRAW, _FLIP_DRAW = 0, 1  # two independent uses of one key
+# The third is folded into the key. The bonds encrypt the same counters as small numbers would.
+_DIRECTION_DRAW = 2**31
 
 
 class Link(NamedTuple):
@@ -56,8 +60,11 @@ def bond_coins(random: RandomSequences, link_index: int, shape: Shape) -> Float[
 
 
 @replaceable
-def draw_bonds(key: PRNGKeyArray, phi: Field, theory: Action) -> list[Bool[Array, "*lattice"]]:
-    """Bond each link with probability max(0, 1 - exp(-4 kappa w_r phi_x phi_y))."""
+def draw_bonds(key: PRNGKeyArray, phi: PerSite, theory: Action) -> list[Bool[Array, "*lattice"]]:
+    """Bond each link with probability max(0, 1 - exp(-4 kappa w_r phi_x phi_y)).
+
+    `phi` is a scalar field, or the projection of a vector field onto a direction.
+    """
     random = bond_sequences(key, phi.shape)
     bonds = []
     for index, link in enumerate(links_of(phi.ndim, theory.hops)):
@@ -96,7 +103,7 @@ def label_clusters(bonds: BatchBonds, links: Sequence[Link]) -> BatchLabels:
 
 
 def find_clusters(keys: PRNGKeyArray, phis: Fields, theory: Action) -> BatchLabels:
-    """Draw the bonds of each field in a batch, and label its clusters."""
+    """Draw the bonds of each scalar or projected field in a batch, and label its clusters."""
     bonds = jax.vmap(draw_bonds, (0, 0, None))(keys, phis, theory)
     return label_clusters(bonds, links_of(phis.ndim - 1, theory.hops))
 
@@ -106,27 +113,44 @@ def flip_sequence(key: PRNGKeyArray) -> RandomSequences:
     return RandomSequences.of(key_words(key), _FLIP_DRAW, jnp.uint32(0))
 
 
-def flip_by_heat_bath(random: RandomSequences, phi: Field, labels: Labels, theory: Action) -> Field:
-    """Flip each cluster with probability 1 / (1 + exp(dS)), which is 1/2 for an even action."""
+def draw_directions(keys: PRNGKeyArray, theory: Action) -> Float[Array, "n *site"]:
+    """Return the direction along which each field of a batch is reflected."""
+    return jax.vmap(theory.random_direction)(fold_in_each(keys, _DIRECTION_DRAW))
+
+
+def choose_flips(
+    random: RandomSequences, phi: Field, direction: Direction, labels: Labels, theory: Action
+) -> Bool[Array, "*lattice"]:
+    """Mark each cluster with probability 1 / (1 + exp(dS)), which is 1/2 for a symmetric action."""
     bits = random.bits_at(labels.astype(jnp.uint32))
-    if theory.even:
-        flip = bits >> 31 == 1
-    else:
-        cost = jax.ops.segment_sum(theory.flip_cost(phi).ravel(), labels.ravel(), phi.size)[labels]
-        flip = to_uniform(bits) < jax.nn.sigmoid(-cost)
-    return theory.field.transform(flip, phi)
+    if theory.symmetric:
+        return bits >> 31 == 1
+    site_costs = theory.flip_cost(phi, direction).ravel()
+    cost = jax.ops.segment_sum(site_costs, labels.ravel(), labels.size)[labels]
+    return to_uniform(bits) < jax.nn.sigmoid(-cost)
+
+
+def flip_by_heat_bath(
+    random: RandomSequences, phi: Field, direction: Direction, labels: Labels, theory: Action
+) -> Field:
+    """Reflect the clusters that `choose_flips` marks."""
+    field = theory.field
+    flip = choose_flips(random, phi, direction, labels, theory)
+    return jnp.where(field.for_each_component(flip), field.reflect(direction, phi), phi)
 
 
 @replaceable
 def flip_clusters(keys: PRNGKeyArray, phis: Fields, theory: Action) -> Fields:
-    """Do one Swendsen-Wang update of the signs of each field in a batch."""
-    labels = find_clusters(keys, phis, theory)
+    """Do one Swendsen-Wang update of each field in a batch."""
+    directions = draw_directions(keys, theory)
+    labels = find_clusters(keys, jax.vmap(theory.field.project)(directions, phis), theory)
     random = jax.vmap(flip_sequence)(keys)
-    return jax.vmap(flip_by_heat_bath, (0, 0, 0, None))(random, phis, labels, theory)
+    flip = jax.vmap(flip_by_heat_bath, (0, 0, 0, 0, None))
+    return flip(random, phis, directions, labels, theory)
 
 
 def cluster_means(key: PRNGKeyArray, phi: Field, theory: Action) -> Float[Array, "2"]:
-    """Return m^2 and G(p_min) of a field with T = L, averaged over every flip of its clusters.
+    """Return m^2 and G(p_min) of a scalar field with T = L, averaged over all flips of clusters.
 
     These are improved estimators: for an even action they have the ensemble means of the field's
     own values, with far less noise.
@@ -145,7 +169,8 @@ def wolff(
     """Make the cluster update: clusters of signs flip, then a DD-HMC sweep moves the modulus.
 
     All clusters of the lattice are found at once, as Swendsen and Wang do. It is not the
-    single-cluster algorithm that also bears Wolff's name.
+    single-cluster algorithm that also bears Wolff's name. With several components the clusters
+    are reflected along a random direction.
 
     Args:
         theory: the action to sample.

@@ -3,9 +3,13 @@
 The domains are coloured like a checkerboard. While the black ones are held fixed the red ones do
 not interact, so they are updated side by side; then the colours swap. dH of a domain does not grow
 with the lattice, so neither does the step size have to shrink.
+
+With several components, a sweep ends with overrelaxation of the same domains.
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +25,8 @@ from phi4rg.lattice.random_numbers import (
     to_uniform,
 )
 from phi4rg.lattice.theory import Action, periodic_hopping_sum
-from phi4rg.samplers.domains import domain_shape, domain_sites
+from phi4rg.samplers.domains import domain_shape, domain_sites, dynamics_of_domain
+from phi4rg.samplers.overrelaxation import overrelax_domain, overrelaxations, site_turns
 from phi4rg.samplers.trajectory import (
     Count,
     Dynamics,
@@ -58,7 +63,9 @@ def update_domain(
 
     `phi` holds the domain's sites, and `frozen_sum` the hopping sum over their fixed neighbours.
     """
-    momentum = box_muller(random, phi.size).reshape(phi.shape).astype(phi.dtype)
+    field = theory.field
+    by_component = box_muller(random, phi.size).reshape(-1, *field.lattice_shape(phi))
+    momentum = field.join_components(by_component)[0].astype(phi.dtype)
     jitter, coin = to_uniform(random.bits_in(range(phi.size, phi.size + 2))).astype(phi.dtype)
     moving_sum = functools.partial(_hopping_sum_within, theory=theory)
     step_size = jittered(dt, jitter)
@@ -68,23 +75,24 @@ def update_domain(
 
 
 def update_colour(
-    random: RandomSequences,
+    update: Callable[[Fields, Fields], tuple[Fields, Any]],
     phi: Field,
     sites: Int[Array, "domain *sides"],
     theory: Action,
-    dt: Scalar,
-    dynamics: Dynamics,
-) -> tuple[Field, Info]:
-    """Update every domain of one colour. `sites` lists their sites, as `domain_sites` does."""
+) -> tuple[Field, Any]:
+    """Update every domain of one colour, while those of the other are held fixed.
+
+    Args:
+        update: `update(domains, frozen_sums)` returns the new domains, and anything to report.
+        phi: the whole field.
+        sites: the sites of those domains, as `domain_sites` lists them.
+        theory: the action.
+    """
     flat = phi.reshape(-1, *theory.field.site_shape)
     other_colour = flat.at[sites].set(0).reshape(phi.shape)
     frozen_sum = periodic_hopping_sum(other_colour, theory).reshape(flat.shape)
-
-    update = functools.partial(update_domain, theory=theory, dt=dt, dynamics=dynamics)
-    domains, info = jax.vmap(update)(random, flat[sites], frozen_sum[sites])
-
-    info = Info(info.acceptance.mean(), info.exp_minus_dH.mean(), info.divergences.sum())
-    return flat.at[sites].set(domains).reshape(phi.shape), info
+    domains, report = update(flat[sites], frozen_sum[sites])
+    return flat.at[sites].set(domains).reshape(phi.shape), report
 
 
 @replaceable
@@ -99,14 +107,32 @@ def ddhmc_sweeps(
 ) -> tuple[Fields, Info]:
     """Sweep each field of a batch `sweeps` times, with one key each. See `ddhmc`."""
     shape = theory.field.batch_lattice_shape(phis)
-    sites_by_colour = jnp.asarray(domain_sites(shape, domain_shape(shape, domain, theory.reach)))
+    sides = domain_shape(shape, domain, theory)
+    dynamics = dynamics_of_domain(dynamics, sides, theory)
+    sites_by_colour = jnp.asarray(domain_sites(shape, sides))
     domain_numbers = counters(sites_by_colour.shape[1:2])
+    trajectories = jax.vmap(functools.partial(update_domain, theory=theory, dt=dt, dynamics=dynamics))
+    moving_sum = functools.partial(_hopping_sum_within, theory=theory)
+
+    def overrelax_colour(turn: Array, phi: Field) -> Field:
+        colour = turn % 2
+        turns = jnp.asarray(site_turns(sides, theory.reach))[colour]
+
+        def overrelax(phi: Field, frozen_sum: Field) -> tuple[Field, None]:
+            return overrelax_domain(phi, moving_sum, frozen_sum, turns, theory), None
+
+        return update_colour(jax.vmap(overrelax), phi, sites_by_colour[colour], theory)[0]
 
     def sweep_one_field(key: PRNGKeyArray, phi: Field) -> tuple[Field, Info]:
         def half_sweep(turn: Array, state: tuple[Field, Info]) -> tuple[Field, Info]:
             phi, total = state
             random = RandomSequences.of(key_words(key), turn, domain_numbers)
-            phi, info = update_colour(random, phi, sites_by_colour[turn % 2], theory, dt, dynamics)
+            update = functools.partial(trajectories, random)
+            phi, info = update_colour(update, phi, sites_by_colour[turn % 2], theory)
+            info = Info(info.acceptance.mean(), info.exp_minus_dH.mean(), info.divergences.sum())
+            if count := overrelaxations(theory):
+                # They follow the black domains, which have the odd turns.
+                phi = jax.lax.fori_loop(0, 2 * count * (turn % 2), overrelax_colour, phi)
             return phi, accumulate_info(total, info, 2 * sweeps)
 
         return jax.lax.fori_loop(0, 2 * sweeps, half_sweep, (phi, empty_info((), phi.dtype)))
@@ -118,6 +144,8 @@ def ddhmc(
     theory: Action, dt: Scalar, dynamics: Dynamics = Dynamics(), domain: int | None = None
 ) -> Step:
     """Make the DD-HMC sweep: a trajectory on every red domain, then on every black one.
+
+    With several components and an O(N)-symmetric potential, a few passes of overrelaxation follow.
 
     Args:
         theory: the action to sample.

@@ -6,10 +6,16 @@ import numpy as np
 from jaxtyping import Int
 
 from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.theory import Action
+from phi4rg.samplers.overrelaxation import overrelaxations
+from phi4rg.samplers.trajectory import Dynamics
 
 # Small domains take long steps, which relax long waves sooner. docs/performance.md has the trials.
 _BEST_SIDE = 4
 _LARGEST_SIDE_IN_2D = 8
+# A single site swings at one frequency, and the trajectory of a whole domain could bring it back
+# to its start. So it takes only one step for this many.
+_STEPS_PER_STEP_OF_A_SITE = 2
 
 
 def default_domain(size: int, dim: int, reach: int = 1) -> int:
@@ -28,12 +34,16 @@ def default_domain(size: int, dim: int, reach: int = 1) -> int:
     return min(small, key=lambda side: max(side / _BEST_SIDE, _BEST_SIDE / side))
 
 
-def domain_shape(shape: Shape, domain: int | None, reach: int) -> Shape:
+def domain_shape(shape: Shape, domain: int | None, theory: Action) -> Shape:
     """Return the sides of a domain: `domain` along every axis, or else each axis's default.
 
+    Where overrelaxation moves the long waves, the default is a single site if the links allow it.
     Domains of one colour must not interact, so sides that would let them are refused.
     """
     dim = len(shape)
+    reach = theory.reach
+    if domain is None and overrelaxations(theory) and reach == 1:
+        domain = 1
     sides = tuple(domain or default_domain(extent, dim, reach) for extent in shape)
     if min(sides) < reach:
         raise ValueError(f"links of length {reach} need domains at least that wide, not {sides}")
@@ -44,6 +54,18 @@ def domain_shape(shape: Shape, domain: int | None, reach: int) -> Shape:
                 f"colour would touch; L={extent} takes side {default_domain(extent, dim, reach)}"
             )
     return sides
+
+
+def is_single_vector(sides: Shape, theory: Action) -> bool:
+    """Whether a domain is one site with several components."""
+    return theory.field.components > 1 and math.prod(sides) == 1
+
+
+def dynamics_of_domain(dynamics: Dynamics, sides: Shape, theory: Action) -> Dynamics:
+    """Return the trajectory of a domain, which is shorter if that `is_single_vector`."""
+    if not is_single_vector(sides, theory):
+        return dynamics
+    return dynamics._replace(steps=math.ceil(dynamics.steps / _STEPS_PER_STEP_OF_A_SITE))
 
 
 def domain_sites(shape: Shape, sides: Shape) -> Int[np.ndarray, "2 domain *sides"]:

@@ -40,8 +40,10 @@ def max_stable_curvature(sampler: Sampler, dt: Scalar) -> Scalar:
 def _max_visited_curvature(theory: Action, dim: int) -> Scalar:
     values = jnp.asarray(FIELD_GRID)
     density = theory.constant_field_density(values, dim)
-    visited = density < jnp.nanmin(density) + _VISITED_ACTION
-    return jnp.where(visited, derivative(theory.slope, values), 2).max()
+    # Each further component adds about a half to the action of a site.
+    visited_action = _VISITED_ACTION + (theory.field.components - 1) / 2
+    visited = density < jnp.nanmin(density) + visited_action
+    return jnp.where(visited, derivative(theory.along().slope, values), 2).max()
 
 
 def max_stable_step_size(sampler: Sampler, theory: Action, dim: int) -> float:
@@ -55,10 +57,10 @@ def max_stable_step_size(sampler: Sampler, theory: Action, dim: int) -> float:
 def replace_outliers(
     phis: Fields, theory: Action, max_curvature: Scalar, enabled: Scalar | bool = True
 ) -> tuple[Fields, PerField]:
-    """Put each outlier at the classical minimum of its sign.
+    """Put each outlier at the classical minimum of its sign, or of its direction.
 
     An outlier is rare in equilibrium, and either steeper than `max_curvature` or beyond
-    `theory.field_range`. Returns the batch, and how many values of each field were replaced.
+    `theory.field_range`. Returns the batch, and how many sites of each field were replaced.
     """
     dim = len(theory.field.batch_lattice_shape(phis))
     values = jnp.asarray(FIELD_GRID)
@@ -66,13 +68,22 @@ def replace_outliers(
     lowest_density = jnp.where(jnp.isnan(density), jnp.inf, density).min()
     usual = density < lowest_density + _EQUILIBRIUM_ACTION
     low, high = theory.field_range(dim)
-    stable = (derivative(theory.slope, values) < max_curvature) & (low <= values) & (values <= high)
+    curvature = derivative(theory.along().slope, values)
+    stable = (curvature < max_curvature) & (low <= values) & (values <= high)
     allowed = usual | stable
     lowest_allowed = jnp.where(allowed, values, jnp.inf).min()
     highest_allowed = jnp.where(allowed, values, -jnp.inf).max()
 
-    is_outlier = jnp.logical_and(enabled, (phis < lowest_allowed) | (phis > highest_allowed))
+    field = theory.field
     minimum, _ = theory.classical_minimum(dim)
-    replacement = (jnp.sign(phis) * jnp.abs(minimum)).astype(phis.dtype)
+    if field.components == 1:
+        is_outside = (phis < lowest_allowed) | (phis > highest_allowed)
+        directions = jnp.sign(phis)
+    else:
+        squares = field.dot(phis, phis)
+        is_outside = squares > jnp.maximum(-lowest_allowed, highest_allowed) ** 2
+        directions = phis * field.for_each_component(jax.lax.rsqrt(squares))
+    is_outlier = jnp.logical_and(enabled, is_outside)
+    replacement = (directions * jnp.abs(minimum)).astype(phis.dtype)
     counts = is_outlier.reshape(len(phis), -1).sum(1, dtype=phis.dtype)
-    return jnp.where(is_outlier, replacement, phis), counts
+    return jnp.where(field.for_each_component(is_outlier), replacement, phis), counts

@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 from phi4rg.errors import UserError
 from phi4rg.lattice.fields import Field, Fields, Scalar, Shape
 from phi4rg.lattice.random_numbers import fold_in_each
-from phi4rg.lattice.theory import Action
+from phi4rg.lattice.theory import Action, check_components
 from phi4rg.plugins import (
     blame_user_code,
     load_code,
@@ -23,6 +23,7 @@ from phi4rg.plugins import (
     require_pair,
 )
 from phi4rg.samplers import BUILT_IN
+from phi4rg.samplers.overrelaxation import overrelaxations
 from phi4rg.samplers.trajectory import Count, Dynamics, Info, Options, Step, repeat_update
 
 Factory = Callable[[Any, Any], Step]
@@ -84,6 +85,10 @@ class Sampler:
         """Whether it is one of the package's algorithms, and not a user's."""
         return self.factory is None
 
+    def overrelaxes(self, theory: Action) -> bool:
+        """Whether its sweeps of this action include overrelaxation."""
+        return self.tiled and overrelaxations(theory) > 0
+
     @property
     def tiled(self) -> bool:
         """Whether it works on red and black domains."""
@@ -113,6 +118,7 @@ class Sampler:
         Returns:
             The updated fields, and an `Info` with entries of shape (n,).
         """
+        check_components(phis, theory)
         keys = fold_in_each(keys, leg)
         factory = self.factory
         if factory is None:
@@ -130,7 +136,8 @@ class Sampler:
         def update(phis: Fields, theory: Action, dt: Scalar) -> tuple[Fields, Info]:
             return self(jax.random.split(jax.random.key(0), 1), phis, theory, dt, 1)
 
-        return program_text(update, jax.ShapeDtypeStruct((1, *shape), "float32"), theory, 0.1)
+        batch = jax.ShapeDtypeStruct((1, *theory.field.shape_on(shape)), "float32")
+        return program_text(update, batch, theory, 0.1)
 
 
 def _checked_step(name: str, factory: Factory, theory: Action, dt: Scalar) -> Step:

@@ -36,7 +36,8 @@ def _is_our_flow(flow: Upscaler) -> bool:
 def model_checksum(model: Model) -> str:
     """Return the SHA-256 of a model's shape, kernel and weights, however they are stored."""
     if _is_our_flow(model.flow):
-        shape: Any = dataclasses.astuple(model.flow.architecture)
+        *shape_for_scalars, components = dataclasses.astuple(model.flow.architecture)
+        shape: Any = (*shape_for_scalars, components) if components > 1 else tuple(shape_for_scalars)
     else:
         shape = {name: array.shape for name, array in named_arrays(model.flow).items()}
     digest = hashlib.sha256(repr(shape).encode())
