@@ -106,7 +106,7 @@ class WatchedRethermalization:
         for name, after_each_leg in means.items():
             record[f"drift_{name}"] = record[name] - after_each_leg[_MIDDLE_LEG]
         if self.slices:
-            record[SLICES] = time_slices(phis)
+            record[SLICES] = time_slices(phis, theory.field)
         record["acceptance"] = info.acceptance[_LAST_LEG]
         record["exp_minus_dH"] = info.exp_minus_dH[_LAST_LEG]
         record["divergences"] = info.divergences.sum(0)
@@ -133,7 +133,7 @@ def rise(
         level: the fine action, the step size and the number of sweeps.
         sampler: what rethermalizes.
         call: runs each half of the work, as `call(function, batched, *shared)`.
-        slices: also record the time slices, of shape (n, 2T).
+        slices: also record the time slices, of shape (n, 2T N).
 
     Returns:
         The fields, of shape (n, 2L, ..., 2L, 2T), and their record. That is a dict of arrays of

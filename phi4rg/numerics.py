@@ -12,7 +12,9 @@ import jax
 
 # On a CPU, XLA hands sums to a library, which in jaxlib 0.10.2 gets some sums of products wrong
 # without any sign (jax-ml/jax#39103). With this option it hands over matrix products alone.
-_SUMS_WITHOUT_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+_SUMS_WITHOUT_LIBRARY = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+}
 
 
 @contextlib.contextmanager

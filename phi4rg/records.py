@@ -56,6 +56,22 @@ class MassFit(TypedDict):
     p_value: NotRequired[float]
 
 
+class ChannelEntry(TypedDict):
+    """The correlator along the external field, or across it. A level has the same for their sum.
+
+    Attributes:
+        correlator: C(t) for t = 0..T/2.
+        effective_mass: the effective mass for t = 0..T/2 - 1.
+        propagator: G(p) at p = 2 pi k / T for k = 0..T/2.
+        mass_fit: how its mass was fitted.
+    """
+
+    correlator: EstimateList
+    effective_mass: EstimateList
+    propagator: EstimateList
+    mass_fit: MassFit
+
+
 class WeightQuality(TypedDict):
     """How close a proposal is to exact, judged by its importance weights w.
 
@@ -146,6 +162,8 @@ class LevelEntry(TypedDict, total=False):
         effective_mass: the effective mass for t = 0..T/2 - 1.
         propagator: G(p) at p = 2 pi k / T for k = 0..T/2.
         mass_fit: how the observable `mass` was fitted.
+        longitudinal: with several components in a field, the correlator of component 0.
+        transverse: likewise, that of one of the others.
         h: the external field, if it is on.
         lam: the quartic coupling, if the run's levels differ in it. The entry then has the run's
             further couplings too, which are 0 or None on the levels that lack them.
@@ -187,6 +205,8 @@ class LevelEntry(TypedDict, total=False):
     effective_mass: EstimateList
     propagator: EstimateList
     mass_fit: MassFit
+    longitudinal: ChannelEntry
+    transverse: ChannelEntry
     h: float
     lam: float
     critical_minutes: int
@@ -221,7 +241,7 @@ class RungEntry(TypedDict):
         error: the uncertainty of that kappa.
         kappa_critical: the critical point of the level's theory.
         rescaling: the factor by which a blocking of this level multiplies m.
-        at_critical_xi: in a running ladder, the `kappa` at which this lattice has the critical
+        at_critical_xi: in a running ladder or with several components, the `kappa` at which this lattice has the critical
             xi / L, and its `U4` there, if the matching tells them.
     """
 
@@ -447,6 +467,7 @@ class Summary(TypedDict, total=False):
         format: the version of the stored format.
         stage: the stage that made the run.
         dim: the number of lattice dimensions.
+        components: the number of the field's components. Before format 3 it is absent, and is 1.
         lam: the quartic coupling, of the last level.
         seed: the seed of the random numbers.
         versions: those of phi4rg and of the libraries that it ran with.
@@ -474,6 +495,7 @@ class Summary(TypedDict, total=False):
     format: int
     stage: str
     dim: int
+    components: int
     lam: float
     seed: int
     versions: dict[str, str]

@@ -122,8 +122,8 @@ def add_systematic_errors(
         is_even: whether phi -> -phi is a symmetry of the action.
     """
     # g_R repeats U4 and xi, and is far from Gaussian. Codes differ in whether they sample the sign
-    # of m, on which nothing else depends.
-    untested = ("g_R", "m") if is_even else ("g_R",)
+    # or the direction of m, on which nothing else depends.
+    untested = ("g_R", "m", "m2_longitudinal") if is_even else ("g_R",)
     first_label, second_label = _label_errors(first), _label_errors(second)
     if first_label and second_label:  # both are critical, whatever their label is worth
         first_label = second_label = {}

@@ -21,8 +21,8 @@ from phi4rg.analysis.means import (
     pull,
 )
 from phi4rg.errors import UserError
-from phi4rg.lattice.fields import Shape
-from phi4rg.lattice.slices import correlator_columns, correlator_names, time_slices
+from phi4rg.lattice.fields import Shape, field_with
+from phi4rg.lattice.slices import CHANNELS, correlator_columns, correlator_names, time_slices
 from phi4rg.records import EstimateList, LevelEntry, MassFit
 
 # Above this U4 the symmetry counts as broken: the peaks of m are eight of their widths from zero.
@@ -35,9 +35,19 @@ LARGE_BOX_MASS_TIMES_SIDE = 3.0
 BIN_WIDTH_IN_TAUS = 4
 
 
-def has_correlator(columns: Columns, shape: Shape) -> bool:
+def has_correlator(columns: Columns, shape: Shape, channel: str | None = None) -> bool:
     """Whether C(t) is among the columns. Runs of the first release did not measure it."""
-    return all(name in columns for name in correlator_names(shape))
+    return all(name in columns for name in correlator_names(shape, channel))
+
+
+def mass_name(channel: str | None) -> str:
+    """Return what the observables call the mass of a channel, or of the whole correlator."""
+    return f"mass_{channel}" if channel else "mass"
+
+
+def measured_channels(columns: Columns, shape: Shape) -> list[str | None]:
+    """Return the channels that have a correlator. None stands for the sum over the components."""
+    return [channel for channel in (None, *CHANNELS) if has_correlator(columns, shape, channel)]
 
 
 def condensate(means: Mapping[str, Obs]) -> str | None:
@@ -52,6 +62,22 @@ def condensate(means: Mapping[str, Obs]) -> str | None:
     if abs(pull(means.get("m", 0)) or 0) > POLARIZED_PULL:
         return "m"
     return None
+
+
+def _subtracted_in(columns: Columns, channel: str | None, mean: Callable[..., Obs]) -> str | None:
+    """Name the order parameter whose square the connected correlator of a channel lacks.
+
+    Several components have Goldstone modes in place of a massive state above the condensate, so
+    `abs_m` is never subtracted. What is fitted there is the small gap of the box.
+    """
+    m = np.asarray(columns["m"], float)
+    if channel:
+        return "m" if channel == "longitudinal" else None
+    if len(m) < FEWEST_SAMPLES:
+        return None
+    if "m2" in columns:
+        return "m" if abs(pull(mean(m)) or 0) > POLARIZED_PULL else None
+    return condensate({"m": mean(m), "m2": np.mean(m**2), "m4": np.mean(m**4)})
 
 
 def _squared_condensate(m: np.ndarray, order_parameter: str | None) -> np.ndarray:
@@ -88,13 +114,16 @@ class TwoPoint:
 
         C(t) = sum_s <slice_s slice_{s+t}> / V,
 
-    and its sum over t = 0..T-1 is chi. All results are pyerrors objects. Get a `TwoPoint` from
+    and its sum over t = 0..T-1 is chi. With several components it is summed over them, unless
+    a `channel` is named. All results are pyerrors objects. Get a `TwoPoint` from
     `phi4rg.two_point(fields)` or `run.two_point()`.
 
     Args:
         columns: measurements by name, each of shape (n,): `m`, and `C_0` to `C_{T/2}`.
         shape: that of the lattice, (L, ..., L, T).
         mean: the function that turns a series of shape (n,) into a `pyerrors.Obs`.
+        channel: with several components in a field, "longitudinal" for component 0, or
+            "transverse" for one of the others.
 
     Attributes:
         shape: that of the lattice.
@@ -103,7 +132,18 @@ class TwoPoint:
             `connected`.
     """
 
-    def __init__(self, columns: Columns, shape: Shape, mean: Callable[..., Obs] = mean_of) -> None:
+    def __init__(
+        self,
+        columns: Columns,
+        shape: Shape,
+        mean: Callable[..., Obs] = mean_of,
+        channel: str | None = None,
+    ) -> None:
+        if channel and not has_correlator(columns, shape, channel):
+            raise UserError(
+                f"these measurements have no channel={channel}; a run with several components and "
+                f"an h has {' and '.join(CHANNELS)}"
+            )
         if not has_correlator(columns, shape):
             raise UserError(
                 "these measurements hold no correlator; measure the stored fields with "
@@ -114,11 +154,13 @@ class TwoPoint:
         self._mean = mean
 
         m = np.asarray(columns["m"], float)
-        moments_of_m = {"m": mean(m), "m2": np.mean(m**2), "m4": np.mean(m**4)}
-        self.subtracted = condensate(moments_of_m) if len(m) >= FEWEST_SAMPLES else None
+        self._channel = channel
+        self.subtracted = _subtracted_in(columns, channel, mean)
 
         # Both hold C(t) of each field for t = 0..T/2, and have shape (n, T/2 + 1).
-        self._full_samples = np.array([columns[name] for name in correlator_names(shape)], float).T
+        self._full_samples = np.array(
+            [columns[name] for name in correlator_names(shape, channel)], float
+        ).T
         disconnected = math.prod(shape[:-1]) * _squared_condensate(m, self.subtracted)
         self._connected_samples = self._full_samples - disconnected[:, None]
         self._connected_mean = self._connected_samples.mean(0)
@@ -208,8 +250,9 @@ class TwoPoint:
         Returns:
             The same as `mass`: a `pyerrors.Obs`, or NaN if the level has no mass.
         """
-        ends = level["mass_fit"]["window"]
-        value = level["observables"]["mass"]["value"]
+        entries: Any = level
+        ends = (entries[self._channel] if self._channel else level)["mass_fit"]["window"]
+        value = level["observables"][mass_name(self._channel)]["value"]
         if ends is None or value is None:
             return np.float64("nan")
         window = masses.select_window(self._binned, *ends)
@@ -345,21 +388,31 @@ def _small_box_remark(mass: float, shape: Shape) -> str | None:
     )
 
 
-def two_point(fields: Any, ensemble: str = "ensemble") -> TwoPoint:
+def two_point(
+    fields: Any, ensemble: str = "ensemble", components: int = 1, channel: str | None = None
+) -> TwoPoint:
     """Measure the time-slice correlator of a batch of fields.
 
     Args:
         fields: an array of shape (n, L, ..., L, T), in the order of the chain.
         ensemble: the name of the chain. pyerrors treats results of one name as correlated.
+        components: N, if the fields have a further last axis of that length.
+        channel: with several components, "longitudinal" for component 0 alone, or "transverse"
+            for one of the others.
 
     Returns:
         A `TwoPoint`, which has the correlator, the effective mass, G(p) and the mass.
     """
     fields = np.asarray(fields)
-    if fields.ndim < 3:
-        raise UserError(f"an array of shape {fields.shape} is no batch; give (n, L, ..., T)")
-    shape = fields.shape[1:]
-    slices = np.asarray(time_slices(fields), float)
-    columns = correlator_columns(slices, shape)
-    columns["m"] = slices.sum(1) / math.prod(shape)
-    return TwoPoint(columns, shape, functools.partial(mean_of, ensemble=ensemble))
+    field = field_with(components)
+    shape = field.batch_lattice_shape(fields)
+    if len(shape) < 2 or fields.shape[1:] != field.shape_on(shape):
+        expected = "(n, L, ..., T)" if components == 1 else f"(n, L, ..., T, {components})"
+        raise UserError(f"an array of shape {fields.shape} is no batch; give {expected}")
+    slices = np.asarray(time_slices(fields, field), float)
+    columns = correlator_columns(slices, shape, CHANNELS if components > 1 else ())
+    m = slices.reshape(len(fields), -1, components).sum(1) / math.prod(shape)
+    columns["m"] = m[:, 0]
+    if components > 1:
+        columns["m2"] = (m**2).sum(1)
+    return TwoPoint(columns, shape, functools.partial(mean_of, ensemble=ensemble), channel)

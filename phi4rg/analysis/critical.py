@@ -12,7 +12,6 @@ import numpy as np
 
 from phi4rg.analysis.curves import Curve
 from phi4rg.analysis.means import Obs, estimate, linear_combination, pull
-from phi4rg.rg.universality import universality_class
 
 # Crossings are bracketed on a grid of this many couplings.
 CROSSING_GRID_POINTS = 129
@@ -101,7 +100,8 @@ def binder_crossing(small: Curve, large: Curve) -> BinderCrossing | None:
     """Find where the U4 curves of two sizes cross, or return None if they do not.
 
     Far from the critical point both curves are flat and cross by chance, so the larger size's must
-    be significantly steeper. Of several such crossings, that nearest the universal U4 is returned.
+    be significantly steeper. Of several such crossings, that nearest the universal U4 is returned,
+    or else the most precise one.
     """
     crossings = []
     for root in _couplings_of_equal_u4(small, large):
@@ -112,7 +112,9 @@ def binder_crossing(small: Curve, large: Curve) -> BinderCrossing | None:
             # A Newton step leaves the root where it is, and gives it the error of the difference.
             coupling = root - (_u4(large, root) - _u4(small, root)) / float(excess_slope)
             crossings.append(BinderCrossing(coupling, _at_uncertain_coupling(_u4, small, coupling)))
-    universal_u4 = universality_class(len(small.shape)).U4
+    if small.universality is None:
+        return min(crossings, key=lambda x: estimate(x.coupling)["error"] or 0, default=None)
+    universal_u4 = small.universality.U4
     return min(crossings, key=lambda x: abs(float(x.U4) - universal_u4), default=None)
 
 
@@ -153,12 +155,14 @@ def critical_point(curves: Sequence[Curve], start: float) -> ScalingFit | None:
         start: a first guess, such as the crossing of the two largest sizes.
 
     Returns:
-        The critical coupling. It is None if under three sizes reach it, and in four dimensions,
-        where the corrections are logarithmic.
+        The critical coupling. It is None if under three sizes reach it, if the class is not known,
+        and in four dimensions, where the corrections are logarithmic.
     """
-    universality = universality_class(len(curves[0].shape))
+    universality = curves[0].universality
+    if universality is None or not universality.below_upper_critical_dimension:
+        return None
     curves = [curve for curve in curves if curve.reaches(start)]
-    if len(curves) < MIN_SIZES_FOR_EXTRAPOLATION or not universality.below_upper_critical_dimension:
+    if len(curves) < MIN_SIZES_FOR_EXTRAPOLATION:
         return None
     omega = universality.correction_exponent
 

@@ -17,10 +17,11 @@ from phi4rg.analysis.reweighting import Reweighter
 from phi4rg.errors import UserError
 from phi4rg.lattice.conjugates import stated_conjugate
 from phi4rg.lattice.conventions import MASS_COUPLINGS, from_mass, stated_couplings, to_mass
-from phi4rg.lattice.couplings import Couplings
-from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.couplings import Couplings, components_in
+from phi4rg.lattice.fields import Shape, field_with
 from phi4rg.lattice.measure import CORRELATORS
 from phi4rg.lattice.theory import Theory
+from phi4rg.rg.universality import UniversalityClass, class_of_couplings
 
 # The observables whose curves a sweep's summary records and its figure shows.
 CURVE_OBSERVABLES = ("U4", "xi_over_L", "chi", "abs_m", "phi2", "action_density")
@@ -31,7 +32,7 @@ DERIVATIVE_STEP_FRACTION = 0.01
 # The power of the field in each primary observable, other than the action density.
 POWERS_OF_THE_FIELD = {
     **{"m": 1, "abs_m": 1, "m2": 2, "m4": 4, "phi2": 2, "phi4": 4, "phi6": 6, "G_pmin": 2},
-    **dict.fromkeys(CORRELATORS, 2),
+    **dict.fromkeys((*CORRELATORS, "m2_longitudinal", "m2_transverse"), 2),
 }
 
 
@@ -100,6 +101,7 @@ class Curve:
     Attributes:
         axis: the name of the swept coupling.
         shape: that of the lattice.
+        field: the kind of field.
         swept: its value in each job, in ascending order.
         limits: the lowest and the highest value that any job reaches.
         step: a change of the coupling that is small enough for a finite difference.
@@ -108,6 +110,7 @@ class Curve:
     def __init__(self, jobs: Sequence[Samples], axis: str, shape: Shape) -> None:
         self.axis = axis
         self.shape = shape
+        self.field = field_with(components_in(jobs[0].couplings))
         self._jobs = sorted(jobs, key=lambda job: job.stated(len(shape)).get(axis, 0))
         self.swept = np.array([job.stated(len(shape)).get(axis, 0) for job in self._jobs], float)
         self._series = concatenate_columns([self._series_of(job) for job in self._jobs])
@@ -144,6 +147,11 @@ class Curve:
     def size(self) -> int:
         """The side L of the lattice."""
         return self.shape[0]
+
+    @property
+    def universality(self) -> UniversalityClass | None:
+        """The class of the critical point, if the package knows it and the action has its symmetry."""
+        return class_of_couplings(len(self.shape), self._jobs[0].couplings)
 
     def effective_size(self, value: float) -> float:
         """Return 1 / sum w^2, the number of fields that the weights at this value are worth."""

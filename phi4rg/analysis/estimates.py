@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phi4rg.analysis.correlators import TwoPoint, condensate, has_correlator
+from phi4rg.analysis.correlators import TwoPoint, condensate, mass_name, measured_channels
 from phi4rg.analysis.means import FEWEST_SAMPLES, Columns, Obs, mean_of
 from phi4rg.analysis.means import estimate as estimate  # released under this module too
 from phi4rg.lattice.fields import Shape
@@ -22,6 +22,16 @@ FUNCTIONS_OF_M: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "m2": lambda m: m**2,
     "m4": lambda m: m**4,
 }
+
+
+def _series_of_vector_m(columns: Columns) -> dict[str, np.ndarray]:
+    """Return the series that follow from the magnetization of several components."""
+    m2 = np.asarray(columns["m2"], np.float64)
+    samples = {"abs_m": np.sqrt(m2), "m2": m2, "m4": m2**2}
+    samples["m2_longitudinal"] = np.asarray(columns["m"], np.float64) ** 2
+    if "m2_transverse" in columns:
+        samples["m2_transverse"] = np.asarray(columns["m2_transverse"], np.float64)
+    return samples
 
 
 def _primary_names() -> list[str]:
@@ -52,7 +62,8 @@ def series(columns: Columns) -> dict[str, np.ndarray]:
             samples[name] = FUNCTIONS_OF_M[name](samples["m"])
         elif name in columns:
             samples[name] = np.asarray(columns[name], np.float64)
-    return samples
+    has_components = "m2" in columns and "m" in columns
+    return samples | _series_of_vector_m(columns) if has_components else samples
 
 
 def observables_from_series(
@@ -73,7 +84,9 @@ def observables_from_series(
             with contextlib.suppress(KeyError):  # a series that it derives from may be absent
                 means[name] = derive(means, shape)
     means.pop("action_density2", None)
-    # The formula of the renormalized coupling holds in the symmetric phase only.
+    # The formula of the renormalized coupling holds for one component in the symmetric phase only.
+    if "m2_longitudinal" in means:
+        means.pop("g_R", None)
     if "g_R" in means and condensate(means):
         means["g_R"] = np.float64("nan")
     return means
@@ -89,11 +102,18 @@ class EnsembleAnalysis(NamedTuple):
 
     Attributes:
         observables: every observable by name, with the mass if there is a correlator.
-        two_point: the correlator that the mass was fitted to, or None if none was measured.
+        two_points: the correlator of each of the `measured_channels`.
     """
 
     observables: dict[str, Obs]
-    two_point: TwoPoint | None
+    two_points: dict[str | None, TwoPoint]
+
+    def correlator_entries(self) -> Any:
+        """Return what a level's summary says of the correlators. A channel's are under its name."""
+        entries: dict[str, Any] = {}
+        for channel, two_point in self.two_points.items():
+            entries |= {channel: two_point.entries()} if channel else two_point.entries()
+        return entries
 
 
 def analyze_ensemble(
@@ -101,10 +121,12 @@ def analyze_ensemble(
 ) -> EnsembleAnalysis:
     """Compute every observable and fit the mass, averaging each series with `mean`."""
     means = observables_from_series(series(columns), shape, mean)
-    if not has_correlator(columns, shape):
-        return EnsembleAnalysis(means, two_point=None)
-    two_point = TwoPoint(columns, shape, mean)
-    return EnsembleAnalysis(means | {"mass": two_point.mass}, two_point)
+    two_points = {
+        channel: TwoPoint(columns, shape, mean, channel)
+        for channel in measured_channels(columns, shape)
+    }
+    masses = {mass_name(channel): two_point.mass for channel, two_point in two_points.items()}
+    return EnsembleAnalysis(means | masses, two_points)
 
 
 def observables(

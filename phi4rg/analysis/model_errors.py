@@ -12,14 +12,18 @@ import numpy as np
 
 from phi4rg.analysis.means import Columns, Obs, response
 from phi4rg.lattice.fields import Shape
-from phi4rg.lattice.measure import user_observable_names
+from phi4rg.lattice.measure import squared_magnetization, user_observable_names
 from phi4rg.lattice.spectra import SPECTRUM_KINDS, octave_count, octave_up_to
 from phi4rg.rg.accuracy import LOCAL_MEANS, Accuracy, Deviation
-from phi4rg.rg.universality import universality_class
+from phi4rg.rg.universality import UniversalityClass, universality_class
 
 # The observables that the longest waves dominate. One that scales as m^p is listed with |p|. The
 # mass goes as chi^(-1/2), and g_R is counted as chi.
 LONG_WAVE_POWERS = {"m": 1, "abs_m": 1, "m2": 2, "m4": 4, "chi": 2, "U4": 0, "mass": 1, "g_R": 2}
+LONG_WAVE_POWERS |= dict.fromkeys(("mass_longitudinal", "mass_transverse"), 1)
+LONG_WAVE_POWERS |= dict.fromkeys(
+    ("m2_longitudinal", "m2_transverse", "chi_connected", "chi_transverse"), 2
+)
 
 # Waves of up to this many sites are made anew by a doubling and its sweeps. They then follow the
 # action density of the longer waves around them, and so take on the error that it has inherited.
@@ -84,13 +88,16 @@ def _accumulated(deviations: Iterable[Deviation], weights: Iterable[float]) -> M
 
 
 def accumulated_errors(
-    shape: Shape, doublings: Sequence[DoublingConditions]
+    shape: Shape,
+    doublings: Sequence[DoublingConditions],
+    universality: UniversalityClass | None = None,
 ) -> dict[str, ModelError]:
     """Return the errors in what the accuracy has measured, after several doublings.
 
     Args:
         shape: that of the lattice which the doublings reach.
         doublings: from the last one backwards.
+        universality: the class of the theory; by default that of one component.
 
     Returns:
         The relative errors of "chi" and of each octave, and the absolute ones of `LOCAL_MEANS`.
@@ -115,7 +122,7 @@ def accumulated_errors(
 
     # An error in a local mean is passed on as the energy density scales, with L^(1/nu - dim).
     dim = len(shape)
-    passed_on = universality_class(dim).thermal_eigenvalue / 2**dim
+    passed_on = (universality or universality_class(dim)).thermal_eigenvalue / 2**dim
     fading = [passed_on**depth for depth in range(len(doublings))]
     for name in LOCAL_MEANS:
         errors[name] = _accumulated(deviations_of(name), fading)
@@ -139,7 +146,7 @@ def _regression_slope(observable: Obs, column: np.ndarray) -> float:
 
 def _error_of_xi(errors: Mapping[str, ModelError], columns: Columns, shape: Shape) -> ModelError:
     """Return the relative error of xi, which is proportional to sqrt(chi / G_pmin - 1)."""
-    chi = math.prod(shape) * np.mean(np.asarray(columns["m"], float) ** 2)
+    chi = math.prod(shape) * np.mean(squared_magnetization(columns))
     g_pmin = np.mean(columns["G_pmin"], dtype=float)
     return errors["chi"].in_quadrature(errors["G_0"]).times(chi / (chi - g_pmin) / 2)
 
@@ -174,7 +181,7 @@ def error_of_observable(
     # Anything else is taken to be off by as much as it moves with the action density.
     error = errors["action_density"].times(_regression_slope(observable, columns["action_density"]))
     if user_observable_names([name]):  # it may follow the longest waves too
-        m2 = np.asarray(columns["m"], float) ** 2
+        m2 = squared_magnetization(columns)
         error = error.in_quadrature(
             errors["chi"].times(_regression_slope(observable, m2) * m2.mean())
         )

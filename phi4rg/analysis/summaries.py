@@ -17,6 +17,7 @@ from phi4rg.lattice.couplings import COUPLINGS
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import shape_of
 from phi4rg.lattice.measure import MEASURED
+from phi4rg.lattice.vector_observables import VECTOR_COLUMNS
 from phi4rg.records import ClusterEntry, Estimate, LadderEntry, LevelEntry, RungEntry
 from phi4rg.rg.ladder import Ladder, Rung
 
@@ -77,11 +78,9 @@ def level_entry(
     systematic = 0.0 if sampled_directly else None
     if octaves := spectra(columns, shape):
         entry["spectra"] = _with_systematic(octaves, systematic)
-    observables, two_point = analyze_ensemble(columns, shape)
-    entry["observables"] = _with_systematic(observables, systematic)
-    if two_point is not None:
-        entry |= two_point.entries()
-    return entry
+    analysis = analyze_ensemble(columns, shape)
+    entry["observables"] = _with_systematic(analysis.observables, systematic)
+    return entry | analysis.correlator_entries()
 
 
 def cluster_entry(columns: Columns, size: Shape, dim: int, sweeps: int, most: int) -> ClusterEntry:
@@ -96,7 +95,7 @@ def cluster_entry(columns: Columns, size: Shape, dim: int, sweeps: int, most: in
     """
     shape = shape_of(size, dim)
     columns_before = {name: column[:most] for name, column in columns.items()}
-    updated_names = [name for name in MEASURED if f"cluster_{name}" in columns]
+    updated_names = [name for name in (*MEASURED, *VECTOR_COLUMNS) if f"cluster_{name}" in columns]
     columns_after = {name: columns_before[f"cluster_{name}"] for name in updated_names}
     before = observables_from_series(series(columns_before), shape)
     after = observables_from_series(series(columns_after), shape)
@@ -117,7 +116,7 @@ def _rung_entry(ladder: Ladder, size: int, rung: Rung, *, is_running: bool) -> R
         kappa_critical=ladder.kappa_critical,
         rescaling=ladder.rescaling,
     )
-    if is_running and (finite := ladder.finite_size(size)):
+    if finite := ladder.finite_size(size) if is_running else ladder.corrected_size(size):
         entry["at_critical_xi"] = {
             "kappa": {"value": ladder.kappa_critical + finite.shift, "error": finite.shift_error},
             "U4": {"value": finite.U4, "error": finite.U4_error},

@@ -14,13 +14,21 @@ from phi4rg.analysis.means import Obs, estimate, mean_of
 from phi4rg.lattice.conventions import MASS_COUPLINGS
 from phi4rg.lattice.couplings import COUPLINGS, POTENTIAL, STANDARD, Couplings
 from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.slices import CHANNELS
 from phi4rg.records import Crossing, CurveEntry, Estimate, LevelEntry, SweepEntry
-from phi4rg.rg.universality import universality_class
+from phi4rg.rg.universality import UniversalityClass, why_there_is_no_class
 
 # The primary observables from which `CURVE_OBSERVABLES` derive.
 CURVE_SERIES = ("m2", "m4", "abs_m", "G_pmin", "phi2", "action_density")
 # The entries of one job's level that no longer hold once other jobs are pooled with it.
-SINGLE_JOB_ENTRIES = ("spectra", "correlator", "effective_mass", "propagator", "mass_fit")
+SINGLE_JOB_ENTRIES = (
+    "spectra",
+    "correlator",
+    "effective_mass",
+    "propagator",
+    "mass_fit",
+    *CHANNELS,
+)
 # A curve is recorded at this many couplings, and searched for gaps on the finer grid.
 CURVE_POINTS = 25
 GAP_SEARCH_POINTS = 201
@@ -77,7 +85,8 @@ class Point(NamedTuple):
         """Return `entry`, with its observables and its correlator taken over all the jobs."""
         if len(self.jobs) == 1:
             return self.entry
-        observables, two_point = analyze_ensemble(self.columns, self.shape, self.mean)
+        analysis = analyze_ensemble(self.columns, self.shape, self.mean)
+        observables = analysis.observables
         pooled: Any = {key: x for key, x in self.entry.items() if key not in SINGLE_JOB_ENTRIES}
         pooled["n"] = sum(len(job.columns["m"]) for job in self.jobs)
         # The systematic error is the same for all the jobs, and is kept.
@@ -86,9 +95,7 @@ class Point(NamedTuple):
             for name, single_job in self.entry["observables"].items()
             if name in observables
         }
-        if two_point is not None:
-            pooled |= two_point.entries()
-        return pooled
+        return pooled | analysis.correlator_entries()
 
 
 class SweepAnalysis(NamedTuple):
@@ -124,7 +131,7 @@ def why_it_cannot_be_reweighted(points: Sequence[Point], axis: str) -> str | Non
     terms_of_phi = [
         name
         for name in job.couplings
-        if name == POTENTIAL or (name not in STANDARD and COUPLINGS[name].site)
+        if name == POTENTIAL or (name in COUPLINGS.keys() - STANDARD and COUPLINGS[name].site)
     ]
     if job.convention["units"] == "mass" and "h" in terms_of_phi:
         terms_of_phi.remove("h")
@@ -186,15 +193,18 @@ def _gap_note(entry: CurveEntry, axis: str) -> str:
     )
 
 
-def _critical_point_note(axis: str, dim: int, *, extrapolated: bool) -> str:
-    universality = universality_class(dim)
-    if extrapolated:
+def _critical_point_note(
+    axis: str, universality: UniversalityClass | None, *, extrapolated: bool
+) -> str:
+    if universality and extrapolated:
         return (
             f"The critical {axis} is extrapolated with the {universality.name} class's corrections "
             f"to U4, L^-{universality.correction_exponent}. The exponents are plain powers of L "
             "there."
         )
-    if universality.below_upper_critical_dimension:
+    if universality is None:
+        reason = "phi4rg does not know the corrections of this class"
+    elif universality.below_upper_critical_dimension:
         reason = "that needs three sizes that reach it"
     else:
         reason = "it moves as log L"
@@ -220,7 +230,9 @@ def _finite_size_scaling(curves: Sequence[Curve], axis: str) -> _FiniteSizeScali
     extrapolation = critical_point(curves, start=float(last_crossing.result))
     critical = extrapolation or last_crossing
     fits = {"critical": critical, **exponents(curves, critical.result)}
-    note = _critical_point_note(axis, len(curves[0].shape), extrapolated=extrapolation is not None)
+    note = _critical_point_note(
+        axis, curves[0].universality, extrapolated=extrapolation is not None
+    )
     return _FiniteSizeScaling(crossings, fits, note)
 
 
@@ -256,6 +268,8 @@ def analyze_sweep(points: Sequence[Point], axis: str) -> SweepAnalysis:
     fits = {}
     if not all(_is_even(job.couplings) for point in points for job in point.jobs):
         notes.append(ODD_ACTION_NOTE)
+    elif curves and len(curves[0].shape) == 2 and curves[0].field.components > 1:
+        notes.append(f"No Binder crossing is sought: {why_there_is_no_class(2, curves[0].field)}.")
     elif len(curves) == 1:
         notes.append(ONE_SIZE_NOTE)
     elif len(curves) > 1:

@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from phi4rg.analysis.correlators import TwoPoint, has_correlator
+from phi4rg.analysis.correlators import TwoPoint, mass_name, measured_channels
 from phi4rg.analysis.estimates import observables_from_series, series, spectra
 from phi4rg.analysis.means import FEWEST_SAMPLES, Columns, Obs, estimate, mean_of, response
 from phi4rg.analysis.model_errors import (
@@ -26,6 +26,7 @@ from phi4rg.lattice.conjugates import conjugate
 from phi4rg.lattice.couplings import couplings_of_level
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import level_shape
+from phi4rg.lattice.measure import squared_magnetization
 from phi4rg.lattice.spectra import octave_up_to
 from phi4rg.lattice.theory import Action
 from phi4rg.records import Estimate, LevelEntry
@@ -55,9 +56,9 @@ def chi_drift(below: Columns, above: Columns, rescaling: float) -> Obs:
         above: those of the finer level, which may have fewer fields.
         rescaling: the factor by which blocking the finer level to the coarser one multiplies m.
     """
-    fine_m = np.asarray(above["m"], float)
-    coarse_m = np.asarray(below["m"], float)[: len(fine_m)]
-    return mean_of(fine_m**2) / mean_of(coarse_m**2) * rescaling**2 - 1
+    fine_m2 = squared_magnetization(above)
+    coarse_m2 = squared_magnetization(below)[: len(fine_m2)]
+    return mean_of(fine_m2) / mean_of(coarse_m2) * rescaling**2 - 1
 
 
 def natural_chi_drift(distance_below: float, distance_above: float) -> float:
@@ -76,8 +77,9 @@ def _recorded_estimates(entry: LevelEntry) -> dict[str, Estimate]:
 def _observables_with_errors(entry: LevelEntry, columns: Columns, shape: Shape) -> dict[str, Obs]:
     """Return the observables and spectra for which a level has a statistical error."""
     observables = observables_from_series(series(columns), shape)
-    if has_correlator(columns, shape):
-        observables["mass"] = TwoPoint(columns, shape).recorded_mass(entry)
+    for channel in measured_channels(columns, shape):
+        two_point = TwoPoint(columns, shape, channel=channel)
+        observables[mass_name(channel)] = two_point.recorded_mass(entry)
     observables |= spectra(columns, shape)
     recorded = _recorded_estimates(entry)
     return {name: x for name, x in observables.items() if recorded[name]["error"] is not None}
@@ -109,7 +111,7 @@ def _errors_of_doublings(
         for entry, distance in zip(downwards[:-1], distances, strict=False)
     ]
     shape = level_shape(downwards[0], ladder.dim)
-    errors = accumulated_errors(shape, doublings)
+    errors = accumulated_errors(shape, doublings, ladder.universality)
 
     rescaling = math.prod(of_level.rescaling for of_level in ladders[:-1])
     drift = estimate(chi_drift(levels[0][1], levels[-1][1], rescaling))

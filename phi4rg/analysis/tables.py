@@ -10,7 +10,7 @@ from phi4rg.lattice.couplings import COUPLINGS, RUNNING, couplings_of_level, for
 from phi4rg.lattice.measure import user_observable_names
 from phi4rg.moved import old_names
 from phi4rg.records import CalibrationEntry, Comparison, LevelEntry, Summary, SweepEntry
-from phi4rg.rg.universality import UniversalityClass, universality_class
+from phi4rg.rg.universality import UniversalityClass, class_of_couplings
 
 # The first row of a table holds its headings.
 Rows = list[list[Any]]
@@ -28,6 +28,14 @@ MEANINGS = {
     "xi_over_L": "correlation length over L",
     "specific_heat": "V times the variance of S / V",
     "mass": "pole mass",
+}
+# With several components in a field, these follow.
+MEANINGS_IN_A_FIELD = {
+    "m": "magnetization along h",
+    "chi_connected": "longitudinal susceptibility",
+    "chi_transverse": "transverse susceptibility",
+    "mass_longitudinal": "pole mass along h",
+    "mass_transverse": "pole mass across h",
 }
 
 
@@ -84,17 +92,17 @@ def _is_oblong(level: LevelEntry) -> bool:
 
 def _class_to_compare_with(summary: Summary) -> UniversalityClass | None:
     """Return the class whose critical U4 and xi / L the run may be compared with, if any."""
-    universality = universality_class(summary["dim"])
+    universality = class_of_couplings(summary["dim"], summary)
     top = summary["levels"][-1]
     knows_critical_point = "critical" in summary or "ladder" in summary
-    if not knows_critical_point or _is_oblong(top) or top.get("h"):
+    if universality is None or not knows_critical_point or _is_oblong(top) or top.get("h"):
         return None
     return universality if universality.below_upper_critical_dimension else None
 
 
-def has_mass(level: Mapping[str, Any]) -> bool:
+def has_mass(level: Mapping[str, Any], name: str = "mass") -> bool:
     """Whether a mass was fitted, and the lattice is long enough for it to be more than its gap."""
-    mass = level["observables"].get("mass", {"value": None})["value"]
+    mass = level["observables"].get(name, {"value": None})["value"]
     shortest_side = min(level["L"], level.get("T", level["L"]))
     return mass is not None and mass * shortest_side >= LARGE_BOX_MASS_TIMES_SIDE
 
@@ -104,8 +112,14 @@ def top_level_rows(summary: Summary) -> Rows:
     top = summary["levels"][-1]
     observables = top["observables"]
     meanings = dict(MEANINGS)
-    if not has_mass(top):
-        del meanings["mass"]
+    if "chi_transverse" in observables:
+        del meanings["mass"]  # it would mix the two channels
+        meanings |= MEANINGS_IN_A_FIELD
+    meanings = {
+        name: x
+        for name, x in meanings.items()
+        if not name.startswith("mass") or has_mass(top, name)
+    }
     if universality := _class_to_compare_with(summary):
         critical_values = {"U4": universality.U4, "xi_over_L": universality.xi_over_L}
         for name, value in critical_values.items():
@@ -180,6 +194,8 @@ def further_rows(summary: Summary) -> Rows:
     levels = summary["levels"]
     measured = dict.fromkeys(name for level in levels for name in level["observables"])
     names = [name for name in FURTHER_OBSERVABLES if name in measured and name != "mass"]
+    if "chi_transverse" in measured:
+        names += MEANINGS_IN_A_FIELD
     names += user_observable_names(measured)
     shows_mass = any(map(has_mass, levels))
     if not (names or shows_mass):

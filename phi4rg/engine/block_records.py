@@ -7,16 +7,23 @@ import numpy as np
 from phi4rg.engine.blocks import Block, Columns
 from phi4rg.engine.tables import on_host
 from phi4rg.lattice.fields import Shape
-from phi4rg.lattice.slices import SLICES, correlator_columns, correlator_names, time_slices
+from phi4rg.lattice.slices import (
+    SLICES,
+    all_correlator_names,
+    channels_of,
+    correlator_columns,
+    time_slices,
+)
+from phi4rg.lattice.theory import Action
 from phi4rg.lattice.user_observables import UserMeasure
 
 
 def record_names(
-    block_columns: Sequence[str], shape: Shape, measure: UserMeasure | None
+    block_columns: Sequence[str], shape: Shape, theory: Action, measure: UserMeasure | None
 ) -> tuple[str, ...]:
     """Return the names in the record of a block that carries these columns."""
     user_names = measure.names(shape) if measure else ()
-    return (*block_columns, *user_names, *correlator_names(shape))
+    return (*block_columns, *user_names, *all_correlator_names(shape, theory))
 
 
 class PendingRecord:
@@ -25,9 +32,10 @@ class PendingRecord:
     Making it starts the user's observables. Only `fetch` waits for the device.
     """
 
-    def __init__(self, block: Block, measure: UserMeasure | None) -> None:
+    def __init__(self, block: Block, theory: Action, measure: UserMeasure | None) -> None:
         self.block = block
-        self._shape = block.fields.shape[1:]
+        self._theory = theory
+        self._shape = theory.field.batch_lattice_shape(block.fields)
         self._user_names = measure.names(self._shape) if measure else ()
         self._user_values = measure(block.fields) if measure else None
 
@@ -39,8 +47,8 @@ class PendingRecord:
         if SLICES in columns:
             slices = columns.pop(SLICES)
         else:
-            slices = time_slices(np.asarray(self.block.fields))
-        columns |= correlator_columns(slices, self._shape)
+            slices = time_slices(np.asarray(self.block.fields), self._theory.field)
+        columns |= correlator_columns(slices, self._shape, channels_of(self._theory))
         if self._user_names:
             columns |= dict(zip(self._user_names, np.asarray(self._user_values).T, strict=True))
         return columns

@@ -55,7 +55,7 @@ class Doubling:
     def prepare(self) -> None:
         """Start compiling in the background."""
         count = self._devices.count * self._rows
-        coarse = jax.ShapeDtypeStruct((count, *self._below.shape), np.float32)
+        coarse = jax.ShapeDtypeStruct((count, *self._below.field_shape), np.float32)
         self(np.arange(count), coarse, self._devices.prepare)
 
     def blocks(self, parents: Iterable[Block], wanted: np.ndarray) -> Iterator[Block]:

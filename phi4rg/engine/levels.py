@@ -112,7 +112,7 @@ def _first_level(
 def _with_spectra(blocks: Iterable[Block], level: LevelPlan, devices: Devices) -> Iterator[Block]:
     devices = devices.enough_for(level.n, level.shape)
     count = devices.count * devices.rows(level.shape)
-    batch = jax.ShapeDtypeStruct((count, *level.shape), np.float32)
+    batch = jax.ShapeDtypeStruct((count, *level.lattice.field_shape), np.float32)
     devices.prepare(measure_spectra, (batch,), level.theory)
     return add_columns(
         lambda _, fields: devices(measure_spectra, (fields,), level.theory), blocks, devices

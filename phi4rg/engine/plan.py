@@ -69,7 +69,7 @@ class LevelPlan:
 
     @property
     def shape(self) -> Shape:
-        """The shape of one field, (L, ..., L, T)."""
+        """The shape of the lattice, (L, ..., L, T)."""
         return self.lattice.shape
 
     @property

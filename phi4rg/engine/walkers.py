@@ -14,13 +14,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from phi4rg.engine.blocks import Columns
 from phi4rg.engine.devices import Devices
 from phi4rg.engine.spoilt_fields import refuse_spoilt_fields
-from phi4rg.lattice.fields import Fields, PerField, Shape
+from phi4rg.lattice.fields import Direction, Field, Fields, PerField, Shape
 from phi4rg.lattice.geometry import shape_of
-from phi4rg.lattice.measure import magnetizations, measure_batch, measured_names
+from phi4rg.lattice.measure import magnetization_columns, measure_batch, measured_names
 from phi4rg.lattice.random_numbers import fold_in_each
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.universality import UniversalityClass, universality_class
 from phi4rg.samplers.adapt import first_step_size, ordered_start
+from phi4rg.samplers.cluster import draw_directions
 from phi4rg.samplers.domains import domain_shape
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.samplers.trajectory import Count, Info
@@ -44,6 +45,11 @@ class Lattice:
     def shape(self) -> Shape:
         """(L, ..., L, T)."""
         return shape_of(self.size, self.dim, self.T)
+
+    @property
+    def field_shape(self) -> Shape:
+        """The shape of one field: (L, ..., L, T), and then its components if it has several."""
+        return self.theory.field.shape_on(self.shape)
 
     @property
     def volume(self) -> int:
@@ -117,12 +123,15 @@ class Walkers:
         return dict(self.devices(measure_batch, (self.fields,), self.lattice.theory))
 
     def history(self, dt: float, positions: int, stride: int) -> Columns:
-        """Go on, and return m after every `stride` updates, as an array (field, position)."""
+        """Go on, and return the `magnetization_columns` after every `stride` updates.
+
+        Each is an array (field, position).
+        """
         rows = []
         for _ in range(positions):
             self.advance(dt, stride)
-            rows.append(magnetizations(np.asarray(self.fields)))
-        return {"m": np.stack(rows, 1)}
+            rows.append(magnetization_columns(np.asarray(self.fields), self.lattice.theory.field))
+        return {name: np.stack([row[name] for row in rows], 1) for name in rows[0]}
 
 
 def chain_column_names(theory: Action) -> tuple[str, ...]:
@@ -141,15 +150,19 @@ def _ordered_starts(shape: Shape) -> Callable[..., Fields]:
 def _apply_global_symmetry(keys: PRNGKeyArray, phis: Fields, theory: Action) -> Fields:
     """Apply a random symmetry, such as phi -> -phi, which no local update samples at large L.
 
-    If the action is not even, the flip is a heat-bath step.
+    If the action lacks that symmetry, a random reflection is tried by a heat-bath step.
     """
+    field = theory.field
     keys = fold_in_each(keys, _SYMMETRY_DRAW)
-    if theory.even:
-        elements = jax.vmap(theory.field.random_symmetry)(keys)
-    else:
-        costs = theory.flip_cost(phis).reshape(len(phis), -1).sum(1)
-        elements = jax.vmap(jax.random.bernoulli)(keys, jax.nn.sigmoid(-costs))
-    return jax.vmap(theory.field.transform)(elements, phis)
+    if theory.symmetric:
+        return jax.vmap(field.transform)(jax.vmap(field.random_symmetry)(keys), phis)
+
+    def reflect_by_heat_bath(key: PRNGKeyArray, phi: Field, direction: Direction) -> Field:
+        cost = theory.flip_cost(phi, direction).sum()
+        is_reflected = jax.random.bernoulli(key, jax.nn.sigmoid(-cost))
+        return jnp.where(is_reflected, field.reflect(direction, phi), phi)
+
+    return jax.vmap(reflect_by_heat_bath)(keys, phis, draw_directions(keys, theory))
 
 
 class _Counts(NamedTuple):

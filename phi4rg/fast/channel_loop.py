@@ -19,7 +19,10 @@ Transform = Callable[[Array, Array, Channels], tuple[Array, Array]]
 
 
 def update_channels(
-    latent: Cells, architecture: Architecture, weights: Float[Array, "layer weight"], transform: Transform
+    latent: Cells,
+    architecture: Architecture,
+    weights: Float[Array, "layer weight"],
+    transform: Transform,
 ) -> tuple[Cells, PerField]:
     """Return `flow.forward`. Any components come before the channels, in `latent` and in x."""
     site_shape = architecture.field.site_shape
@@ -46,11 +49,15 @@ def update_channels(
         packed, corners = fusion_barrier(lambda: inputs)
         starts = [jnp.unstack(corner) for corner in jnp.unstack(corners)]
         x, *taps = (
-            lax.dynamic_slice(cells, [*first_component, *start], window, allow_negative_indices=False)
+            lax.dynamic_slice(
+                cells, [*first_component, *start], window, allow_negative_indices=False
+            )
             for start in starts
         )
         values, log_slope = transform(packed, x, taps)
-        cells = lax.dynamic_update_index_in_dim(cells, with_halo(values), starts[0][0], channel_axis)
+        cells = lax.dynamic_update_index_in_dim(
+            cells, with_halo(values), starts[0][0], channel_axis
+        )
         return (cells, log_det + log_slope), None
 
     folded = latent.reshape(*site_shape, channel_count, *sites[1:])

@@ -47,7 +47,9 @@ def _slope_of_vector(phi: Field, theory: Action) -> Field:
             total = total * square + power * polynomial.get(power, 0.0)
         return total
 
-    factor = fusion_barrier(radial_factor) if field.components > _MOST_RECOMPUTED else radial_factor()
+    factor = (
+        fusion_barrier(radial_factor) if field.components > _MOST_RECOMPUTED else radial_factor()
+    )
     slope = field.for_each_component(factor) * phi
     if theory.has_external_field:
         slope = slope + field.pointing_along_h(jnp.full_like(factor, polynomial[1]))

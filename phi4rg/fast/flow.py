@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from phi4rg.fast.cells import Cells, add_halo, channels_by_component, fields_of_channels, remove_halo, stencils
+from phi4rg.fast.cells import (
+    Cells,
+    add_halo,
+    channels_by_component,
+    fields_of_channels,
+    remove_halo,
+    stencils,
+)
 from phi4rg.fast.compiler import on_cpu
 from phi4rg.fast.layout import largest_divisor
 from phi4rg.fast.spline import spline_then_affine

@@ -53,7 +53,10 @@ def _packed_weights(flow: ConditionalFlow) -> Float[Array, "layer weight"]:
     """List the mixing, and then each network: for each channel its bias, and then its weights."""
     mixing, *networks = flow.networks.layers()
     dense_layers = [layer for network in networks for layer in network]
-    parts = [mixing, *(jnp.concatenate([bias[..., None], weight], -1) for weight, bias in dense_layers)]
+    parts = [
+        mixing,
+        *(jnp.concatenate([bias[..., None], weight], -1) for weight, bias in dense_layers),
+    ]
     return jnp.concatenate([part.reshape(len(part), -1) for part in parts], 1)
 
 
@@ -87,7 +90,9 @@ def _stretch(parameters: Channels, square: Array, components: int) -> Complex[Ar
     return lax.complex(_exp(log_factor), log_slope + components * log_factor)
 
 
-def _transform(architecture: Architecture, packed: Array, x: Array, taps: Channels) -> tuple[Array, Array]:
+def _transform(
+    architecture: Architecture, packed: Array, x: Array, taps: Channels
+) -> tuple[Array, Array]:
     """Return what `ShiftThenStretch.forward_and_log_det` does."""
     weights = iter(jnp.unstack(packed))
     hidden = [architecture.width] * architecture.depth

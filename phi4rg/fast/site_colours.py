@@ -66,7 +66,9 @@ class SiteLayout:
 
         The two halves are exchanged in the lines that start black.
         """
-        half = jnp.arange(2, dtype=jnp.int32).reshape(2, 1, 1) ^ self._starts_black[rows].astype(np.int32)
+        half = jnp.arange(2, dtype=jnp.int32).reshape(2, 1, 1) ^ self._starts_black[rows].astype(
+            np.int32
+        )
         component = np.arange(self.components, dtype=np.int32)[:, None]
         flat = (half * self.components + component) * source_rows + rows.astype(np.int32)
         return fusion_barrier(flat.ravel)
@@ -77,7 +79,9 @@ class SiteLayout:
         rows = self._exchanging_rows(with_spare_rows, source_rows=self.row_count)
         pairs = phis.reshape(self.batch, self.row_count, -1, 2 * self.components)
         pairs = fusion_barrier(lambda: pairs.transpose(3, 1, 2, 0))
-        return take(pairs.reshape(-1, self.places), rows).reshape(2, self.components, -1, self.places)
+        return take(pairs.reshape(-1, self.places), rows).reshape(
+            2, self.components, -1, self.places
+        )
 
     def merge(self, colours: SiteColours) -> Fields:
         """Undo `split`."""
@@ -97,7 +101,9 @@ class SiteLayout:
             lambda: lax.dynamic_slice(colours, corner, window, allow_negative_indices=False)[0]
         )
 
-    def write(self, colours: SiteColours, colour: Index, chunk: Index, compute: Callable[[], Rows]) -> SiteColours:
+    def write(
+        self, colours: SiteColours, colour: Index, chunk: Index, compute: Callable[[], Rows]
+    ) -> SiteColours:
         """Replace one chunk by `compute()`. Fused with the writing, that would not be vectorized."""
         rows = fusion_barrier(compute)
         corner = self._corner(colour, chunk)

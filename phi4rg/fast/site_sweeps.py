@@ -23,7 +23,7 @@ from phi4rg.samplers.trajectory import (
     metropolis,
     run_trajectory,
 )
-import os
+
 _CPU_CHUNK_VALUES = 2**14  # an accelerator takes everything at once
 
 
@@ -57,7 +57,9 @@ def site_sweeps(
         def update_chunk(chunk: Index, state: tuple[SiteColours, Info]) -> tuple[SiteColours, Info]:
             colours, total = state
             sites = site_in_chunk + chunk.astype(jnp.uint32) * np.uint32(site_in_chunk.size // n)
-            random = fusion_barrier(lambda: RandomSequences.of(words, turn.astype(jnp.uint32), sites))
+            random = fusion_barrier(
+                lambda: RandomSequences.of(words, turn.astype(jnp.uint32), sites)
+            )
             momentum = fusion_barrier(lambda: box_muller(random, components).astype(phis.dtype))
             jitter, coin = to_uniform(random.bits_in(range(components, components + 2)))
             step_size = fusion_barrier(lambda: jittered(dt, jitter.astype(phis.dtype)))
@@ -73,7 +75,6 @@ def site_sweeps(
 
         colours, total = jax.lax.fori_loop(0, layout.chunk_count, update_chunk, state)
         if passes := overrelaxations(theory):
-            passes = int(os.environ.get("OR", passes))
             visits = 2 * passes * layout.chunk_count * colour
             colours = jax.lax.fori_loop(0, visits, overrelax, colours)
         return colours, total

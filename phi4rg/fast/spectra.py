@@ -71,7 +71,9 @@ def both_spectra(phis: Fields, theory: Action) -> Float[Array, "name n"]:
         return terms_of_strip(padded, theory, field.lattice_shape(phis)).action
 
     if field.components > 1:
-        scalars = jnp.concatenate([components_first(phis, theory), fusion_barrier(lambda: action_density(phis))[None]])
+        scalars = jnp.concatenate(
+            [components_first(phis, theory), fusion_barrier(lambda: action_density(phis))[None]]
+        )
         *of_components, of_action = jax.lax.map(octave_spectrum, scalars)
         return jnp.concatenate([sum(of_components), of_action])
 

@@ -143,7 +143,11 @@ class Tiling:
 
     def merge(self, red: Array, black: Array) -> Fields:
         """Undo `split`."""
-        colours = jnp.stack([red, black]).swapaxes(1, 2).reshape(2, *self.site_shape, *self.sides, *self.grid)
+        colours = (
+            jnp.stack([red, black])
+            .swapaxes(1, 2)
+            .reshape(2, *self.site_shape, *self.sides, *self.grid)
+        )
         pairs = jnp.where(self._black_comes_first(), colours[::-1], colours)
         cut = pairs.transpose(np.argsort(self._axis_order).tolist())
         return cut.reshape(self.batch, *self.shape, *self.site_shape)

@@ -16,7 +16,13 @@ from phi4rg.flow.conditioner import Conditioners
 from phi4rg.flow.upscaler import Upscaler
 from phi4rg.flow.vector_conditioner import VectorConditioners
 from phi4rg.lattice.fields import Fields, PerField, Shape
-from phi4rg.lattice.random_numbers import RandomSequences, box_muller, counters, fold_in_each, key_words
+from phi4rg.lattice.random_numbers import (
+    RandomSequences,
+    box_muller,
+    counters,
+    fold_in_each,
+    key_words,
+)
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.kernel import decimate
 from phi4rg.switch import replaceable

@@ -13,12 +13,16 @@ from phi4rg.flow.architecture import parameter_mirror
 Layer = tuple[Float[Array, "... out in"], Float[Array, "... out"]]  # its weights and its biases
 
 
-def first_weights(coupling_layers: int, sizes: list[int], rngs: nnx.Rngs) -> tuple[nnx.List, nnx.List]:
+def first_weights(
+    coupling_layers: int, sizes: list[int], rngs: nnx.Rngs
+) -> tuple[nnx.List, nnx.List]:
     """Return random weights and zero biases of a network for each coupling layer.
 
     `sizes` are the channels of its input, of each hidden layer and of its output.
     """
-    gains = [1.0] * (len(sizes) - 2) + [0.0]  # a last layer of zeros starts the flow as the identity
+    gains = [1.0] * (len(sizes) - 2) + [
+        0.0
+    ]  # a last layer of zeros starts the flow as the identity
     weights = []
     for (inputs, outputs), gain in zip(itertools.pairwise(sizes), gains, strict=True):
         noise = jax.random.normal(rngs.params(), (coupling_layers, outputs, inputs), jnp.float32)

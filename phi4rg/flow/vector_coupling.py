@@ -27,7 +27,6 @@ Vectors = Float[Array, "N site"]
 PerSite = Float[Array, " site"]
 
 
-
 class Hyperbola(distrax.Bijector):
     """f(t) = offset + scale (s + bend sqrt(s^2 + 1)), with s = t - centre. Zeros give the identity.
 
@@ -116,7 +115,9 @@ class _OnFields(distrax.Bijector):
         return vectors.T.reshape(y.shape), log_det.reshape(y.shape[:-1])
 
 
-def vector_coupling_layer(layer: VectorLayer, board: Checkerboard, shape: Shape) -> distrax.Bijector:
+def vector_coupling_layer(
+    layer: VectorLayer, board: Checkerboard, shape: Shape
+) -> distrax.Bijector:
     """Return the layer that maps the sites of one colour, given the sites that it leaves alone."""
 
     def read_neighbours(fields: Fields) -> Float[Array, "tap N site"]:

@@ -15,6 +15,7 @@ from phi4rg.engine.levels import Observer, column_names, stream_levels
 from phi4rg.engine.plan import Plan
 from phi4rg.jobs.faults import explain_machine_faults
 from phi4rg.jobs.job import Job
+from phi4rg.lattice.couplings import COMPONENTS
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.theory import Action
 from phi4rg.store.arrays import ZARR_METADATA
@@ -43,6 +44,7 @@ class Recorder:
     def __init__(self, job: Job) -> None:
         self._job = job
         self._volumes: dict[int, int] = {}
+        self._theories: dict[int, Action] = {}
         self.writers: dict[int, LevelWriter] = {}
         self.todo: dict[int, np.ndarray] = {}
 
@@ -56,7 +58,10 @@ class Recorder:
         def create() -> int:
             if (folder / MEASUREMENTS / ZARR_METADATA).exists() and written_rows(folder)[n:].any():
                 job.say(f"At L={size}, the fields beyond n={n} stay on disk for a larger n.")
-            attributes = theory.couplings | {"seed": job.settings.seed}
+            attributes = theory.couplings | {
+                COMPONENTS: theory.field.components,
+                "seed": job.settings.seed,
+            }
             chunk_rows = job.devices.chunk_rows(shape)
             create_level(
                 folder, (n, *shape), chunk_rows, names, attributes, keep_fields=keep_fields
@@ -67,6 +72,7 @@ class Recorder:
         open_writer = functools.partial(LevelWriter, folder, n, has_fields=keep_fields)
         writer = open_writer() if job.team.leads else retry_until_visible(folder, open_writer)
         self.writers[size] = writer
+        self._theories[size] = theory
         self._volumes[size] = math.prod(shape)
         self.todo[size] = ~writer.done & job.team.share(n, leaders_block_rows, writer.chunk_rows)
 
@@ -106,7 +112,7 @@ class Recorder:
             job.team.check_all_are_alive()
             while len(writes) > job.devices.blocks_in_flight(self._volumes[size]):
                 writes.popleft().result()
-            record = PendingRecord(block, job.request.measure)
+            record = PendingRecord(block, self._theories[size], job.request.measure)
             writes.append(writing.submit(self._write, size, record))
             bar.update(self._sites_in({size: self.todo[size][block.rows]}))
 
@@ -136,7 +142,7 @@ def store_stream(job: Job, plan: Plan) -> dict[int, Columns] | None:
         write_document(job.out / OUTLINE, outline)
     recorder = Recorder(job)
     for level in plan.levels:
-        names = record_names(column_names(plan, level), level.shape, plan.measure)
+        names = record_names(column_names(plan, level), level.shape, level.theory, plan.measure)
         recorder.open_level(level.shape, level.n, names, level.theory)
     stored = recorder.writers[plan.levels[0].L].stored
     recorder.record(

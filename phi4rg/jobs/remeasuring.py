@@ -15,7 +15,7 @@ from phi4rg.jobs.job import Job
 from phi4rg.jobs.recording import Recorder
 from phi4rg.lattice.couplings import couplings_of_level, entries_of_levels, same_value
 from phi4rg.lattice.measure import measured_names, user_observable_names
-from phi4rg.lattice.slices import correlator_names
+from phi4rg.lattice.slices import all_correlator_names
 from phi4rg.lattice.theory import Action
 from phi4rg.records import LevelEntry
 from phi4rg.results.runs import Run
@@ -67,7 +67,7 @@ def _level_of_run(request: Request, run: Run, size: int) -> _InputLevel:
     new_code = request.code.get("measure")
     if new_code and not (run.measured_by and run.measured_by["checksum"] == new_code.checksum):
         users = {}
-    names = (*measured_names(theory), *users, *correlator_names(request.shape(size)))
+    names = (*measured_names(theory), *users, *all_correlator_names(request.shape(size), theory))
     kept = ours | users
     return _InputLevel(theory, n, None, {name: kept[name] for name in names if name in kept})
 
@@ -103,7 +103,7 @@ def measure_input(job: Job) -> tuple[list[tuple[LevelEntry, Columns]], list[str]
         shape = request.shape(size)
         if level.fields is not None:
             measured = (*measured_names(level.theory), *level.recorded)
-            names = record_names(measured, shape, request.measure)
+            names = record_names(measured, shape, level.theory, request.measure)
             recorder.open_level(shape, level.n, names, level.theory)
             continue
         recorder.open_level(shape, level.n, list(level.recorded), level.theory)
@@ -138,7 +138,9 @@ def measure_input(job: Job) -> tuple[list[tuple[LevelEntry, Columns]], list[str]
 def measure_jobs(job: Job, runs: Sequence[Run]) -> None:
     """Analyse each job of a sweep with the user's observables, where `Sweep` will find them."""
     request = job.request
-    inherited = request.passed_on("measure", "potential", "block_sites", *INHERITED_KEYS)
+    inherited = request.passed_on(
+        "measure", "potential", "components", "block_sites", *INHERITED_KEYS
+    )
     for run in runs:
         out = remeasurement_folder(job.out, Path(request["input"]), run)
         job.run_stage(

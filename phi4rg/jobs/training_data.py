@@ -5,7 +5,7 @@ from typing import Any
 from phi4rg.analysis.summaries import level_entry
 from phi4rg.engine.blocks import gather_columns, measured_blocks
 from phi4rg.jobs.job import Job
-from phi4rg.lattice.couplings import POTENTIAL, entries_of_levels
+from phi4rg.lattice.couplings import COUPLINGS, POTENTIAL, entries_of_levels
 from phi4rg.lattice.theory import Action
 from phi4rg.store.ensembles import Ensemble, open_ensemble
 from phi4rg.tuning import critical_point
@@ -17,7 +17,7 @@ def _sampled(job: Job, folder: str, size: int, theory: Action, n: int) -> Ensemb
     T = job.request.shape(size)[-1]
     settings: dict[str, Any] = {"stage": "sample", "L": size, "T": T, "n": n, "plots": False}
     # The coarse theory of a running ladder lacks the run's further couplings.
-    settings |= dict.fromkeys(job.request.family.keys() - {POTENTIAL}, 0.0) | {POTENTIAL: None}
+    settings |= dict.fromkeys(job.request.family.keys() & COUPLINGS, 0.0) | {POTENTIAL: None}
     settings |= theory.couplings
     return open_ensemble(job.run_inner_stage(folder, settings))
 

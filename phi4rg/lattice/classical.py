@@ -134,7 +134,9 @@ def phase_starting_values(theory: Action, dim: int) -> list[Any]:
     starts = [length * axes[0] for length in _starting_values_of_a_scalar(theory.along(), dim)]
     if not theory.is_symmetric_but_for_h:
         for direction in (axes[-1], axes.sum(0) / math.sqrt(components)):
-            starts.append(max(_starting_values_of_a_scalar(theory.along(direction), dim)) * direction)
+            starts.append(
+                max(_starting_values_of_a_scalar(theory.along(direction), dim)) * direction
+            )
     return starts
 
 

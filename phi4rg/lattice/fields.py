@@ -8,7 +8,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ PerSite = Float[Array, "*lattice"]  # one number at each site, such as the actio
 PerField = Float[Array, " n"]  # one number for each configuration of a batch
 Scalar = Float[Array, ""] | float
 Direction = Float[Array, "*site"]  # the value of one site, of length 1
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 # A field is of order 1. A value beyond this comes from damage, or from bytes that are misread.
 MAX_FIELD_VALUE = 1e4
@@ -47,11 +48,11 @@ class FieldKind(abc.ABC):
         """Return the shape of one configuration on a lattice of the shape (L, ..., L, T)."""
         return (*lattice_shape, *self.site_shape)
 
-    def lattice_shape(self, phi: Field) -> Shape:
+    def lattice_shape(self, phi: Field | np.ndarray) -> Shape:
         """Return (L, ..., L, T) of one configuration."""
         return tuple(phi.shape[: phi.ndim - len(self.site_shape)])
 
-    def batch_lattice_shape(self, phis: Fields) -> Shape:
+    def batch_lattice_shape(self, phis: Fields | np.ndarray) -> Shape:
         """Return (L, ..., L, T) of the configurations in a batch."""
         return self.lattice_shape(phis)[1:]
 
@@ -88,7 +89,7 @@ class FieldKind(abc.ABC):
     # Whatever is linear in the field, such as a Fourier transform, treats each component alike.
 
     @abc.abstractmethod
-    def split_components(self, phis: Fields) -> Fields:
+    def split_components(self, phis: AnyArray) -> AnyArray:
         """Return a batch of n fields as n N scalar ones. Those of one field are consecutive."""
 
     @abc.abstractmethod
@@ -147,7 +148,7 @@ class RealScalar(FieldKind):
     def on_site_values(self, function: Callable[[Field], Any], phi: Field) -> Any:
         return function(phi)
 
-    def split_components(self, phis: Fields) -> Fields:
+    def split_components(self, phis: AnyArray) -> AnyArray:
         return phis
 
     def join_components(self, scalars: Fields) -> Fields:
@@ -189,7 +190,9 @@ class RealVector(FieldKind):
         return (self.components,)
 
     def dot(self, one: Field, other: Field) -> PerSite:
-        pairs = zip(jnp.unstack(one, axis=self.axis), jnp.unstack(other, axis=self.axis), strict=True)
+        pairs = zip(
+            jnp.unstack(one, axis=self.axis), jnp.unstack(other, axis=self.axis), strict=True
+        )
         return functools.reduce(jnp.add, (first * second for first, second in pairs))
 
     def for_each_component(self, values: PerSite) -> Field:
@@ -210,7 +213,7 @@ class RealVector(FieldKind):
         has_components = result.ndim == phi.ndim
         return jnp.moveaxis(result, -1, self.axis) if has_components else result
 
-    def split_components(self, phis: Fields) -> Fields:
+    def split_components(self, phis: AnyArray) -> AnyArray:
         by_component = phis.transpose(0, -1, *range(1, phis.ndim - 1))
         return by_component.reshape(-1, *by_component.shape[2:])
 
@@ -263,7 +266,7 @@ def field_with(components: int) -> FieldKind:
     return REAL_SCALAR if components == 1 else RealVector(components)
 
 
-def field_of_batch(phis: Fields, dim: int) -> FieldKind:
+def field_of_batch(phis: Fields | np.ndarray, dim: int) -> FieldKind:
     """Return the kind of field in a batch, given the number of lattice dimensions."""
     has_components = phis.ndim > 1 + dim
     return RealVector(phis.shape[-1]) if has_components else REAL_SCALAR

@@ -16,8 +16,8 @@ from phi4rg.lattice.densities import Density, LocalTerms, by_name, site_means
 from phi4rg.lattice.fields import REAL_SCALAR, Field, FieldKind, Fields, PerField, Shape
 from phi4rg.lattice.potentials import Potential
 from phi4rg.lattice.slices import CHANNELS, SLICES
-from phi4rg.lattice.vector_observables import VECTOR_COLUMNS, measure_vectors, vector_names
 from phi4rg.lattice.theory import Action, check_components, power_of_field
+from phi4rg.lattice.vector_observables import VECTOR_COLUMNS, measure_vectors, vector_names
 from phi4rg.switch import replaceable
 
 Measurement = dict[str, Float[Array, "..."]]
@@ -213,7 +213,7 @@ def magnetizations(phis: Any, field: FieldKind = REAL_SCALAR) -> Any:
     return phis.reshape(len(phis), -1, *field.site_shape).mean(1)
 
 
-def magnetization_columns(phis: Fields, field: FieldKind) -> Measurement:
+def magnetization_columns(phis: Any, field: FieldKind) -> Measurement:
     """Return the column `m` of a batch, and with several components also `m2`."""
     m = magnetizations(phis, field)
     columns = {"m": field.along_external_field(m)}

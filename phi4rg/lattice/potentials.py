@@ -74,7 +74,9 @@ class Potential(dict[str, Any]):
         """Return the potential of a vector along one direction, as that of a scalar."""
 
         def of_length(length: Field) -> Field:
-            return self(length[..., None] * jnp.asarray(direction, length.dtype)[(None,) * length.ndim])
+            return self(
+                length[..., None] * jnp.asarray(direction, length.dtype)[(None,) * length.ndim]
+            )
 
         record = {key: value for key, value in self.items() if key not in (COMPONENTS, "isotropic")}
         return Potential(record, of_length, f"{self.table} along {direction.tolist()}")
@@ -138,7 +140,10 @@ def _check_finite(code: Code, what: str, on_grid: np.ndarray) -> None:
 
 
 def _tabulated(
-    code: Code, on_grid: Callable[[Field], Field], on_points: Callable[[Field], Field], components: int = 1
+    code: Code,
+    on_grid: Callable[[Field], Field],
+    on_points: Callable[[Field], Field],
+    components: int = 1,
 ) -> Potential:
     """Tabulate a user's function, and refuse it if it is not finite.
 
@@ -153,7 +158,9 @@ def _tabulated(
         return on_grid(grid), derivative(on_grid, grid), on_points(points)
 
     with blame_user_code(f"potential={code.name} has no derivative", "write it with jax.numpy"):
-        tables = (jax.jit if components == 1 else jit_with_reliable_sums)(tabulate)(FIELD_GRID, _RECORDED_POINTS)
+        tables = (jax.jit if components == 1 else jit_with_reliable_sums)(tabulate)(
+            FIELD_GRID, _RECORDED_POINTS
+        )
     values, slopes, recorded = (np.asarray(table, np.float32) for table in tables)
     _check_finite(code, "value", values)
     _check_finite(code, "derivative", slopes)

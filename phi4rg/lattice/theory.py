@@ -21,7 +21,15 @@ from phi4rg.lattice.couplings import (
     Coupling,
     couplings_in,
 )
-from phi4rg.lattice.fields import REAL_SCALAR, Direction, Field, FieldKind, PerSite, Scalar, field_with
+from phi4rg.lattice.fields import (
+    REAL_SCALAR,
+    Direction,
+    Field,
+    FieldKind,
+    PerSite,
+    Scalar,
+    field_with,
+)
 from phi4rg.lattice.geometry import neighbour_sum
 from phi4rg.lattice.potentials import FIELD_GRID, Potential, as_potential
 from phi4rg.moved import old_method_of_action

@@ -46,7 +46,9 @@ def plane_sums(phis: Fields) -> PlaneSums:
 def plane_products(phis: Fields, distance: int) -> Float[Array, "n L N N"]:
     """Return the sum of phi_a(x) phi_b(x + distance along the first axis) over each such plane."""
     planes = phis.reshape(*phis.shape[:2], -1, phis.shape[-1])
-    return jnp.einsum("nxsa,nxsb->nxab", planes, jnp.roll(planes, -distance, 1), precision="highest")
+    return jnp.einsum(
+        "nxsa,nxsb->nxab", planes, jnp.roll(planes, -distance, 1), precision="highest"
+    )
 
 
 def _plane_torques(phis: Fields, sums: PlaneSums, theory: Action) -> Float[Array, "n L N N"]:
@@ -61,7 +63,9 @@ def _plane_torques(phis: Fields, sums: PlaneSums, theory: Action) -> Float[Array
     return products - products.swapaxes(-1, -2)
 
 
-def _ward_identity(phis: Fields, sums: PlaneSums, m: Float[Array, "n N"], theory: Action) -> PerField:
+def _ward_identity(
+    phis: Fields, sums: PlaneSums, m: Float[Array, "n N"], theory: Action
+) -> PerField:
     """Return the left side of the identity less its right side, over V, for the longest waves."""
     size = phis.shape[1]
     volume = math.prod(phis.shape[1:-1])
@@ -70,7 +74,9 @@ def _ward_identity(phis: Fields, sums: PlaneSums, m: Float[Array, "n N"], theory
     waves = np.concatenate([np.cos(angles), np.sin(angles)]).astype(phis.dtype)
 
     amplitudes = jnp.einsum("wx,nxb->nwb", waves, sums, precision="highest") / volume
-    torques = jnp.einsum("wx,nxab->nwab", waves, _plane_torques(phis, sums, theory), precision="highest")
+    torques = jnp.einsum(
+        "wx,nxab->nwab", waves, _plane_torques(phis, sums, theory), precision="highest"
+    )
     left = jnp.einsum("na,nwb,nwab->n", m, amplitudes, torques, precision="highest")
     left /= theory.field.components - 1
     power = (amplitudes**2).sum((1, 2))

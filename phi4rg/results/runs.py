@@ -14,7 +14,12 @@ from phi4rg.analysis.means import Obs, mean_of
 from phi4rg.analysis.pages import page
 from phi4rg.errors import UserError
 from phi4rg.lattice.conventions import coupling_names, stated_couplings
-from phi4rg.lattice.couplings import couplings_of_level, differing_couplings, family_of
+from phi4rg.lattice.couplings import (
+    components_in,
+    couplings_of_level,
+    differing_couplings,
+    family_of,
+)
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.records import LevelEntry, Named, Summary
@@ -59,6 +64,7 @@ class Run:
         summary: the contents of its summary.json; docs/formats.md describes them.
         levels: the summary's entry for each size L.
         dim: the number of lattice dimensions.
+        components: the number N of the field's components.
         lam: the quartic coupling of the last level.
         family: that level's couplings by name, other than kappa and h.
     """
@@ -78,6 +84,7 @@ class Run:
         self.summary = summary
         with reporting_bad_entries(self.path / SUMMARY, "a run's summary"):
             self.dim: int = summary["dim"]
+            self.components = components_in(summary)
             self.lam: float = summary["lam"]
             self.family = family_of(summary)
             self.levels: dict[int, LevelEntry] = {level["L"]: level for level in summary["levels"]}
@@ -110,7 +117,7 @@ class Run:
             size: the level's L; by default the largest.
 
         Returns:
-            (L, ..., L, T), which is the shape of one field.
+            (L, ..., L, T). One field has that shape, and a further axis if it has several components.
         """
         return level_shape(self.levels[self._resolve_size(size)], self.dim)
 
@@ -197,18 +204,22 @@ class Run:
         """
         return observables(self.measurements(size), self.shape(size), self.dim, ensemble)
 
-    def two_point(self, size: int | None = None, ensemble: str = "run") -> TwoPoint:
+    def two_point(
+        self, size: int | None = None, ensemble: str = "run", channel: str | None = None
+    ) -> TwoPoint:
         """Compute a level's time-slice correlator. This needs no stored fields.
 
         Args:
             size: the level's L; by default the largest.
             ensemble: the name of the chain, as in `observables`.
+            channel: with several components in a field, "longitudinal" for component 0, or
+                "transverse" for one of the others. By default they are summed.
 
         Returns:
             A `TwoPoint`, which has the correlator, the effective mass, G(p) and the mass.
         """
         mean = functools.partial(mean_of, ensemble=ensemble)
-        return TwoPoint(self.measurements(size), self.shape(size), mean)
+        return TwoPoint(self.measurements(size), self.shape(size), mean, channel)
 
     @property
     def measured_by(self) -> Named | None:

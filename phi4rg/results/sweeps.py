@@ -45,7 +45,7 @@ from phi4rg.results.pooling import (
     without_user_observables,
 )
 from phi4rg.results.runs import Run, runs_beneath, shared_convention, swept_couplings
-from phi4rg.rg.universality import universality_class
+from phi4rg.rg.universality import class_of_couplings
 from phi4rg.store.files import local_path
 from phi4rg.store.folder import SUMMARY, is_run, read_summary
 
@@ -195,13 +195,14 @@ class Sweep(Run):
         return self._pooled_point(size, couplings).observables(_ensemble_prefix(ensemble))
 
     def two_point(
-        self, size: int | None = None, ensemble: str = "run", **couplings: float
+        self, size: int | None = None, ensemble: str = "run", channel: str | None = None, **couplings: float
     ) -> TwoPoint:
         """Compute the time-slice correlator of one point, over all its jobs.
 
         Args:
             size: the point's L; by default the largest.
             ensemble: a prefix for the names of the chains, as in `observables`.
+            channel: "longitudinal" or "transverse", as in `Run.two_point`.
             **couplings: enough of the point's couplings to single it out.
 
         Returns:
@@ -209,7 +210,7 @@ class Sweep(Run):
         """
         point = self._pooled_point(size, couplings)
         mean = functools.partial(point.mean, name=_ensemble_prefix(ensemble))
-        return TwoPoint(point.columns, point.shape, mean)
+        return TwoPoint(point.columns, point.shape, mean, channel)
 
     def _index_of_point(
         self, entries: Sequence[LevelEntry], size: int | None, wanted: Mapping[str, float]
@@ -283,7 +284,8 @@ class Sweep(Run):
         entry = self._analysis.entry
         first_job = self.jobs[0]
         is_cubic = len(set(first_job.shape())) == 1
-        checks += scaling_checks(entry, universality_class(first_job.dim), is_cubic=is_cubic)
+        if universality := class_of_couplings(first_job.dim, first_job.family):
+            checks += scaling_checks(entry, universality, is_cubic=is_cubic)
         if missing:
             entry["missing"] = missing
         top_sizes = {max(run.levels) for run in self.jobs}
@@ -291,6 +293,7 @@ class Sweep(Run):
             "stage": "analyze",
             "dim": self.jobs[0].dim,
             **self.jobs[0].family,
+            "components": first_job.components,
             "levels": [point for point in entry["points"] if point["L"] in top_sizes],
             "sweep": entry,
         }

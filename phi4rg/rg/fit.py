@@ -1,5 +1,6 @@
 """Tuning the kernel, so that blocked fine fields look like fields sampled on the coarse lattice."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.fields import Fields
+from phi4rg.lattice.fields import FieldKind, Fields, field_of_batch
 from phi4rg.lattice.measure import CORRELATORS, operators
 from phi4rg.numerics import default_numerics
 from phi4rg.rg.kernel import Kernel, block, field_rescaling, normalized_kernel, spectrum
@@ -34,9 +35,8 @@ class KernelFit(NamedTuple):
     eta_error: float | None
 
 
-def _fitted_operators(phis: Fields) -> Float[Array, "n operator"]:
-    values = operators(phis)
-    values["m2"] = values["m"] ** 2
+def _fitted_operators(phis: Fields, field: FieldKind) -> Float[Array, "n operator"]:
+    values = operators(phis, field)
     return jnp.stack([values[name] for name in FITTED], 1)
 
 
@@ -81,12 +81,13 @@ class _KernelProblem:
         self._fine_chunks = _in_chunks(fine)
         self._start = start
         self._eta = eta
-        direct = map(jax.jit(_fitted_operators), _in_chunks(coarse))
+        field = field_of_batch(fine, start.dim)
+        direct = map(jax.jit(functools.partial(_fitted_operators, field=field)), _in_chunks(coarse))
         self._direct = np.concatenate(list(direct), dtype=np.float64)
 
         @jax.jit
         def blocked(parameters: Array, phis: Fields) -> Array:
-            return _fitted_operators(block(self.kernel(parameters), phis))
+            return _fitted_operators(block(self.kernel(parameters), phis, field.components), field)
 
         @jax.jit
         def penalties(parameters: Array) -> Array:
@@ -147,7 +148,8 @@ def fit_kernel(
 
     Args:
         fine: fields of shape (n, 2L, ..., 2L), which are blocked.
-        coarse: fields of shape (n', L, ..., L), sampled at the matching coupling.
+        coarse: fields of shape (n', L, ..., L), sampled at the matching coupling. Both have a
+            further last axis if there are several components.
         start: the first guess, which also fixes the radius.
         eta: the anomalous dimension, which fixes the kernel's sum.
         float_eta: fit eta too, starting from the given value.

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phi4rg.lattice.couplings import same_value
+from phi4rg.lattice.couplings import components_in, same_value
+from phi4rg.lattice.fields import field_with
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.universality import UniversalityClass, universality_class
 from phi4rg.samplers import BUILT_IN
@@ -141,6 +142,8 @@ class Ladder:
         blocking: in a running ladder, the step to the coarser theory. None in a fixed one.
         finite_sizes: the corrections to scaling of the lattices that were matched, ascending.
         slopes: how the largest of them responds to the couplings, if that was measured.
+        size_correction: in a fixed ladder, the corrections to scaling that each level's kappa
+            makes up for. Only several components have it, since they have no running ladder.
     """
 
     dim: int
@@ -156,11 +159,12 @@ class Ladder:
     blocking: Blocking | None = dataclasses.field(default=None, repr=False)
     finite_sizes: tuple[FiniteSize, ...] = dataclasses.field(default=(), repr=False)
     slopes: Slopes | None = dataclasses.field(default=None, repr=False)
+    size_correction: FiniteSize | None = dataclasses.field(default=None, repr=False)
 
     @property
     def universality(self) -> UniversalityClass:
         """The class of the critical point."""
-        return universality_class(self.dim)
+        return universality_class(self.dim, field_with(components_in(self.family)))
 
     @property
     def family(self) -> dict[str, Any]:
@@ -320,6 +324,29 @@ class Ladder:
         return FiniteSize(
             size, factor * below.shift, factor * below.shift_error, u4, below.U4_error
         )
+
+    def corrected_size(self, size: int) -> FiniteSize | None:
+        """Return the `size_correction` at another size, which it reaches by a power law."""
+        matched = self.size_correction
+        if matched is None:
+            return None
+        universality = self.universality
+        fading = (size / matched.size) ** -universality.correction_exponent
+        factor = fading * (size / matched.size) ** (-1 / universality.nu)
+        u4 = universality.U4 + fading * (matched.U4 - universality.U4)
+        shift_error = factor * matched.shift_error
+        return FiniteSize(size, factor * matched.shift, shift_error, u4, fading * matched.U4_error)
+
+    def kappa_correction(self, size: int, top_size: int) -> float:
+        """Return what to add to the kappa of a level, so that it has the xi / L of the top level.
+
+        It is 0 without a `size_correction`, and if that is within two errors of 0.
+        """
+        level, top = self.corrected_size(size), self.corrected_size(top_size)
+        if level is None or top is None or abs(level.shift) < 2 * level.shift_error:
+            return 0.0
+        magnification = (top_size / size) ** (1 / self.universality.nu)
+        return round(level.shift - magnification * top.shift, _KAPPA_DIGITS)
 
     def chi_slope(self, size: float) -> float:
         """Return d log chi / d kappa on a critical lattice of this size. It needs `slopes`."""

@@ -6,7 +6,8 @@ A cascade assumes a class. Everything that depends on which one asks `universali
 import dataclasses
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.fields import REAL_SCALAR, FieldKind
+from phi4rg.lattice.couplings import POTENTIAL, Couplings, components_in
+from phi4rg.lattice.fields import REAL_SCALAR, FieldKind, RealVector, field_with
 from phi4rg.lattice.ising import ISING
 
 UPPER_CRITICAL_DIMENSION = 4
@@ -80,7 +81,31 @@ _CLASSES: dict[tuple[FieldKind, int], UniversalityClass] = {
     (REAL_SCALAR, 2): _ising(2, correction_exponent=1.75, U4_finite_size_error=0.006),
     (REAL_SCALAR, 3): _ising(3, correction_exponent=0.83, U4_finite_size_error=0.02),
     (REAL_SCALAR, 4): _ising(4, correction_exponent=0.0, U4_finite_size_error=0.1),
+    # The exponents and invariants are those of Hasenbusch and coauthors (arXiv:1910.05916 and
+    # 2112.03783, cond-mat/0605083 and cond-mat/0010463). As for one component, a small lattice's
+    # U4 may lie a tenth of the way to its value at the Gaussian fixed point.
+    (RealVector(2), 3): UniversalityClass("XY", 3, 0.0381, 0.6717, 0.58568, 0.5924, 0.79, 0.011),
+    (RealVector(3), 3): UniversalityClass(
+        "Heisenberg", 3, 0.0378, 0.7116, 0.62024, 0.5640, 0.76, 0.008
+    ),
+    (RealVector(4), 3): UniversalityClass("O(4)", 3, 0.0362, 0.7482, 0.63533, 0.5473, 0.76, 0.006),
 }
+
+
+def class_of_couplings(dim: int, couplings: Couplings) -> UniversalityClass | None:
+    """Return the class of an action or of a summary, or None if the package knows none."""
+    is_isotropic = (couplings.get(POTENTIAL) or {}).get("isotropic", True)
+    return _CLASSES.get((field_with(components_in(couplings)), dim)) if is_isotropic else None
+
+
+def why_there_is_no_class(dim: int, field: FieldKind) -> str:
+    """Return the reason for which the package knows no class of this field."""
+    theory = f"components={field.components} in dim={dim}"
+    if dim == 2 and field.components == 2:
+        return f"{theory} has no ordinary critical point, but a Kosterlitz-Thouless transition"
+    if dim == 2:
+        return f"{theory} has no critical point, since a continuous symmetry cannot break there"
+    return f"phi4rg knows the critical point of 2, 3 and 4 components in dim=3, but not of {theory}"
 
 
 def universality_class(dim: int, field: FieldKind = REAL_SCALAR) -> UniversalityClass:
@@ -92,7 +117,7 @@ def universality_class(dim: int, field: FieldKind = REAL_SCALAR) -> Universality
     """
     if (field, dim) not in _CLASSES:
         raise UserError(
-            f"phi4rg knows no universality class of {field} in dim={dim}, and a cascade needs "
-            "one; use stage=sample with a number for kappa"
+            f"{why_there_is_no_class(dim, field)}. A cascade, its tuning and kappa=critical all "
+            "need that; use stage=sample with a number for kappa or mass2"
         )
     return _CLASSES[field, dim]

@@ -111,7 +111,9 @@ def ddhmc_sweeps(
     dynamics = dynamics_of_domain(dynamics, sides, theory)
     sites_by_colour = jnp.asarray(domain_sites(shape, sides))
     domain_numbers = counters(sites_by_colour.shape[1:2])
-    trajectories = jax.vmap(functools.partial(update_domain, theory=theory, dt=dt, dynamics=dynamics))
+    trajectories = jax.vmap(
+        functools.partial(update_domain, theory=theory, dt=dt, dynamics=dynamics)
+    )
     moving_sum = functools.partial(_hopping_sum_within, theory=theory)
 
     def overrelax_colour(turn: Array, phi: Field) -> Field:

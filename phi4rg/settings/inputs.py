@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from phi4rg.errors import UserError
 from phi4rg.lattice.conventions import to_mass
 from phi4rg.lattice.couplings import (
+    COMPONENTS,
     POTENTIAL,
     RUNNING,
     STANDARD,
@@ -80,6 +81,7 @@ def open_input(
     settings = request.settings
     defines_theory = settings.stage in ("analyze", "export") and key == "input"
     dim = None if defines_theory and "dim" not in request.given else settings.dim
+    components = None if defines_theory and COMPONENTS not in request.given else settings.components
     fields = open_ensemble(
         request[key],
         key=settings.input_key,
@@ -89,6 +91,7 @@ def open_input(
         T=last_extent,
         layout=settings.input_layout,
         header=settings.input_header,
+        components=components,
     )
     request = request.with_input(key, fields)
 

@@ -7,7 +7,7 @@ from phi4rg.lattice.couplings import differing_couplings, family_of
 from phi4rg.settings.request import Request
 from phi4rg.store.folder import RunFolder
 from phi4rg.store.ladders import shipped_ladder
-from phi4rg.store.trajectories import shipped_trajectory
+from phi4rg.store.trajectories import trajectory_for
 
 _KEY = "matching.running"
 
@@ -23,9 +23,10 @@ def _has_running_model(request: Request) -> bool:
 def _why_it_cannot_run(request: Request) -> str | None:
     """Return what ties all levels to one theory, if anything does."""
     settings = request.settings
-    trajectory = shipped_trajectory(settings.dim)
+    trajectory = trajectory_for(request.family, settings.dim)
     if trajectory is None:
-        return f"no RG trajectory is known in dim={settings.dim}"
+        with_components = " with several components" if settings.components > 1 else ""
+        return f"no RG trajectory is known in dim={settings.dim}{with_components}"
     if not differing_couplings(request.family, trajectory.fixed_point.family):
         return "this theory is the one that the coarser levels of all others approach"
     if settings.stage == "tune":

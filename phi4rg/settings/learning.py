@@ -8,7 +8,6 @@ import math
 from phi4rg.errors import UserError
 from phi4rg.flow.architecture import Architecture, default_order, parse_order, spell_order
 from phi4rg.rg.fit import FEWEST_CONFIGURATIONS
-from phi4rg.rg.universality import universality_class
 from phi4rg.settings.declare import AUTO
 from phi4rg.settings.inputs import (
     check_coupling,
@@ -20,7 +19,7 @@ from phi4rg.settings.inputs import (
 from phi4rg.settings.ladders import with_kind_of_ladder
 from phi4rg.settings.models import load_kernel_and_model
 from phi4rg.settings.request import Request
-from phi4rg.settings.schema import AccuracyTrials
+from phi4rg.settings.schema import SETTINGS, AccuracyTrials
 from phi4rg.settings.theories import check_has_critical_point
 from phi4rg.settings.user_code import with_sampler
 
@@ -29,6 +28,9 @@ _DEFAULT_TUNE_N = {2: 25000, 3: 5000, 4: 5000}
 _DEFAULT_TRAIN_N = {2: 10000, 3: 2500, 4: 2500}
 _DEFAULT_BATCH = {2: 8, 3: 4, 4: 4}
 _DEFAULT_KERNEL_RADIUS = {2: 3, 3: 2, 4: 1}
+# With several components, a larger kernel or larger networks than these gain nothing in std(log w).
+_VECTOR_KERNEL_RADIUS = 1
+_VECTOR_NETWORKS = {"train.width": 8, "train.depth": 1}
 
 _FEWEST_TRAINING_FIELDS = 2
 _DEFAULT_CALIBRATION_SIZE = 256  # in millions of sites
@@ -71,8 +73,12 @@ def first_kernel_shape(request: Request) -> tuple[int, float]:
     """Return the radius and eta of the kernel that a fit starts from."""
     dim = request.settings.dim
     tune = request.settings.tune
-    default_radius = request.kernel.radius if request.kernel else _DEFAULT_KERNEL_RADIUS[dim]
-    eta = universality_class(dim).eta if tune.eta is None else tune.eta
+    default_radius = (
+        _DEFAULT_KERNEL_RADIUS[dim] if request.settings.components == 1 else _VECTOR_KERNEL_RADIUS
+    )
+    if request.kernel:
+        default_radius = request.kernel.radius
+    eta = request.universality.eta if tune.eta is None else tune.eta
     return tune.radius or default_radius, eta
 
 
@@ -85,6 +91,7 @@ def architecture_of(request: Request) -> Architecture:
         width=train.width,
         depth=train.depth,
         bins=train.bins,
+        components=request.settings.components,
     )
 
 
@@ -193,9 +200,24 @@ def _with_architecture_of_model(request: Request, architecture: Architecture) ->
     return request.with_settings(fixed_by_model)
 
 
+def _with_vector_networks(request: Request) -> Request:
+    """Give the flow for several components its smaller networks, where the user has not chosen."""
+    if request["train.bins"] != SETTINGS["train.bins"].default:
+        raise UserError(
+            f"train.bins={request['train.bins']} is for splines, which the flow for several "
+            "components does not have; leave it out"
+        )
+    left_open = [
+        key for key in _VECTOR_NETWORKS if key not in request.given or request[key] == AUTO
+    ]
+    return request.with_settings({key: _VECTOR_NETWORKS[key] for key in left_open})
+
+
 def _with_training_defaults(request: Request) -> Request:
     """Fill in the `train` keys that are still `auto`. Joint training takes a smaller network."""
     dim = request.settings.dim
+    if request.settings.components > 1 and not request.has_model:
+        request = _with_vector_networks(request)
     train = request.settings.train
     joint = request.kernel is None if train.joint is None else train.joint
     return request.with_settings(

@@ -181,6 +181,9 @@ def choose_levels(request: Request, theory: Action, ladder: Ladder, root_size: i
     else:
         cause = f"mass2={request['mass2']} is so far from the critical point"
     level_count = min(len(rungs), len(external_fields))
+    for doublings_below, rung in enumerate(rungs):
+        correction = ladder.kappa_correction(last_size // 2**doublings_below, last_size)
+        rungs[doublings_below] = rung._replace(kappa=rung.kappa + correction)
     theories = [theory]
     coarser_levels = zip(ladder.ladders(doublings), rungs[1:], external_fields[1:], strict=False)
     for finer_ladder, rung, level_h in coarser_levels:

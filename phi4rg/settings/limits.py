@@ -82,7 +82,7 @@ def is_model(value: Any) -> bool:
 
 def _is_layout(value: Any) -> bool:
     """Whether the value names an array's axes. Commas, brackets and spaces may stand between."""
-    return isinstance(value, str) and bool(re.fullmatch(r"[-,\s()\[\]1ncLTV]{1,40}", value))
+    return isinstance(value, str) and bool(re.fullmatch(r"[-,\s()\[\]1ncLTVN]{1,40}", value))
 
 
 def _is_code(value: Any) -> bool:
@@ -105,7 +105,7 @@ def _looks_like_order(value: Any) -> bool:
     return isinstance(value, str) and value.startswith("d") and len(value) < _LONGEST_ORDER
 
 
-LAYOUT = Rule(_is_layout, "a letter of n, c, L, T, V for each axis, such as LLn")
+LAYOUT = Rule(_is_layout, "a letter of n, c, L, T, V, N for each axis, such as LLn")
 MODEL = Rule(lambda value: TEXT.allows(value) or is_model(value), TEXT.wording)
 CODE = Rule(_is_code, "SOURCE:NAME")
 SIZES = Rule(_is_list_of_sizes, "a list of sizes such as [64,256]")

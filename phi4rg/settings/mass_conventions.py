@@ -10,7 +10,8 @@ from phi4rg.lattice.theory import Theory
 from phi4rg.rg.running import standard_ladder
 from phi4rg.settings.request import Request
 from phi4rg.settings.schema import CRITICAL, MASS
-from phi4rg.store.trajectories import shipped_trajectory
+from phi4rg.store.ladders import shipped_ladder, shipped_ladders
+from phi4rg.store.trajectories import trajectory_for
 
 # How closely a given kappa or lam must agree with a mass convention. Messages show seven digits.
 _CONVERSION_TOLERANCE = 1e-6
@@ -56,13 +57,18 @@ def _first_guess_at_critical(request: Request) -> Theory:
     settings = request.settings
     quartic, half = request["quartic"], request["half"]
     massless = at_fixed_quartic(1 / (2 * settings.dim), quartic, half=half)
-    trajectory = shipped_trajectory(settings.dim)
+    trajectory = trajectory_for(request.family, settings.dim)
     if quartic == 0:
         raise UserError(
             "mass2=critical needs a quartic above 0; with further couplings alone, give lam=0 "
             "kappa=critical"
         )
     if trajectory is None:
+        for ladder in shipped_ladders(settings.dim):
+            near_its_lam = at_fixed_quartic(ladder.kappa_critical, quartic, half=half)
+            family = request.family | {"lam": near_its_lam.lam}
+            if shipped_ladder(family, settings.dim):
+                return near_its_lam
         return massless
 
     def kappa_critical_at(lam: float) -> float:

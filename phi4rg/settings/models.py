@@ -5,11 +5,15 @@ from pathlib import Path
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import are_in_one_region, differing_couplings, format_couplings
+from phi4rg.lattice.couplings import (
+    are_in_one_region,
+    components_in,
+    differing_couplings,
+    format_couplings,
+)
 from phi4rg.lattice.random_numbers import key_of_seed
 from phi4rg.plugins import load_code
 from phi4rg.rg.kernel import Kernel, field_rescaling, multiplicities
-from phi4rg.rg.universality import universality_class
 from phi4rg.settings.declare import AUTO
 from phi4rg.settings.ladders import with_kind_of_ladder
 from phi4rg.settings.request import Request, digest, model_digest
@@ -36,9 +40,9 @@ def load_kernel_and_model(request: Request) -> Request:
     if settings.kernel:
         kernel = load_kernel(settings.kernel)
         request = request.replace(kernel=kernel)
-        if _sums_to_one(kernel):
-            request = request.with_note(_note_on_missing_rescaling(kernel, settings.kernel))
         _check_dimension(request, "kernel", kernel)
+        if _sums_to_one(kernel):
+            request = request.with_note(_note_on_missing_rescaling(request, kernel))
     if settings.stage == "tune":
         return request
 
@@ -48,6 +52,7 @@ def load_kernel_and_model(request: Request) -> Request:
     if settings.model:
         card = _card_of_named_model(request)
         _check_kernel_of_model(request, card.kernel)
+        _check_components(request, components_in(card.family))
         check_upscaler_is_given(card, settings.model, request.upscaler is not None)
         return request.replace(card=card)
     return request
@@ -80,8 +85,8 @@ def _load_upscaler(request: Request) -> Request:
             "replaces; leave it out"
         )
     code = load_code("upscaler", settings.upscaler)
-    upscaler = make_upscaler(code.function, settings.dim, key_of_seed(0), code.name)
-    behaviour = upscaler_behaviour(upscaler, settings.dim)
+    upscaler = make_upscaler(code.function, settings.dim, key_of_seed(0), code.name, request.field)
+    behaviour = upscaler_behaviour(upscaler, settings.dim, request.field)
     return request.with_code("upscaler", code.with_checksum_of(behaviour))
 
 
@@ -97,9 +102,11 @@ def _with_vetted_model(request: Request) -> Request:
     _check_kernel_of_model(request, model.kernel)
     dim = request.settings.dim
     behaviour = ""
-    if type(model.flow) is not ConditionalFlow:
-        check_upscaler(model.flow, dim, type(model.flow).__name__)
-        behaviour = upscaler_behaviour(model.flow, dim)
+    if type(model.flow) is ConditionalFlow:
+        _check_components(request, model.flow.architecture.components)
+    else:
+        check_upscaler(model.flow, dim, type(model.flow).__name__, request.field)
+        behaviour = upscaler_behaviour(model.flow, dim, request.field)
     return request.replace(model_fingerprint=digest([model_checksum(model), behaviour]))
 
 
@@ -150,7 +157,7 @@ def _best_shipped_model(request: Request) -> ModelCard | None:
     def fits(card: ModelCard) -> bool:
         return (
             card.kernel.dim == request.settings.dim
-            and not differing_couplings(card.family, request.family)
+            and not differing_from_model(request, card, lam_is_final=True)
             and _is_requested_kernel(request, card.kernel)
         )
 
@@ -171,11 +178,12 @@ def _sums_to_one(kernel: Kernel) -> bool:
     return abs(total - 1) <= _UNIT_SUM_TOLERANCE
 
 
-def _note_on_missing_rescaling(kernel: Kernel, name: str) -> str:
-    factor = field_rescaling(kernel.dim, universality_class(kernel.dim).eta)
+def _note_on_missing_rescaling(request: Request, kernel: Kernel) -> str:
+    name = request.settings.kernel
+    factor = field_rescaling(kernel.dim, request.universality.eta)
     return (
         f"kernel={name} sums to 1, so it lacks the factor 2^((dim - 2 + eta) / 2) that a fixed "
-        f"point needs. It is used as it is; multiply it by {factor:.7g} for the Ising eta."
+        f"point needs. It is used as it is; multiply it by {factor:.7g} for the {request.universality.name} eta."
     )
 
 
@@ -188,6 +196,14 @@ def _check_dimension(request: Request, key: str, kernel: Kernel) -> None:
         )
 
 
+def _check_components(request: Request, of_model: int) -> None:
+    if of_model != request.settings.components:
+        raise UserError(
+            f"model={request['model']} is for components={of_model}, not "
+            f"components={request.settings.components}; give model=auto"
+        )
+
+
 def _check_kernel_of_model(request: Request, kernel: Kernel) -> None:
     _check_dimension(request, "model", kernel)
     if not _is_requested_kernel(request, kernel):
@@ -197,14 +213,20 @@ def _check_kernel_of_model(request: Request, kernel: Kernel) -> None:
         )
 
 
-def differing_from_model(request: Request, card: ModelCard) -> list[str]:
+def differing_from_model(
+    request: Request, card: ModelCard, *, lam_is_final: bool = False
+) -> list[str]:
     """Return the couplings that keep a model from serving the run's theory.
 
-    A model of a running ladder also serves a nearby lam.
+    A model of a running ladder, or for several components, also serves a nearby lam. With
+    `mass2=critical` lam is only a guess at first, and is not compared unless `lam_is_final`.
     """
     names = differing_couplings(card.family, request.family)
-    is_near = card.coarse_lam is not None and are_in_one_region(card.lam, request["lam"])
-    is_still_a_guess = request.settings.mass2 == request.settings.kappa == CRITICAL
+    serves_a_region = card.coarse_lam is not None or components_in(card.family) > 1
+    is_near = serves_a_region and are_in_one_region(card.lam, request["lam"])
+    is_still_a_guess = (
+        request.settings.mass2 == request.settings.kappa == CRITICAL and not lam_is_final
+    )
     return [name for name in names if name != "lam" or not (is_near or is_still_a_guess)]
 
 

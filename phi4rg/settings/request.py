@@ -11,7 +11,7 @@ from typing import Any
 
 from phi4rg.lattice.conventions import MASS_COUPLINGS, stated_couplings, to_mass
 from phi4rg.lattice.couplings import POTENTIAL, STANDARD, couplings_in, family_of
-from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.fields import FieldKind, Shape, field_with
 from phi4rg.lattice.geometry import shape_of
 from phi4rg.lattice.potentials import Potential
 from phi4rg.lattice.theory import Action, Theory
@@ -20,6 +20,7 @@ from phi4rg.plugins import Code
 from phi4rg.records import ConventionEntry
 from phi4rg.results.runs import Run
 from phi4rg.rg.kernel import Kernel
+from phi4rg.rg.universality import UniversalityClass, universality_class
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.samplers.trajectory import Dynamics
 from phi4rg.settings.declare import AUTO, plain_values, top_level_name, with_values
@@ -153,6 +154,16 @@ class Request:
         return {key: value for key, value in values.items() if top_level_name(key) in names}
 
     # The theory.
+
+    @property
+    def field(self) -> FieldKind:
+        """The kind of field."""
+        return field_with(self.settings.components)
+
+    @property
+    def universality(self) -> UniversalityClass:
+        """The class of its critical point. If the package knows none, the request is refused."""
+        return universality_class(self.settings.dim, self.field)
 
     @property
     def couplings(self) -> dict[str, Any]:

@@ -104,9 +104,13 @@ def _without_redundant_last_extent(request: Request) -> Request:
 def _check_volume(request: Request) -> None:
     settings = request.settings
     # The analysis of whole runs has no L of its own.
-    if not settings.L or math.prod(request.shape(settings.L)) <= _LARGEST_VOLUME:
+    if (
+        not settings.L
+        or math.prod(request.shape(settings.L)) * settings.components <= _LARGEST_VOLUME
+    ):
         return
     lattice = f"L={settings.L} with T={settings.T}" if settings.T else f"L={settings.L}"
+    counted = "sites" if settings.components == 1 else "sites times components"
     raise UserError(
-        f"{lattice} in dim={settings.dim} is over the limit of 2^30 sites; give a smaller L"
+        f"{lattice} in dim={settings.dim} is over the limit of 2^30 {counted}; give a smaller L"
     )

@@ -13,6 +13,7 @@ from phi4rg.errors import UserError
 from phi4rg.settings.request import Request
 
 # Peak bytes for each site that a device works on, by stage, as measured on a CPU, with a margin.
+# Here and below, a site counts once for each of its components.
 _WORKING_BYTES_PER_SITE = {
     "cascade": 80,
     "sample": 100,
@@ -102,7 +103,7 @@ def check_memory(
     lasting = _lasting_bytes(request)
     per_device = _working_bytes(request, sites_at_once, devices, on_accelerator=bool(device_memory))
     if device_memory:
-        in_transfer = busy_devices * _TRANSFER_BYTES_PER_SITE * sites_at_once
+        in_transfer = busy_devices * _TRANSFER_BYTES_PER_SITE * sites_at_once * settings.components
         needs = [_Need(lasting + in_transfer, host_memory()), _Need(per_device, device_memory)]
     else:
         needs = [_Need(lasting + busy_devices * per_device, host_memory())]
@@ -135,7 +136,7 @@ def _lasting_bytes(request: Request) -> int:
         per_last_field * request.count_at(settings.L), _ANALYSIS_BYTES_PER_FIELD * settings.n
     )
     if settings.stage == "tune":
-        total += _TUNING_BYTES_PER_SITE * settings.n * math.prod(shape)
+        total += _TUNING_BYTES_PER_SITE * settings.n * math.prod(shape) * settings.components
     return total
 
 
@@ -148,10 +149,12 @@ def _working_bytes(request: Request, sites: int, devices: int, *, on_accelerator
         and not settings.cascade.cluster_sweeps
     )
     if is_ddhmc_cascade and not on_accelerator:
-        return _CPU_DDHMC_BYTES_PER_SITE * sites
-    total = _WORKING_BYTES_PER_SITE[settings.stage] * sites
+        return _CPU_DDHMC_BYTES_PER_SITE * sites * settings.components
+    total = _WORKING_BYTES_PER_SITE[settings.stage] * sites * settings.components
     if settings.stage == "train":
-        batch_sites = settings.train.batch * math.prod(request.shape(settings.L))
+        batch_sites = (
+            settings.train.batch * math.prod(request.shape(settings.L)) * settings.components
+        )
         total += _TRAINING_BYTES_PER_CHANNEL * settings.train.width * batch_sites // devices
     return total
 
@@ -184,7 +187,7 @@ def _stored_bytes(request: Request, size: int) -> int:
     samples_to_learn = settings.stage in ("tune", "train") and not settings.input
     per_field = _STORED_BYTES_PER_FIELD + _STORED_BYTES_PER_TIME_SLICE * shape[-1]
     if request.stores(size) or samples_to_learn or settings.stage == "export":
-        per_field += _STORED_BYTES_PER_SITE * math.prod(shape)
+        per_field += _STORED_BYTES_PER_SITE * math.prod(shape) * settings.components
     return request.count_at(size) * per_field
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from phi4rg.errors import UserError
-from phi4rg.rg.universality import universality_class
+from phi4rg.lattice.couplings import is_standard_action
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.settings.inputs import (
     check_family_of_input,
@@ -104,7 +104,7 @@ def _with_root_size(request: Request) -> Request:
     root_size = default_root_size(settings.L, settings.dim, settings.T)
     can_be_halved = (
         root_size == DEFAULT_ROOT[settings.dim]
-        and universality_class(settings.dim).below_upper_critical_dimension
+        and request.universality.below_upper_critical_dimension
     )
     # The roots of a running ladder have the standard action.
     if can_be_halved and _roots_may_be_slow(request) and not settings.matching.running:
@@ -127,7 +127,7 @@ def _with_last_extent(request: Request) -> Request:
 
 def _roots_may_be_slow(request: Request) -> bool:
     """Whether the theory has couplings beyond lam. Without any, clusters are known to be fast."""
-    return len(request.family) > 1
+    return not is_standard_action(request.family)
 
 
 def _with_cascade_samplers(request: Request) -> Request:
@@ -137,7 +137,7 @@ def _with_cascade_samplers(request: Request) -> Request:
         request = request.with_choice_by_cost("cascade.root_sampler")
     # At the upper critical dimension a doubling gets the longest waves wrong too. They then have
     # to relax as well, which they do far sooner with clusters.
-    is_scale_invariant = universality_class(settings.dim).below_upper_critical_dimension
+    is_scale_invariant = request.universality.below_upper_critical_dimension
     level_sampler = settings.sampler or ("ddhmc" if is_scale_invariant else "wolff")
     root_sampler = settings.cascade.root_sampler or "wolff"
     request = with_sampler(request, "sampler", level_sampler, settings.L)

@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, make_dataclass
 from typing import TYPE_CHECKING, Any
 
-from phi4rg.lattice.couplings import COUPLINGS, STANDARD
+from phi4rg.lattice.couplings import COUPLINGS, MOST_COMPONENTS, STANDARD
 from phi4rg.rg import SHIPPED_STATISTICS
 from phi4rg.samplers import BUILT_IN
 from phi4rg.settings.declare import AUTO, declarations, group, setting
@@ -74,7 +74,12 @@ _KAPPA = number(*COUPLINGS["kappa"].limits)
 class Hmc:
     """Trajectories. In a cascade these keys apply to the rethermalization after each doubling."""
 
-    steps: int = setting(8, whole(1, 10**4), "integrator steps in a trajectory")
+    steps: int = setting(
+        8,
+        whole(1, 10**4),
+        "integrator steps in a trajectory; a domain that is one site with several components takes "
+        "half as many",
+    )
     dt: float | None = setting(
         AUTO,
         number(1e-4, 100),
@@ -87,7 +92,8 @@ class Hmc:
         AUTO,
         whole(1, 256),
         "side of the domains that DD-HMC updates separately; L must be a multiple of twice this. "
-        "`auto` is about 4, and 8 with the model `paper-2d`",
+        "`auto` is about 4, 8 with the model `paper-2d`, and 1 with several components where the "
+        "action allows overrelaxation and has no `hop2`",
     )
     integrator: str = setting(
         "leapfrog",
@@ -204,13 +210,15 @@ class Tune:
     """Tuning the kernel."""
 
     radius: int = setting(
-        AUTO, whole(1, 8), "how many sites away the kernel reaches; `auto` is 5 - dim"
+        AUTO,
+        whole(1, 8),
+        "how many sites away the kernel reaches; `auto` is 5 - dim, and 1 with several components",
     )
     eta: float = setting(
         AUTO,
         number(-1, 2),
         "the anomalous dimension, which fixes the sum of the kernel's coefficients; `auto` is the "
-        "Ising value",
+        "value of the universality class",
     )
     float_eta: bool = setting(False, FLAG, "fit eta too, instead of holding it fixed")
     locality: float = setting(
@@ -271,10 +279,18 @@ class Train:
     width: int = setting(
         AUTO,
         whole(2, 1024),
-        "channels in each hidden layer; `auto` is 16 for joint training, else 24",
+        "channels in each hidden layer; `auto` is 16 for joint training, else 24, and 8 with "
+        "several components",
     )
-    depth: int = setting(2, whole(1, 16), "hidden layers in the network of each coupling layer")
-    bins: int = setting(4, whole(2, 32), "bins of the spline that transforms each site")
+    depth: int = setting(
+        2,
+        whole(1, 16),
+        "hidden layers in the network of each coupling layer; with several components the default "
+        "is 1",
+    )
+    bins: int = setting(
+        4, whole(2, 32), "bins of the spline that transforms a site of one component"
+    )
     roots: int = setting(
         4096,
         whole(16, 10**6),
@@ -365,11 +381,20 @@ else:
 class Settings(_Couplings):
     """Main keys."""
 
+    components: int = setting(
+        1,
+        whole(1, MOST_COMPONENTS),
+        "the number N of the field's components. Above 1 the symmetry is O(N), and a field has a "
+        "further last axis of that length",
+        decides=_EVERY_STAGE,
+        opt_in=True,
+    )
     potential: Any = setting(
         None,
         CODE,
         "your own term in the action of each site: a JAX function `NAME(phi)` that acts on each "
-        "value separately. SOURCE is a module or a `.py` file",
+        "value separately, or with several components on the vector of one site. SOURCE is a "
+        "module or a `.py` file",
         decides=_EVERY_STAGE,
         opt_in=True,
     )

@@ -5,6 +5,7 @@ from phi4rg.lattice.classical import check_bounded, is_modulated
 from phi4rg.lattice.couplings import (
     COUPLINGS,
     POTENTIAL,
+    components_in,
     differing_couplings,
     family_of,
     format_couplings,
@@ -46,7 +47,7 @@ def _with_float_couplings(request: Request) -> Request:
 def _load_potential(request: Request) -> Request:
     if request.settings.potential is None:
         return request
-    potential = as_potential(request.settings.potential)
+    potential = as_potential(request.settings.potential, request.settings.components)
     code = Code(potential, potential["name"], potential["checksum"])
     return request.replace(potential=potential).with_code(POTENTIAL, code)
 
@@ -73,25 +74,37 @@ def _default_to_critical(request: Request) -> Request:
 
 def _with_remark_on_default_kappa(request: Request) -> Request:
     dim = request.settings.dim
+    components = request.settings.components
     default = (
         f"kappa={request.settings.kappa}, the critical point of the standard action in two "
         "dimensions"
     )
+    if components > 1:
+        presets = [f"experiment={name}" for name in _presets_in(dim, components)]
+        return request.with_warning(
+            f"no kappa was given, so this run has {default} and with one component; give "
+            f"{' or '.join(['the kappa that you mean', *presets])}"
+        )
     if dim == 2:
         return request.with_note(
             f"No kappa was given, so this run has {default}. For that of this theory, give "
             "kappa=critical."
         )
-    choices = ["kappa=critical", *(f"experiment={name}" for name in _presets_in(dim))]
+    choices = ["kappa=critical", *(f"experiment={name}" for name in _presets_in(dim, components))]
     return request.with_warning(
         f"no kappa was given, so this run has {default}, which in dim={dim} lies deep in the "
         f"broken phase; give {' or '.join(choices)}, or the kappa that you mean"
     )
 
 
-def _presets_in(dim: int) -> list[str]:
-    """Return the names of the presets that choose a theory in this many dimensions, if not two."""
-    return [name for name in preset_names() if preset(name).get("dim") == dim]
+def _presets_in(dim: int, components: int) -> list[str]:
+    """Return the names of the presets with so many components and dimensions, if those are not two."""
+    presets = {name: preset(name) for name in preset_names()}
+    return [
+        name
+        for name, values in presets.items()
+        if values.get("dim") == dim and components_in(values) == components
+    ]
 
 
 def _keeps_shipped_critical_point(request: Request, shipped: Ladder) -> bool:
@@ -159,15 +172,22 @@ def long_links(request: Request) -> dict[str, int]:
 
 
 def check_has_critical_point(request: Request) -> None:
-    """Refuse an action that plainly has no Ising critical point."""
+    """Refuse an action that plainly has no critical point of a class that the package knows."""
+    name = request.universality.name
     theory = request.theory(ANY_KAPPA, h=0)
     tuned = "kappa" if request.settings.half is None else "mass2"
     purpose = f"for stage={request.settings.stage} or {tuned}=critical to use"
     alternative = f"or stage=sample with a number for {tuned}"
     if theory.free:
         raise UserError(
-            f"lam=0 is the free field, which has no Ising critical point {purpose}; "
+            f"lam=0 is the free field, which has no {name} critical point {purpose}; "
             f"give lam above 0, {alternative}"
+        )
+    if request.potential and not request.potential.get("isotropic", True):
+        raise UserError(
+            f"potential={request.potential} breaks the O({request.settings.components}) symmetry, so "
+            f"there is no {name} critical point {purpose}; make it a function of phi.phi and give "
+            f"a linear term as h, {alternative}, which samples it exactly"
         )
     if not theory.even:
         raise UserError(
@@ -178,7 +198,7 @@ def check_has_critical_point(request: Request) -> None:
         links = long_links(request)
         raise UserError(
             f"{format_couplings(request.couplings, list(links))} favours stripes, which have no "
-            f"Ising critical point {purpose}; {_how_to_avoid_stripes(links)}, {alternative}"
+            f"{name} critical point {purpose}; {_how_to_avoid_stripes(links)}, {alternative}"
         )
 
 

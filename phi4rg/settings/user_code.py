@@ -43,7 +43,7 @@ def load_measure(request: Request) -> Request:
 
     shapes = _shapes_to_measure(request)
     code = load_code("measure", settings.measure)
-    measure = UserMeasure(code)
+    measure = UserMeasure(code, request.field)
     for shape in shapes:
         measure.names(shape)  # refuses a function that fails on a field of this shape
     code = code.with_checksum_of(measure.behaviour(shapes[0]))

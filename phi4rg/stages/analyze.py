@@ -25,8 +25,8 @@ from phi4rg.store.exports import write_csv, write_pyerrors
 
 _IN_HISTOGRAMS = ("action_density", "phi2", "phi4", "G10", "m2", "G_pmin")
 _EXPONENT_IS_BUILT_IN = (
-    "gamma/nu is built in: each doubling of a cascade rescales m by the Ising exponent. It tests "
-    "the drift, and measures no exponent; for that, sweep L with stage=sample."
+    "gamma/nu is built in: each doubling of a cascade rescales m by its class's exponent. It "
+    "tests the drift, and measures no exponent; for that, sweep L with stage=sample."
 )
 
 

@@ -20,9 +20,12 @@ def run(job: Job) -> Summary:
 
     levels = summary["levels"]
     top = levels[-1]
+    components = job.settings.components
     pictures = {size: read_previews(level_folder(job.out, size)) for size in columns}
-    job.draw("tower", plots.tower, pictures, of=top)
-    job.draw("invariants", plots.invariants, {"cascade": levels}, job.settings.dim, of=top)
+    job.draw("tower", plots.tower, pictures, components, of=top)
+    job.draw(
+        "invariants", plots.invariants, {"cascade": levels}, job.settings.dim, components, of=top
+    )
     if "correlator" in top:
         job.draw("correlator", plots.two_point, top, of=top)
     return summary

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from phi4rg.jobs.job import Job
-from phi4rg.lattice.couplings import family_of, running_couplings
+from phi4rg.lattice.couplings import COMPONENTS, family_of, running_couplings
 from phi4rg.records import Summary
 from phi4rg.settings.schema import CRITICAL
 from phi4rg.store.exports import write_hdf5, write_npz
@@ -24,7 +24,7 @@ def run(job: Job) -> Summary:
         for name, value in request.couplings.items()
         if name in request.given and value != CRITICAL
     }
-    couplings = given | fields.known
+    couplings = given | fields.known | {COMPONENTS: fields.components}
     if settings.half is not None:
         fields = request.in_lattice_units(fields, request.theory(settings.kappa))
     convention = request.convention if settings.units == "mass" else None
@@ -38,7 +38,7 @@ def run(job: Job) -> Summary:
                 bar.update(len(piece))
 
     file_name, write = _FORMATS[settings.export.format]
-    write(job.out / file_name, pieces(), (settings.n, *fields.shape), couplings, convention)
+    write(job.out / file_name, pieces(), (settings.n, *fields.field_shape), couplings, convention)
 
     level: Any = {"L": fields.size, "T": fields.shape[-1], "kappa": None}
     level |= running_couplings(couplings) | {"n": settings.n, "observables": {}}

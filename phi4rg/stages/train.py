@@ -110,7 +110,7 @@ def _given_or_new_model(job: Job, fine: TrainingData, coarse: TrainingData) -> M
     key = jax.random.fold_in(job.key, 0)
     if request.upscaler:
         flow = make_upscaler(
-            request.upscaler.function, job.settings.dim, key, request.upscaler.name
+            request.upscaler.function, job.settings.dim, key, request.upscaler.name, request.field
         )
     else:
         flow = ConditionalFlow(architecture_of(request), nnx.Rngs(key))

@@ -1,8 +1,9 @@
-"""Checking the dimension of stored fields against the one that the user asks for."""
+"""Checking the dimension and the components of stored fields against what the user asks for."""
 
 from pathlib import Path
 
 from phi4rg.errors import UserError
+from phi4rg.lattice.couplings import MOST_COMPONENTS
 from phi4rg.lattice.geometry import DIMENSIONS
 
 _DEFAULT_DIM = 2
@@ -21,3 +22,19 @@ def agreed_dimension(path: Path, *, in_file: float | None, requested: int | None
     if dim not in DIMENSIONS or requested not in (None, dim):
         raise UserError(f"{path} has dim={dim:g}, not dim={expected}; give that, or other fields")
     return int(dim)
+
+
+def agreed_components(path: Path, *, in_file: float | None, requested: int | None) -> int:
+    """Return the number of components of a file's fields. The arguments are as for the dimension."""
+    components = (requested or 1) if in_file is None else in_file
+    if components not in range(1, MOST_COMPONENTS + 1):
+        raise UserError(
+            f"{path} would have components={components:g}; give a whole number from 1 to "
+            f"{MOST_COMPONENTS}"
+        )
+    if requested not in (None, components):
+        raise UserError(
+            f"{path} has components={components:g}, not components={requested}; give that, or "
+            "other fields"
+        )
+    return int(components)

@@ -16,7 +16,7 @@ from phi4rg.errors import UserError
 from phi4rg.store.files import encoding_of, write_text
 
 # The version of everything that this release writes. docs/formats.md says what each version holds.
-FORMAT = 2
+FORMAT = 3
 
 # Our documents are far smaller than this. A larger file was given by mistake, and is not loaded.
 _MAX_JSON_BYTES = 2**26

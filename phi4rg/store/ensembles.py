@@ -10,11 +10,17 @@ from typing import Any
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import COUPLING_NAMES, STANDARD, couplings_in, with_absent_couplings
-from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.couplings import (
+    COUPLING_NAMES,
+    STANDARD,
+    components_in,
+    couplings_in,
+    with_absent_couplings,
+)
+from phi4rg.lattice.fields import Shape, field_with
 from phi4rg.store.arrays import RowArray, is_row_array
 from phi4rg.store.damaged_fields import refuse_damaged_fields
-from phi4rg.store.dimension import agreed_dimension
+from phi4rg.store.dimension import agreed_components, agreed_dimension
 from phi4rg.store.documents import reporting_bad_entries
 from phi4rg.store.files import local_path
 from phi4rg.store.folder import is_run, is_unfinished, read_summary
@@ -34,7 +40,7 @@ class FieldSource:
     Attributes:
         path: the file or folder.
         n: the number of fields.
-        shape: the shape of one field, (L, ..., L, T).
+        shape: the shape of one field, (L, ..., L, T) or (L, ..., L, T, N).
     """
 
     def __init__(
@@ -80,7 +86,7 @@ class FieldSource:
 class Ensemble:
     """Fields on disk, which are read only when they are asked for. `open_ensemble` makes one.
 
-    Index it like an array of shape (n, L, ..., L, T):
+    Index it like an array of shape (n, L, ..., L, T), or (n, L, ..., L, T, N) with N components:
 
         ensemble = open_ensemble("runs/a")
         phi = ensemble[0]
@@ -89,7 +95,9 @@ class Ensemble:
     Attributes:
         path: the file or folder that was opened.
         n: the number of fields.
-        shape: the shape of one field, (L, ..., L, T).
+        shape: the shape of the lattice, (L, ..., L, T).
+        components: N.
+        field_shape: the shape of one field, which has a further axis if N is above 1.
         dim: the number of lattice dimensions.
         size: L.
         known: every coupling that the file states, even if it states that it is 0.
@@ -105,8 +113,10 @@ class Ensemble:
         self._source = source
         self.path = source.path
         self.n = source.n
-        self.shape = source.shape
-        self.dim = len(source.shape)
+        self.components = components_in(stated)
+        self.field_shape = source.shape
+        self.dim = len(source.shape) - len(field_with(self.components).site_shape)
+        self.shape = source.shape[: self.dim]
         self.size = source.shape[0]
         self.known = {name: stated[name] for name in COUPLING_NAMES if name in stated}
         self.couplings = couplings_in(self.known)
@@ -114,7 +124,7 @@ class Ensemble:
         self.scale = 1.0
 
     def __repr__(self) -> str:
-        return f"<{self.n} fields of shape {self.shape} in {self.path}>"
+        return f"<{self.n} fields of shape {self.field_shape} in {self.path}>"
 
     def __len__(self) -> int:
         return self.n
@@ -207,6 +217,7 @@ def open_ensemble(
     T: int | Extent | None = None,
     layout: str | None = None,
     header: int = 0,
+    components: int | None = None,
 ) -> Ensemble:
     """Open stored fields, whether phi4rg or another code wrote them.
 
@@ -224,9 +235,12 @@ def open_ensemble(
             only if T differs from L and the file does not say so.
         layout: what the axes of the stored array mean, such as "LLn" for the shape (L, L, n).
         header: how many bytes to skip at the start of each raw binary file.
+        components: N. By default it is the file's, or 1. Another code may store the components
+            before or after the sides of the lattice.
 
     Returns:
-        An `Ensemble`, which is indexed like a float32 array of shape (n, L, ..., L, T).
+        An `Ensemble`, which is indexed like a float32 array of shape (n, L, ..., L, T), or
+        (n, L, ..., L, T, N) if N is above 1.
 
     Raises:
         UserError: if the file is damaged, is ambiguous, or contradicts an argument.
@@ -237,10 +251,20 @@ def open_ensemble(
 
     array_path = _find_our_fields(path, size) if path.is_dir() else None
     if array_path is not None:
-        return _open_our_fields(path, array_path, dim, size, size_key)
+        ensemble = _open_our_fields(path, array_path, dim, size, size_key)
+        agreed_components(path, in_file=ensemble.components, requested=components)
+        return ensemble
 
     foreign = open_foreign_fields(
-        path, key=key, dim=dim, size=size, size_key=size_key, T=T, layout=layout, header=header
+        path,
+        key=key,
+        dim=dim,
+        size=size,
+        size_key=size_key,
+        T=T,
+        layout=layout,
+        header=header,
+        components=components,
     )
     source = FieldSource(path, foreign.n, foreign.shape, foreign.read)
     # The files stay open for as long as the ensemble, or any view of it, uses the source.

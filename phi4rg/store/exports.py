@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from phi4rg.lattice.conventions import MASS_COUPLINGS, stated_couplings
-from phi4rg.lattice.couplings import POTENTIAL, Couplings, action_formula
-from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.couplings import COMPONENTS, POTENTIAL, Couplings, action_formula, components_in
+from phi4rg.lattice.fields import Shape, field_with
 from phi4rg.store.documents import FORMAT
 from phi4rg.store.files import atomic_write, write_text
 
@@ -35,10 +35,12 @@ _STARTS_OF_FORMULAS = ("=", "+", "-", "@")
 def _export_metadata(
     shape: Shape, couplings: Couplings, convention: Mapping[str, Any] | None
 ) -> dict[str, Any]:
-    """Return what an export states beside fields of shape (n, L, ..., L, T).
+    """Return what an export states beside fields of shape (n, L, ..., L, T) or (n, L, ..., L, T, N).
 
     Fields in a mass convention get no kappa, lam or h, so that no reader takes them for phi.
     """
+    components = components_in(couplings)
+    shape = shape[: len(shape) - len(field_with(components).site_shape)]
     metadata: dict[str, Any] = {}
     formula = action_formula(couplings)
     if convention:
@@ -58,6 +60,7 @@ def _export_metadata(
         "L": shape[1],
         "T": shape[-1],
         "dim": len(shape) - 1,
+        COMPONENTS: components,
         "action": formula,
         "format": FORMAT,
     }
@@ -75,7 +78,7 @@ def write_npz(
     Args:
         path: the file to write.
         pieces: consecutive batches of the fields, each of shape (count, L, ..., L, T).
-        shape: the shape of all the pieces together, (n, L, ..., L, T).
+        shape: the shape of all the pieces together, (n, L, ..., L, T), and then N if that is above 1.
         couplings: the couplings to record, by name.
         convention: the `ConventionEntry` of the fields, if they are those of a mass convention.
     """

@@ -8,7 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from phi4rg.lattice.couplings import Couplings, differing_couplings, family_of
+from phi4rg.lattice.couplings import (
+    COMPONENTS,
+    Couplings,
+    are_in_one_region,
+    differing_couplings,
+    family_of,
+)
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.ladder import Binder, Blocking, FiniteSize, Ladder, Rung, Slopes, Slowing
 from phi4rg.store.documents import read_document, reporting_bad_entries, write_document
@@ -47,6 +53,7 @@ def ladder_from_json(entries: dict[str, Any], path: Path) -> Ladder:
     """Build the ladder that the entries of the file `path` describe."""
     with reporting_bad_entries(path, _FILE_KIND):
         blocking = entries.get("blocking")
+        correction = entries.get("size_correction")
         further_couplings = family_of(entries)
         further_couplings.pop("lam", None)
         return Ladder(
@@ -63,6 +70,7 @@ def ladder_from_json(entries: dict[str, Any], path: Path) -> Ladder:
             blocking=_blocking_from_json(blocking, path) if blocking else None,
             finite_sizes=tuple(FiniteSize(*values) for values in entries.get("finite_sizes", ())),
             slopes=Slopes(*entries["slopes"]) if entries.get("slopes") else None,
+            size_correction=FiniteSize(*correction) if correction else None,
         )
 
 
@@ -86,11 +94,24 @@ def shipped_ladder(lam: Action | Couplings | float = 1.0, dim: int = 2) -> Ladde
         dim: the number of lattice dimensions.
 
     Returns:
-        The theory's ladder, or None if the package has none. `find_ladder` then measures one.
+        The theory's ladder, or None if the package has none. `find_ladder` then measures one. With
+        several components a ladder is also moved to any lam within 2% of its own.
     """
     family = family_of(lam)
-    for path in sorted(PRETRAINED.glob("ladder-*.json")):
-        ladder = load_ladder(path)
-        if ladder.dim == dim and not differing_couplings(ladder.family, family):
+    for ladder in shipped_ladders(dim):
+        differing = differing_couplings(ladder.family, family)
+        if not differing:
             return ladder
+        if (
+            differing == ["lam"]
+            and COMPONENTS in family
+            and are_in_one_region(ladder.lam, family["lam"])
+        ):
+            return ladder.moved_to(family["lam"])
     return None
+
+
+def shipped_ladders(dim: int) -> list[Ladder]:
+    """Return all the fixed ladders of this dimension that ship with the package."""
+    ladders = map(load_ladder, sorted(PRETRAINED.glob("ladder-*.json")))
+    return [ladder for ladder in ladders if ladder.dim == dim]

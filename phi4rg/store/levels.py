@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import action_formula
-from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.couplings import action_formula, components_in
+from phi4rg.lattice.fields import Shape, field_with
 from phi4rg.store.arrays import ZARR_METADATA, RowArray, write_group
 from phi4rg.store.documents import reporting_bad_entries, versions
 from phi4rg.store.files import atomic_write
@@ -85,7 +85,7 @@ def create_level(
 
     Args:
         folder: the level's folder.
-        shape: the shape of all its fields together, (n, L, ..., L, T).
+        shape: the number of fields and the shape of their lattice, (n, L, ..., L, T).
         chunk_rows: how many configurations are stored in each chunk.
         columns: the names of the measurements.
         attributes: the couplings by name, and whatever else both arrays should record.
@@ -114,7 +114,11 @@ def create_level(
 
     if keep_fields:
         space_axes = ["x", "y", "z"][: dim - 1]
-        RowArray.create(folder / FIELDS, shape, chunk_rows, common_attributes, [*space_axes, "t"])
+        field = field_with(components_in(attributes))
+        axis_names = [*space_axes, "t", *("component" for _ in field.site_shape)]
+        RowArray.create(
+            folder / FIELDS, field.shape_on(shape), chunk_rows, common_attributes, axis_names
+        )
 
 
 class LevelWriter:
@@ -170,7 +174,13 @@ class LevelWriter:
         return np.array([columns.get(name, unmeasured) for name in names]).T
 
     def _write_preview(self, index: int, phi: np.ndarray) -> None:
-        """Store one plane of a field, thinned to a size that a figure can show."""
+        """Store one plane of a field, thinned to a size that a figure can show.
+
+        Of two components that is their angle, and of more it is component 0.
+        """
+        components = components_in(self.table.attributes)
+        if components > 1:
+            phi = np.arctan2(phi[..., 1], phi[..., 0]) if components == 2 else phi[..., 0]
         stride = math.ceil(max(phi.shape) / _PREVIEW_MAX_PIXELS)
         plane = phi
         while plane.ndim > 2:

@@ -15,7 +15,8 @@ from phi4rg.errors import UserError
 from phi4rg.flow.conditional import ConditionalFlow
 from phi4rg.flow.upscaler import Model, Upscaler
 from phi4rg.flow.vetting import make_upscaler, upscaler_signature
-from phi4rg.lattice.couplings import family_of
+from phi4rg.lattice.couplings import COMPONENTS, components_in, family_of
+from phi4rg.lattice.fields import FieldKind, field_with
 from phi4rg.lattice.random_numbers import key_of_seed
 from phi4rg.lattice.theory import Action
 from phi4rg.numerics import default_numerics
@@ -37,7 +38,9 @@ def model_checksum(model: Model) -> str:
     """Return the SHA-256 of a model's shape, kernel and weights, however they are stored."""
     if _is_our_flow(model.flow):
         *shape_for_scalars, components = dataclasses.astuple(model.flow.architecture)
-        shape: Any = (*shape_for_scalars, components) if components > 1 else tuple(shape_for_scalars)
+        shape: Any = (
+            (*shape_for_scalars, components) if components > 1 else tuple(shape_for_scalars)
+        )
     else:
         shape = {name: array.shape for name, array in named_arrays(model.flow).items()}
     digest = hashlib.sha256(repr(shape).encode())
@@ -46,13 +49,13 @@ def model_checksum(model: Model) -> str:
     return digest.hexdigest()
 
 
-def _flow_entries(model: Model) -> dict[str, Any]:
+def _flow_entries(model: Model, field: FieldKind) -> dict[str, Any]:
     """Return what a card needs to rebuild our flow, or to recognize a user's code."""
     if _is_our_flow(model.flow):
         entries: dict[str, Any] = {"architecture": dataclasses.asdict(model.flow.architecture)}
         has_ratio = model.flow.critical_ratio is not None
         return entries | {"has_critical_ratio": True} if has_ratio else entries
-    signature = upscaler_signature(model.flow, model.kernel.dim)
+    signature = upscaler_signature(model.flow, model.kernel.dim, field)
     return {"upscaler": {"name": type(model.flow).__name__, "signature": signature}}
 
 
@@ -71,10 +74,16 @@ def save_model(path: Path | str, model: Model, lam: Action | float, **training: 
         raise UserError(f"{path} already holds a model; give another folder")
     for half_written in path.glob(f"{WEIGHTS}*"):
         shutil.rmtree(half_written)
-    card = _flow_entries(model) | {
+    components = components_in(family_of(lam))
+    if _is_our_flow(model.flow) and model.flow.architecture.components != components:
+        raise UserError(
+            f"this flow is for components={model.flow.architecture.components}, and its action has "
+            f"{components}; give the Action that it was trained for"
+        )
+    card = _flow_entries(model, field_with(components)) | {
         "kernel": kernel_to_json(model.kernel),
         "conditioned": model.flow.is_calibrated,
-        "training": family_of(lam) | training,
+        "training": family_of(lam) | {COMPONENTS: components} | training,
         "checksum": model_checksum(model),
         "files_checksum": save_tree(path / WEIGHTS, model.flow),
     }
@@ -102,13 +111,14 @@ def _restore_users_upscaler(card: ModelCard, upscaler: Callable[..., Any] | str)
     assert card.upscaler is not None
     code = load_code("upscaler", upscaler)
     dim = card.kernel.dim
+    field = field_with(components_in(card.family))
     flow = restore_tree(
-        card.path / WEIGHTS, make_upscaler(code.function, dim, key_of_seed(0), code.name)
+        card.path / WEIGHTS, make_upscaler(code.function, dim, key_of_seed(0), code.name, field)
     )
     if flow is None:
         fault = "has other weights"
     elif not np.allclose(
-        upscaler_signature(flow, dim),
+        upscaler_signature(flow, dim, field),
         card.upscaler["signature"],
         _SIGNATURE_TOLERANCE,
         _SIGNATURE_TOLERANCE,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from phi4rg.lattice.couplings import Couplings
+from phi4rg.lattice.couplings import Couplings, components_in
 from phi4rg.rg.critical_lattice import JACKKNIFE_BINS, CriticalLattice
 from phi4rg.rg.trajectory import Trajectory
 from phi4rg.store.documents import FORMAT, read_document, reporting_bad_entries
@@ -77,6 +77,11 @@ def shipped_trajectory(dim: int) -> Trajectory | None:
     fixed_point = shipped_ladder(document["fixed_point"], dim)
     assert fixed_point is not None
     return Trajectory(fixed_point, [theory["lam"] for theory in document["theories"]], measured)
+
+
+def trajectory_for(family: Couplings, dim: int) -> Trajectory | None:
+    """Return the shipped trajectory if the coarser levels of this theory may lie on it."""
+    return shipped_trajectory(dim) if components_in(family) == 1 else None
 
 
 def covering_trajectory(family: Couplings, dim: int) -> Trajectory | None:

@@ -39,7 +39,7 @@ def sample(
         T: the extent of the last axis, if that is not L.
 
     Returns:
-        A NumPy array of shape (n, L, ..., L, T).
+        A NumPy array of shape (n, L, ..., L, T), or (n, L, ..., L, T, N) with N components.
     """
     check_bounded(theory, dim)
     lattice = Lattice(size, dim, theory, as_sampler(sampler, theory), T)

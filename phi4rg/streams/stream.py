@@ -2,7 +2,6 @@
 
 import collections
 import json
-import math
 from collections.abc import Iterator
 
 import jax
@@ -26,7 +25,8 @@ from phi4rg.tuning.context import Context
 class Stream:
     """An iterator over batches of fields, which keeps their measurements but not the fields.
 
-    Each batch is a `jax.Array` of shape (batch, L, ..., L, T). With several devices it is split
+    Each batch is a `jax.Array` of shape (batch, L, ..., L, T), with a further last axis if the
+    field has several components. With several devices it is split
     over them along its first axis. A loop that is left early can be taken up again. With
     `units=mass` the fields are in the normalization of the mass convention.
 
@@ -44,7 +44,9 @@ class Stream:
         self.drawn = 0
         self._context = context
         self._names = {
-            level.L: record_names(column_names(plan, level), level.shape, plan.measure)
+            level.L: record_names(
+                column_names(plan, level), level.shape, level.theory, plan.measure
+            )
             for level in plan.levels
         }
         self._tables: dict[int, list[np.ndarray]] = {level.L: [] for level in plan.levels}
@@ -55,7 +57,7 @@ class Stream:
 
     def __repr__(self) -> str:
         top = self.plan.top
-        return f"<{self.plan.stage} stream: {self.drawn} of {top.n} fields of shape {top.shape}>"
+        return f"<{self.plan.stage} stream: {self.drawn} of {top.n} fields of shape {top.lattice.field_shape}>"
 
     def __iter__(self) -> "Stream":
         return self
@@ -141,9 +143,9 @@ class Stream:
             yield batch if plan.field_scale == 1 else plan.field_scale * batch
 
     def _observe(self, size: int, block: Block) -> None:
-        volume = math.prod(block.fields.shape[1:])
-        self._fetch_records(keep=self._context.devices.blocks_in_flight(volume))
-        self._pending.append((size, PendingRecord(block, self.plan.measure)))
+        (level,) = (level for level in self.plan.levels if size == level.L)
+        self._fetch_records(keep=self._context.devices.blocks_in_flight(level.lattice.volume))
+        self._pending.append((size, PendingRecord(block, level.theory, self.plan.measure)))
         self._observed_count += 1
 
     def _fetch_records(self, keep: int) -> None:

@@ -4,6 +4,7 @@ from typing import Any
 
 from phi4rg.analysis.checks.base import failed
 from phi4rg.engine.plan import LevelPlan, Plan
+from phi4rg.lattice.couplings import COMPONENTS
 from phi4rg.records import Named, Summary
 from phi4rg.results.outlines import LevelOutline, Outline
 from phi4rg.settings.request import Request
@@ -70,6 +71,7 @@ def heading_of(request: Request) -> Summary:
     # kappa may be `critical` here, and each level has its own.
     couplings = {name: value for name, value in request.couplings.items() if name != "kappa"}
     heading: Any = {"stage": settings.stage, "dim": settings.dim, **couplings}
+    heading[COMPONENTS] = settings.components
     heading |= {"seed": settings.seed, "versions": versions(), "warnings": []}
 
     if convention := request.convention:

@@ -80,7 +80,9 @@ def _keeping_columns(blocks: Iterable[Block], kept: list[Block]) -> Iterator[Blo
         yield block
 
 
-def _root_shift(trials: Trials, model: Model, exact: Columns, dt: float, sweeps: int) -> Deviation:
+def _root_shift(
+    trials: Trials, model: Model, ladder: Ladder, exact: Columns, dt: float, sweeps: int
+) -> Deviation:
     """Measure the error that a cascade inherits from the finite size of its roots.
 
     It is large enough to see if the roots are small. It is then expressed as the change of their
@@ -96,11 +98,15 @@ def _root_shift(trials: Trials, model: Model, exact: Columns, dt: float, sweeps:
         exact = gather_columns(trials.exact_blocks(top_size, n, _SMALL_EXACT_DRAW), n)
 
     kept_roots: list[Block] = []
-    blocks = _keeping_columns(trials.parent_blocks(root_size, n, _SMALL_ROOTS_DRAW), kept_roots)
+    first_doubling = trials.at_level(2 * root_size, top_size, ladder)
+    blocks = _keeping_columns(
+        first_doubling.parent_blocks(root_size, n, _SMALL_ROOTS_DRAW), kept_roots
+    )
     size = root_size
     while size < top_size:
         size *= 2
-        blocks = trials.doubled_blocks(model, blocks, size, n, dt, [sweeps], _SMALL_ROOTS_DRAW)
+        doubling = trials.at_level(size, top_size, ladder)
+        blocks = doubling.doubled_blocks(model, blocks, size, n, dt, [sweeps], _SMALL_ROOTS_DRAW)
     (top,) = gather_columns(blocks, n)["swept"]
     roots = gather_columns(kept_roots, n)
 
@@ -135,7 +141,8 @@ def _off_critical_trial(
     farthest_kappa, _ = ladder.farthest_doubling()
     kappa = farthest_kappa + (1 - point.depth) * (ladder.kappa_critical - farthest_kappa)
     _, parent = ladder.rungs(kappa, 1)
-    trials = critical_trials.moved_to(kappa, parent.kappa)
+    correction = ladder.kappa_correction(critical_trials.parent_size, critical_trials.lattice.size)
+    trials = critical_trials.moved_to(kappa, parent.kappa + correction)
     exact = trials.exact_columns(n, point.exact_draw)
     parents = trials.parent_blocks(trials.parent_size, n, point.doubling_draw)
     columns = trials.doubled_columns(model, parents, n, dt, sweeps, point.doubling_draw)
@@ -188,7 +195,7 @@ def measure_accuracy(
             for point in _OFF_CRITICAL_POINTS
         ),
         action_changes=tuple(action_changes),
-        root_shift=_root_shift(trials, model, exact, dt, usual_sweeps(relaxation_time)),
+        root_shift=_root_shift(trials, model, ladder, exact, dt, usual_sweeps(relaxation_time)),
     )
 
 

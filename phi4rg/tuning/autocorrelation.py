@@ -18,7 +18,7 @@ class TauSearch(NamedTuple):
     """How to search. Times are in strides.
 
     Attributes:
-        observables: the names of the series; `m2` is m^2. The slowest one counts.
+        observables: the names of the series; `m2` is m.m. The slowest one counts.
         lengths: `lengths(stride)` lists the lengths of the series at which to look, ascending. A
             short look spares the longer ones if the stride is far too small.
         resolved: the largest tau_int that a series of that length can be trusted with.
@@ -56,7 +56,7 @@ def measure_tau_int(
         by_walkers = []
         for walkers in batch:
             history = walkers.history(dt, positions, stride)
-            history["m2"] = history["m"] ** 2
+            history.setdefault("m2", history["m"] ** 2)
             by_walkers.append([history[name] for name in search.observables])
         tick(positions * stride)
         return np.concatenate(by_walkers, 1)[:, :count]

@@ -8,7 +8,7 @@ from typing import Any
 from phi4rg import __version__
 from phi4rg.backend import cache_folder
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import POTENTIAL, format_couplings
+from phi4rg.lattice.couplings import COMPONENTS, COUPLINGS, POTENTIAL, format_couplings
 from phi4rg.settings.request import Request, digest
 from phi4rg.store.documents import FORMAT, read_document, write_document
 from phi4rg.store.locks import locked
@@ -17,8 +17,10 @@ from phi4rg.store.locks import locked
 def cached_family(request: Request) -> dict[str, Any]:
     """Return the theory as the cache knows it: by its values, less the noise of a conversion."""
     family: dict[str, Any] = {
-        name: float(f"{value:.12g}") for name, value in request.family.items() if name != POTENTIAL
+        name: float(f"{value:.12g}") for name, value in request.family.items() if name in COUPLINGS
     }
+    if request.settings.components > 1:
+        family[COMPONENTS] = request.settings.components
     if request.potential:
         family[POTENTIAL] = request.potential.by_values()
     return family

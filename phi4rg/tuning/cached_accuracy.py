@@ -11,7 +11,6 @@ from phi4rg.lattice.couplings import format_couplings
 from phi4rg.lattice.random_numbers import key_of_seed
 from phi4rg.lattice.spectra import spectrum_names
 from phi4rg.rg.accuracy import Accuracy
-from phi4rg.rg.universality import universality_class
 from phi4rg.settings.levels import DEFAULT_ROOT, SMALLEST_DEFAULT_ROOT
 from phi4rg.settings.schema import AccuracyTrials
 from phi4rg.store.accuracy import (
@@ -105,7 +104,7 @@ def accuracy_of(context: Context, doubling: Doubling, sweeps: float) -> Accuracy
         None if there are no systematic errors to quote: for raw proposals, and in four dimensions.
     """
     settings = context.settings
-    is_scale_invariant = universality_class(settings.dim).below_upper_critical_dimension
+    is_scale_invariant = context.request.universality.below_upper_critical_dimension
     if settings.cascade.sweeps == 0 or not is_scale_invariant:
         return None
     needed_sweeps = _power_of_two_from(min(max(sweeps, USUAL_MOST_SWEEPS), MOST_SWEEPS))

@@ -19,7 +19,7 @@ from phi4rg.store.trajectories import (
     covering_trajectory,
     lattice_from_json,
     lattice_to_json,
-    shipped_trajectory,
+    trajectory_for,
 )
 from phi4rg.tuning import critical_lattices, fixed_ladder
 from phi4rg.tuning.cache_entries import cache_entry, cached_document
@@ -41,7 +41,7 @@ def _has_running_ladder(request: Request) -> bool:
     if settings.stage in ("cascade", "train", "tune"):
         return bool(settings.matching.running)
     has_fixed_ladder = shipped_ladder(request.family, settings.dim) is not None
-    return not has_fixed_ladder and shipped_trajectory(settings.dim) is not None
+    return not has_fixed_ladder and trajectory_for(request.family, settings.dim) is not None
 
 
 def _coarse_lam_of_model(request: Request) -> float | None:
@@ -138,7 +138,7 @@ def matched_ladder(context: Context, request: Request) -> Ladder:
     """Return the ladder of the request's theory or, if it is a running one, of a nearby lam."""
     if ladder := ladder_from_package(request):
         return ladder
-    trajectory = shipped_trajectory(request.settings.dim)
+    trajectory = trajectory_for(request.family, request.settings.dim)
     if trajectory and _has_running_ladder(request):
         ladder = _measured_running_ladder(context, request, trajectory)
     return ladder or _measured_fixed_ladder(context, request)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 from phi4rg.backend import cache_folder
 from phi4rg.errors import UserError
 from phi4rg.lattice.couplings import format_couplings
-from phi4rg.rg.universality import universality_class
 from phi4rg.samplers import BUILT_IN
 from phi4rg.settings.inputs import SMALL_L
 from phi4rg.settings.request import Request
@@ -25,6 +24,7 @@ if TYPE_CHECKING:
 
 # The shipped model that the training for a fixed ladder starts from.
 _WARM_STARTS = {2: "joint-2d", 3: "joint-3d"}
+_VECTOR_WARM_STARTS = {2: "xy", 3: "heisenberg", 4: "chiral"}  # by the number of components
 # A flow learns short distances, which decorrelate in about this many updates however slow the
 # zero mode is.
 _TRAINING_THIN = 12
@@ -62,6 +62,8 @@ def _trained_for(request: Request) -> Request:
 
 def _warm_start(request: Request) -> str | None:
     """Return the shipped model that is most like the one to be trained."""
+    if request.settings.components > 1:
+        return _VECTOR_WARM_STARTS[request.settings.components]
     # Without a positive lam, further couplings set the strength of the interaction.
     has_weakly_coupled_kin = request.settings.matching.running and request["lam"] > 0
     return (RUNNING_MODELS if has_weakly_coupled_kin else _WARM_STARTS).get(request.settings.dim)
@@ -69,16 +71,20 @@ def _warm_start(request: Request) -> str | None:
 
 def _training_settings(request: Request) -> dict[str, Any]:
     """Return the settings that shape the training. The usual flow starts from a shipped one."""
-    dim = request.settings.dim
     steps = request.settings.train.steps
     training = request.passed_on("train", "matching", "dim")
     if not request.settings.matching.running:
         del training["matching.running"]
     is_usual = all(training[key] == SETTINGS[key].default for key in ("train.joint", *FLOW_KEYS))
     start = _warm_start(request)
+    if request.settings.components > 1:  # its flow has other defaults
+        training = {
+            key: x for key, x in training.items() if key in request.given or key not in FLOW_KEYS
+        }
+        is_usual = is_usual and "train.depth" not in request.given
     if is_usual and request.kernel is None and request.upscaler is None and start:
         return training | {"model": start, "train.steps": math.ceil(steps / 2)}
-    if not universality_class(dim).below_upper_critical_dimension:
+    if not request.universality.below_upper_critical_dimension:
         return training | {"train.steps": math.ceil(steps / 6)}  # the sweeps do the work there
     return training
 

@@ -150,7 +150,7 @@ class _Calibration:
         It is multiplied by max(0, 1 - error^2 / difference^2), so that no step relies on a response
         that is only noise.
         """
-        higher, lower = (x["m"] ** 2 if name == "chi" else x[name] for x in (up, down))
+        higher, lower = (x.get("m2", x["m"] ** 2) if name == "chi" else x[name] for x in (up, down))
         unit = 1 if name == "action_density" else np.mean(higher + lower, dtype=float) / 2
         differences = (higher - lower) / unit
         change = differences.mean(dtype=float)
@@ -166,7 +166,7 @@ class _Calibration:
             down = self._nudged_columns(-step)
             swept = (up["swept"][0], down["swept"][0])
             swept_changes.append([self._change(name, *swept) for name in self.targets])
-            raw_changes_of_m2.append(self._change("chi", {"m": up["raw_m"]}, {"m": down["raw_m"]}))
+            raw_changes_of_m2.append(self._change("chi", up["raw"], down["raw"]))
         changes = np.array(swept_changes).T
         raw = np.array(raw_changes_of_m2)
         retained = changes[self.targets.index("chi")] @ raw / (raw @ raw)

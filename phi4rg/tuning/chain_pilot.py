@@ -110,7 +110,7 @@ def hysteresis(key: PRNGKeyArray, lattice: Lattice, plan: ChainPlan, devices: De
     gaps = []
     values = phase_starting_values(lattice.theory, lattice.dim)
     for draw, value in enumerate(values, _FIRST_HYSTERESIS_DRAW + 1):
-        start = np.full((count, *lattice.shape), value, np.float32)
+        start = np.full((count, *lattice.field_shape), value, np.float32)
         means, variances = means_and_variances(draw, start)
         gaps.append(np.abs(means - usual_means) / np.sqrt(variances + usual_variances + 1e-12))
     return float(np.max(gaps))

@@ -12,7 +12,6 @@ from phi4rg.lattice.theory import Action, Theory
 from phi4rg.records import Estimate
 from phi4rg.rg.ladder import Ladder, Rung
 from phi4rg.rg.running import standard_ladder
-from phi4rg.rg.universality import universality_class
 from phi4rg.settings.mass_conventions import with_note_on_conversion
 from phi4rg.settings.models import check_model_suits_theory
 from phi4rg.settings.request import Request
@@ -96,10 +95,11 @@ def _has_to_locate_critical_mass(request: Request) -> bool:
 
 
 def _with_rough_critical_lam(context: Context) -> Request:
-    """Improve the first guess at lam for `mass2=critical`, unless the trajectory has given it."""
+    """Improve the first guess at lam for `mass2=critical`, unless the package has given it."""
     request = context.request
     settings = request.settings
-    if covering_trajectory(request.family, settings.dim):
+    has_vector_ladder = settings.components > 1 and shipped_ladder(request.family, settings.dim)
+    if has_vector_ladder or covering_trajectory(request.family, settings.dim):
         return request
 
     def lam_at(kappa: float) -> float:
@@ -285,7 +285,7 @@ def coarse_theory(context: Context) -> Action:
     request = context.request
     h = request.couplings.get("h", 0.0)
     if context.settings.coarse.kappa is not None:
-        coarse_h = universality_class(context.settings.dim).magnetic_eigenvalue * h
+        coarse_h = request.universality.magnetic_eigenvalue * h
         return request.theory(context.settings.coarse.kappa, h=coarse_h)
     theory = top_theory(context)
     matched = ladder(context)

@@ -37,7 +37,7 @@ class TrainingData(NamedTuple):
 
 
 def _blocked_measurements(fine: Fields, kernel: Kernel, theory: Action) -> Measurement:
-    return measure_batch(block(kernel, fine), theory)
+    return measure_batch(block(kernel, fine, theory.field.components), theory)
 
 
 def measure_blocked(

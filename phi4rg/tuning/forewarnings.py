@@ -16,6 +16,7 @@ from phi4rg.engine.chains import ChainStream
 from phi4rg.engine.plan import Plan
 from phi4rg.engine.walkers import Lattice
 from phi4rg.lattice.conjugates import conjugate
+from phi4rg.lattice.measure import squared_magnetization
 from phi4rg.settings.levels import count_doublings
 from phi4rg.tuning.context import Context
 from phi4rg.tuning.critical_point import critical_minutes, critical_point_asked_for
@@ -46,7 +47,7 @@ def _uncertain_kappa_warning(context: Context, plan: Plan, top: Lattice) -> str 
     kappa_error = plan.rungs[0].error if is_critical else math.hypot(*errors.values())
 
     roots = _some_roots(context, plan)
-    m2 = np.asarray(roots["m"], float) ** 2
+    m2 = squared_magnetization(roots)
     kappa_conjugate = conjugate(roots, root.couplings, root.shape)
     log_chi_slope = np.mean(m2 * (kappa_conjugate - kappa_conjugate.mean())) / m2.mean()
     shift = abs(log_chi_slope) * kappa_error

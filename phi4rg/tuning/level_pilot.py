@@ -120,11 +120,11 @@ def _first_rows(arrays: Iterable[Any], count: int) -> np.ndarray:
     return np.concatenate([np.asarray(array) for array in arrays])[:count]
 
 
-def _link_memory(before: Fields, after: Fields) -> PerField:
+def _link_memory(before: Fields, after: Fields, theory: Action) -> PerField:
     """Return the correlation between each field's pattern of link energies, before and after."""
 
     def fluctuation(phi: Field) -> Field:
-        energy = phi * neighbour_sum(phi)
+        energy = theory.field.dot(phi, neighbour_sum(phi, dim=theory.field.dim(phi)))
         return energy - energy.mean()
 
     def correlation(one: Field, other: Field) -> jax.Array:
@@ -144,7 +144,9 @@ def _link_decay_time(batch: list[Walkers], dt: float, count: int) -> float:
         remembered = []
         for raw, walkers in zip(raw_fields, batch, strict=True):
             walkers.advance(dt, stride, warm_up=stride)
-            remembered.append(walkers.devices(_link_memory, (raw, walkers.fields)))
+            remembered.append(
+                walkers.devices(_link_memory, (raw, walkers.fields), walkers.lattice.theory)
+            )
         memory.append(_first_rows(remembered, count).mean())
         times.append(times[-1] + stride)
     time_to_threshold = float(np.interp(-_MEMORY_THRESHOLD, -np.array(memory), times))
@@ -163,7 +165,7 @@ def _diffusion_time(walkers: Walkers, dt: float, count: int) -> float:
     before = np.asarray(walkers.fields)
     walkers.advance(dt, 1)
     moves = (np.asarray(walkers.fields) - before)[: min(count, walkers.devices.rows(lattice.shape))]
-    squared_move = float(np.mean(moves.sum(-1) ** 2)) / moves.shape[-1]
+    squared_move = float(np.mean(moves.sum(lattice.dim) ** 2)) / lattice.shape[-1]
     return _DIFFUSION_SWEEPS / max(squared_move, _DIFFUSION_SWEEPS / MOST_SWEEPS)
 
 
@@ -171,8 +173,12 @@ def relaxation_time(batch: list[Walkers], dt: float, count: int) -> float:
     """Sweep the first `count` proposals, and return the sweeps in which they relax.
 
     That is the longer of two times: the links' memory of the proposal, and the diffusion of waves.
+    With overrelaxation the waves travel instead, which takes less time than the links do.
     """
     link_time = _link_decay_time(batch, dt, count)
+    lattice = batch[0].lattice
+    if lattice.sampler.overrelaxes(lattice.theory):
+        return link_time
     return max(link_time, _diffusion_time(batch[0], dt, count))
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -258,6 +259,11 @@ def match(
         reach = _REACH_WITHOUT_SCALING
     further = family_of(theory)
     shift = -float(extrapolation[0])
+    size_correction = None
+    if theory.field.components > 1:
+        shifts = matches.critical_on_large - criticals
+        shift_error = math.hypot(jackknife_error(shifts), anchor.error if anchor else 0)
+        size_correction = FiniteSize(large.size, float(shifts[0]), shift_error, *binder[1:])
     return Ladder(
         dim=small.dim,
         lam=further.pop("lam"),
@@ -269,4 +275,5 @@ def match(
         further=tuple(further.items()),
         binder=binder,
         finite_sizes=(FiniteSize(large.size, shift, abs(shift), binder.value, binder.error),),
+        size_correction=size_correction,
     )

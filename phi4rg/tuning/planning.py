@@ -7,6 +7,7 @@ from phi4rg.engine.chains import ChainPlan
 from phi4rg.engine.plan import LevelPlan, Plan
 from phi4rg.engine.walkers import Lattice
 from phi4rg.lattice.classical import may_be_first_order
+from phi4rg.samplers.sampler import Sampler
 from phi4rg.settings.levels import choose_levels, choose_roots
 from phi4rg.tuning import cached_model, critical_point
 from phi4rg.tuning.cached_ladder import ladder_from_package
@@ -160,7 +161,11 @@ def _notes_on_errors(top: LevelPlan) -> list[str]:
     if not model.flow.is_calibrated:
         notes.append(_UNCALIBRATED if isinstance(model.flow, ConditionalFlow) else _USERS_UPSCALER)
     was_piloted = top.rethermalization and top.rethermalization.relaxation_time
-    if not (top.lattice.sampler.is_built_in or was_piloted):
+    sampler = top.lattice.sampler
+    is_like_the_trials = sampler.is_built_in and sampler.overrelaxes(
+        top.theory
+    ) == Sampler().overrelaxes(top.theory)
+    if not (is_like_the_trials or was_piloted):
         notes.append(_UNKNOWN_SAMPLER)
     return notes
 

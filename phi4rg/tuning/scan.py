@@ -14,8 +14,9 @@ from phi4rg.engine.devices import Devices
 from phi4rg.engine.walkers import Chains, Lattice
 from phi4rg.lattice.classical import largest_kappa, mean_field_kappa
 from phi4rg.lattice.conjugates import conjugate, link_mean, sum_over_link_ends
+from phi4rg.lattice.couplings import is_standard_action
 from phi4rg.lattice.random_numbers import configuration_keys
-from phi4rg.lattice.theory import Action, Theory
+from phi4rg.lattice.theory import Action
 from phi4rg.rg.ladder import Slowing
 from phi4rg.rg.universality import universality_class
 from phi4rg.samplers import BUILT_IN
@@ -172,16 +173,19 @@ class Scan:
         return Series(
             kappa=float(lattice.theory.kappa),
             link_mean=link_mean(columns, couplings),
-            m2=columns["m"] ** 2,
+            m2=columns.get("m2", columns["m"] ** 2),
             G_pmin=columns["G_pmin"],
             improved=columns.get("improved"),
             lam_conjugate=conjugate(columns, couplings, lattice.shape, "lam"),
         )
 
     def run(self, size: int, kappa: float, count: int, updates: Updates) -> Series:
-        """Measure at least `count` fields, also with improved estimators."""
+        """Measure at least `count` fields, and for one component also the improved estimators.
+
+        Those of a vector would see only one direction, and gain nothing.
+        """
         lattice = self.lattice(size, kappa, updates.sampler)
-        return self._series(lattice, count, updates, improved=True)
+        return self._series(lattice, count, updates, improved=self.theory.field.components == 1)
 
     def bisect(self, lam_at: Callable[[float], float] | None = None) -> tuple[float, float]:
         """Return roughly where xi / L is critical, and how far reweighting reaches there in t.
@@ -235,7 +239,7 @@ class Scan:
         """Find the transition roughly, and measure how slow the samplers are there."""
         kappa, reach = self.bisect()
         # Only further couplings can make clusters slower than local updates.
-        samplers = ("wolff",) if isinstance(self.theory, Theory) else _SAMPLERS
+        samplers = ("wolff",) if is_standard_action(self.theory.couplings) else _SAMPLERS
         slowings = tuple(self._slowing(kappa, sampler) for sampler in samplers)
         self.tick(_SLOWING_PROGRESS * (len(_SAMPLERS) - len(samplers)))
         return Survey(kappa, reach, slowings)

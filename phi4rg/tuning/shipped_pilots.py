@@ -47,7 +47,7 @@ def has_usual_updates(lattice: Lattice, sampler: str) -> bool:
     is_cubic = len(set(lattice.shape)) == 1
     has_usual_domains = lattice.size % (2 * _USUAL_DOMAIN_SIDE) == 0
     is_usual = lattice.sampler == Sampler(sampler) and has_usual_domains
-    return is_usual and is_cubic and lattice.theory.even
+    return is_usual and is_cubic and lattice.theory.symmetric
 
 
 def pilot_on_trajectory(lattice: Lattice) -> dict[str, Any] | None:

@@ -32,13 +32,16 @@ class FisherMetric:
     def __init__(self, fields: np.ndarray, model: Model, trials: Trials) -> None:
         devices = trials.devices
         blocking = (trials.parent_theory, trials.theory, trials.thermal_eigenvalue)
-        blocks = array_blocks(fields, devices.rows(fields.shape[1:]))
+        shape = trials.theory.field.batch_lattice_shape(fields)
+        blocks = array_blocks(fields, devices.rows(shape))
         columns = evaluate(
             lambda _, phis: devices(scores, (phis,), model, *blocking), blocks, len(fields), devices
         )
 
         def centred(values: np.ndarray) -> np.ndarray:
-            return (values - values.mean(0, dtype=float)) / math.sqrt(fields.size)
+            return (values - values.mean(0, dtype=float)) / math.sqrt(
+                len(fields) * math.prod(shape)
+            )
 
         self._scores = centred(columns["score"])
         self._kappa_derivatives = centred(columns["target"])

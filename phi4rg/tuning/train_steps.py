@@ -96,11 +96,13 @@ def _proposal_figures(
     keys: PRNGKeyArray, coarse: Fields, model: Model, below: Action, theory: Action
 ) -> dict[str, Array]:
     fine, log_q = propose(keys, coarse, model, below, theory)
+    field = theory.field
+    m_coarse = magnetizations(coarse, field)
     return {
         "log_w": log_weight(fine, coarse, log_q, theory, below),
-        "action_density": actions(fine, theory) / fine[0].size,
-        "m": magnetizations(fine),
-        "m_coarse": magnetizations(coarse),
+        "action_density": actions(fine, theory) / (fine[0].size // field.components),
+        "m_times_m_coarse": field.dot(magnetizations(fine, field), m_coarse),
+        "m2_coarse": field.dot(m_coarse, m_coarse),
     }
 
 
@@ -113,7 +115,7 @@ def judge_proposals(
     theory: Action,
     devices: Devices,
 ) -> Columns:
-    """Return `log_w`, `action_density` and `m` of each root's raw proposal, and its `m_coarse`."""
+    """Return `log_w` and `action_density` of each root's raw proposal, and products of their m."""
 
     def figures(indices: np.ndarray, coarse: np.ndarray) -> dict[str, Array]:
         keys = configuration_keys(key, 2 * coarse.shape[1], indices)

@@ -36,6 +36,7 @@ _FEWEST_ROUNDS = 4
 # After each round the aim of the constraint on m corrects this part of the measured error.
 _STEERING_GAIN = 0.7
 _LARGEST_AIM = 0.03
+_LARGEST_VECTOR_AIM = 0.15  # on a thin shell, the flow hides a part of m in its noise
 _DIVERGENT_RISE = 1.0  # of the held-out loss per site
 # A training that never improves, and ends this much above its first loss, has also diverged.
 _RUINOUS_RISE = 0.1
@@ -121,9 +122,10 @@ class Training:
     def _with_steered_aim(self, state: TrainState) -> TrainState:
         """Move the constraint's aim until upscaling exact roots rescales m as the kernel says."""
         raw = self._judge(state.model, 0, self._coarse.n // 2)
-        m_ratio = np.sum(raw["m"] * raw["m_coarse"]) / np.sum(raw["m_coarse"] ** 2)
+        m_ratio = np.sum(raw["m_times_m_coarse"]) / np.sum(raw["m2_coarse"])
         aim = state.aim + _STEERING_GAIN * (float(state.model.kernel.total) * m_ratio - 1)
-        return state._replace(aim=np.clip(aim, -_LARGEST_AIM, _LARGEST_AIM).astype(np.float32))
+        largest = _LARGEST_AIM if self._fine.theory.field.components == 1 else _LARGEST_VECTOR_AIM
+        return state._replace(aim=np.clip(aim, -largest, largest).astype(np.float32))
 
     def _steps_of_next_round(self) -> int:
         options = self._context.settings.train
@@ -169,7 +171,7 @@ class Training:
         if not universality_class(self._fine.fields.dim, fine.field).below_upper_critical_dimension:
             return False
         if ladder := running_ladder_of(self._context):
-            return fine.even and same_value(fine.kappa, ladder.kappa_critical)
+            return fine.symmetric and same_value(fine.kappa, ladder.kappa_critical)
         return not differing_couplings(fine.couplings, self._coarse.theory.couplings)
 
     def _new_trials(self, draw: int) -> Trials:
@@ -218,7 +220,7 @@ class Training:
         entry: TrainEntry = {
             "best_step": self._best_row["step"],
             "held_out_loss": self._held_out_loss(self.best),
-            "roots": len(raw["m"]),
+            "roots": len(raw["log_w"]),
             "log_w": weight_quality(raw["log_w"], math.prod(self._fine.fields.shape)),
             "raw_action_density": estimate(mean_of(raw["action_density"])),
         }

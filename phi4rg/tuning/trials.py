@@ -31,7 +31,12 @@ from phi4rg.engine.walkers import Lattice
 from phi4rg.flow.upscaler import Model
 from phi4rg.lattice.conjugates import conjugate
 from phi4rg.lattice.fields import Fields
-from phi4rg.lattice.measure import Measurement, magnetizations, measure_batch
+from phi4rg.lattice.measure import (
+    Measurement,
+    magnetization_columns,
+    measure_batch,
+    squared_magnetization,
+)
 from phi4rg.lattice.random_numbers import configuration_keys
 from phi4rg.lattice.spectra import measure_spectra, spectrum_names
 from phi4rg.lattice.theory import Action
@@ -54,6 +59,10 @@ _PILOT_DRAW = 0
 
 def _measure_everything(phis: Fields, theory: Action) -> Measurement:
     return measure_batch(phis, theory) | measure_spectra(phis, theory)
+
+
+def _magnetization(phis: Fields, theory: Action) -> Measurement:
+    return magnetization_columns(phis, theory.field)
 
 
 def deviation_from(truth: Obs, ours: Obs, name: str) -> Obs:
@@ -149,6 +158,16 @@ class Trials:
         moved.tick = self.tick
         return moved
 
+    def at_level(self, size: int, top_size: int, ladder: Ladder) -> "Trials":
+        """Return the trials of the doubling to `size` in a critical cascade that ends at `top_size`."""
+        correction, parent_correction = (
+            ladder.kappa_correction(x, top_size) for x in (size, size // 2)
+        )
+        if not parent_correction:
+            return self
+        kappa = float(self.theory.kappa)
+        return self.moved_to(kappa + correction, kappa + parent_correction)
+
     def _affordable_size(self) -> int:
         root_size = DEFAULT_ROOT[self._dim]
         tau_in_updates = self._chain_plan(self._exact_lattice(root_size)).tau_int or 0
@@ -165,7 +184,7 @@ class Trials:
 
     def _counted(self, blocks: Iterable[Block]) -> Iterator[Block]:
         for block in blocks:
-            self.tick(block.fields.size)
+            self.tick(block.fields.size // self.theory.field.components)
             yield block
 
     def _sampled(self, lattice: Lattice, n: int, draw: int) -> Iterator[Block]:
@@ -221,7 +240,7 @@ class Trials:
         """Double `n` parents to this size, and measure them after each number of `sweeps`.
 
         The columns of a block are a dict. "parent" has the parents' measurements, "proposal" has
-        `log_w`, and "raw_m" is the proposal's magnetization. "swept" is a list, with the
+        `log_w`, and "raw" has the proposal's magnetization. "swept" is a list, with the
         measurements and the spectra after each number of sweeps.
         """
         devices = self.devices
@@ -241,7 +260,7 @@ class Trials:
             columns = {
                 "parent": devices(measure_batch, (coarse,), parent_theory),
                 "proposal": record,
-                "raw_m": devices(magnetizations, (fields,)),
+                "raw": devices(_magnetization, (fields,), theory),
                 "swept": [],
             }
             done = 0
@@ -295,9 +314,7 @@ class Trials:
         kappa_conjugate = conjugate(parents, self.parent_theory.couplings, parent_shape)
         kappa_conjugate = kappa_conjugate - kappa_conjugate.mean()
 
-        def m2(columns: Mapping[str, Any]) -> np.ndarray:
-            return np.asarray(columns["m"], float) ** 2
-
+        m2 = squared_magnetization
         rescaled_m2 = m2(parents) / self.rescaling**2
         excess_of_m2 = mean_of(rescaled_m2, "doubled") - mean_of(m2(exact), "exact")
         kappa_excess = excess_of_m2 / np.mean(rescaled_m2 * kappa_conjugate)

@@ -13,6 +13,7 @@ from phi4rg.analysis.checks import (  # noqa: F401
     comparison,
     data,
     equilibrium,
+    goldstone,
     infrared,
     sampling,
     spectra,

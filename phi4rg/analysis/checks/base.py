@@ -66,13 +66,15 @@ class Level:
     @property
     def universality(self) -> UniversalityClass:
         """The universality class that a cascade assumes for this theory."""
-        return universality_class(len(self.shape))
+        return universality_class(len(self.shape), self.theory.field)
 
     @property
     def has_universal_invariants(self) -> bool:
         """Whether U4 and xi / L of this lattice would be those of the class, were it critical."""
         is_cubic = len(set(self.shape)) == 1
-        return is_cubic and self.theory.even and self.universality.below_upper_critical_dimension
+        return (
+            is_cubic and self.theory.symmetric and self.universality.below_upper_critical_dimension
+        )
 
     @property
     def kappa_conjugate(self) -> np.ndarray:

@@ -62,10 +62,11 @@ def _tests_invariants(level: Level) -> bool:
 def _expected_at_critical_xi(level: Level) -> dict[str, Estimate] | None:
     """Return the `kappa` at which the level should have the critical xi / L, and its `U4` there.
 
-    A running ladder has matched the corrections to scaling. A fixed one assumes there are none.
+    A running ladder has matched the corrections to scaling. A fixed one assumes there are none,
+    unless it has a `size_correction`.
     """
     assert level.ladder is not None
-    if "coarse_U4" in level.ladder:
+    if "coarse_U4" in level.ladder or "at_critical_xi" in level.rung:
         return level.rung.get("at_critical_xi")
     return {
         "kappa": Estimate(value=level.rung["kappa_critical"], error=0),

@@ -2,7 +2,7 @@
 
 from phi4rg.analysis.checks.base import SHIPPED_RESULT, Level, Outcome, check, fails_if, skipped
 from phi4rg.analysis.numbers import with_error
-from phi4rg.lattice.theory import Theory
+from phi4rg.lattice.couplings import is_standard_action
 from phi4rg.records import LadderEntry
 from phi4rg.rg.universality import UniversalityClass
 
@@ -32,11 +32,15 @@ def u4_is_as_assumed(ladder: LadderEntry, universality: UniversalityClass) -> Ou
             "matched; use stage=sample, or far larger cascade.root_L"
         )
     else:
+        running = (
+            "give matching.running=true unless lam is below its range, "
+            if universality.name == "Ising"
+            else ""
+        )
         reason = (
             f"{measured}, not the {universality.name} {expected:.3f}: the theory is near a "
             "Gaussian, tricritical or first-order point, and doublings at one lam do not scale as "
-            "assumed; give matching.running=true unless lam is below its range, use stage=sample, "
-            "or use far larger cascade.root_L"
+            f"assumed; {running}use stage=sample, or use far larger cascade.root_L"
         )
     return fails_if(
         universality.binder_mismatch(u4["value"], u4["error"] or 0, expected) > 1, reason
@@ -90,8 +94,8 @@ def assumption_notes(top: Level) -> list[str]:
             "In four dimensions scaling has logarithmic corrections, so each level is swept until "
             "its longest waves have relaxed. stage=sample is exact, and usually faster there."
         ]
-    is_standard_action = isinstance(top.theory, Theory)  # its class is well established
-    if is_standard_action or "U4" not in top.ladder:
+    class_is_established = is_standard_action(top.theory.couplings) and top.theory.symmetric
+    if class_is_established or "U4" not in top.ladder:
         return []
     if "coarse_U4" in top.ladder:
         return [

@@ -27,6 +27,7 @@ COUPLING_SYMBOLS = {
     "lam": r"\lambda",
     "lam6": r"\lambda_6",
     "h": "h",
+    "components": "N",
 }
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from phi4rg.analysis.compare import distributions
+from phi4rg.analysis.correlators import mass_name
 from phi4rg.analysis.means import Columns
 from phi4rg.analysis.numbers import with_error
 from phi4rg.analysis.plots.drawing import (
@@ -23,7 +24,8 @@ from phi4rg.analysis.plots.drawing import (
 from phi4rg.analysis.plots.labels import LABELS, observable_label
 from phi4rg.analysis.tables import has_mass
 from phi4rg.errors import UserError
-from phi4rg.rg.universality import UniversalityClass, universality_class
+from phi4rg.lattice.slices import CHANNELS
+from phi4rg.rg.universality import UniversalityClass, class_of_couplings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,12 +45,14 @@ MAX_EFFECTIVE_MASS_NOISE = 0.1
 HISTORY_LENGTH = 5000
 
 
-def tower(pictures: Mapping[int, Sequence[np.ndarray]]) -> Figure:
+def tower(pictures: Mapping[int, Sequence[np.ndarray]], components: int = 1) -> Figure:
     """Show cascades as they grow, with a row for each cascade and a column for each size.
 
     Args:
         pictures: for each size L, some fields as two-dimensional arrays. Entry i of each size
             belongs to cascade i. Of a three-dimensional field, give a slice.
+        components: those of the field. With two, each picture holds their angle, from -pi to pi.
+            With more it holds component 0.
 
     Returns:
         The figure, in which all panels share one colour scale.
@@ -62,16 +66,20 @@ def tower(pictures: Mapping[int, Sequence[np.ndarray]]) -> Figure:
 
     largest_field = pictures[max(pictures)][0]
     limit = float(f"{np.quantile(np.abs(largest_field), COLOR_QUANTILE):.2g}")
+    colours, label, extend = "RdBu_r", r"$\phi$" if components == 1 else r"$\phi^0$", "both"
+    if components == 2:
+        limit = math.pi
+        colours, label, extend = "twilight", r"angle of $\phi$", "neither"
+    # An average of two angles on either side of pi would be a wrong angle.
+    stage = "rgba" if components == 2 else "data"
     for column, (size, fields) in enumerate(pictures.items()):
         axes[column].set_title(f"$L={size}$")
         for field, panel in zip(fields, axes[column::column_count], strict=False):
             image = panel.imshow(
-                field, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation_stage="data"
+                field, cmap=colours, vmin=-limit, vmax=limit, interpolation_stage=stage
             )
             panel.set_axis_off()
-    figure.colorbar(
-        image, ax=axes, label=r"$\phi$", extend="both", shrink=0.9, aspect=10 * row_count
-    )
+    figure.colorbar(image, ax=axes, label=label, extend=extend, shrink=0.9, aspect=10 * row_count)
     return figure
 
 
@@ -90,26 +98,27 @@ def _is_near_critical(levels: Sequence[Entry], universality: UniversalityClass) 
     return abs(xi_over_L["value"] - universality.xi_over_L) < tolerance
 
 
-def invariants(sets: Mapping[str, Sequence[Entry]], dim: int = 2) -> Figure:
+def invariants(sets: Mapping[str, Sequence[Entry]], dim: int = 2, components: int = 1) -> Figure:
     """Plot U4 and xi / L against L. At the critical point neither depends on L.
 
     Args:
         sets: for each label of the legend, a list of levels such as `run.summary["levels"]`.
         dim: the number of lattice dimensions.
+        components: those of the field.
 
     Returns:
         A figure of two panels. If a set is nearly critical, dashed lines mark the universal values.
     """
-    universality = universality_class(dim)
-    shows_universal_values = any(_is_near_critical(x, universality) for x in sets.values())
+    universality = class_of_couplings(dim, {"components": components})
     all_sizes = sorted({level["L"] for levels in sets.values() for level in levels})
 
     figure, axes = panels(1, 2, (4.8, 3.4))
-    universal_values = {"U4": universality.U4, "xi_over_L": universality.xi_over_L}
-    for panel, (name, universal_value) in zip(axes, universal_values.items(), strict=True):
-        if shows_universal_values:
+    for panel, name in zip(axes, ("U4", "xi_over_L"), strict=True):
+        if universality and any(_is_near_critical(x, universality) for x in sets.values()):
             line_label = f"critical {universality.name}"
-            panel.axhline(universal_value, color="grey", linestyle="--", label=line_label)
+            panel.axhline(
+                getattr(universality, name), color="grey", linestyle="--", label=line_label
+            )
         for index, (label, levels) in enumerate(sets.items()):
             offset = SIZE_OFFSET_FACTOR ** (index - (len(sets) - 1) / 2)
             x = [level["L"] * offset for level in levels]
@@ -181,13 +190,25 @@ def two_point(level: Entry) -> Figure:
 
     Returns:
         A figure of three panels. A band in the second shows the fitted mass over its window.
+        With several components in a field it has a row of them for each channel.
     """
     if "correlator" not in level:
         raise UserError("this level has no correlator; measure its fields with stage=analyze")
-    figure, axes = panels(1, 3, (4.0, 3.5))
-    _draw_correlator(axes[0], level)
-    _draw_effective_mass(axes[1], level)
-    _draw_propagator(axes[2], level)
+    rows: dict[str, Entry] = {
+        channel: {
+            **level,
+            **level[channel],
+            "observables": {"mass": level["observables"][mass_name(channel)]},
+        }
+        for channel in CHANNELS
+        if channel in level
+    }
+    figure, axes = panels(len(rows) or 1, 3, (4.0, 3.5))
+    for row, (title, entry) in enumerate((rows or {"": level}).items()):
+        _draw_correlator(axes[3 * row], entry)
+        _draw_effective_mass(axes[3 * row + 1], entry)
+        _draw_propagator(axes[3 * row + 2], entry)
+        axes[3 * row].set_title(title)
     return figure
 
 

@@ -21,7 +21,7 @@ a dataset `run/phi` of shape (256, 100) and an attribute `Kappa`.
    give. Where two axes count fields, `chain_order.py` finds out which of them is Monte Carlo time.
 
 4. Arrange it. `arranging.py` makes the function that reads whole fields from the array, one chain
-   after another and with T as their last axis.
+   after another, with T as the last side and any components after it.
 
 At no step is a large file held in memory, except by the readers of MATLAB and JSON. To support a
 new format, only step 1 needs new code. Other codes' kernel files are read by `kernel_tables.py`.
@@ -34,6 +34,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from phi4rg.errors import UserError
+from phi4rg.lattice.couplings import COMPONENTS
 from phi4rg.lattice.fields import Shape
 from phi4rg.store.foreign.arranging import FieldReader, field_reader
 from phi4rg.store.foreign.binary_headers import advice_on_header
@@ -75,7 +76,7 @@ class ForeignFields(NamedTuple):
 
     Attributes:
         n: the number of fields.
-        shape: the shape of one field, (L, ..., L, T).
+        shape: the shape of one field, (L, ..., L, T), and then N if that is above 1.
         read: `read(start, stop)` returns those fields, in the file's number type.
         scalars: the couplings and sizes that the file states, under our names.
         notes: sentences that tell the user how the axes were understood.
@@ -100,13 +101,21 @@ def open_foreign_fields(
     T: int | Extent | None,
     layout: str | None,
     header: int,
+    components: int | None,
 ) -> ForeignFields:
     """Open another code's file or folder. The arguments are those of `open_ensemble`."""
     with contextlib.ExitStack() as open_files, reporting_damage(path):
         try:
             raw = open_raw_array(path, key, open_files, header)
             hints = gather_hints(
-                path, raw, dim=dim, size=size, size_key=size_key, T=T, layout=layout
+                path,
+                raw,
+                dim=dim,
+                size=size,
+                size_key=size_key,
+                T=T,
+                layout=layout,
+                components=components,
             )
             interpretation, notes = choose_interpretation(raw, hints)
         except UserError as refusal:
@@ -118,11 +127,14 @@ def open_foreign_fields(
             raise UserError(advice if says_the_same else f"{refusal}. But {advice}") from refusal
         # An error up to here closes the files. From here on they belong to the caller.
         files_kept_open = open_files.pop_all()
+        scalars = dict(raw.scalars)
+        if hints.components > 1 or COMPONENTS in scalars:
+            scalars[COMPONENTS] = hints.components
         return ForeignFields(
             n=interpretation.n,
-            shape=interpretation.shape,
+            shape=interpretation.field_shape,
             read=field_reader(path, raw, interpretation, files_kept_open),
-            scalars=raw.scalars,
+            scalars=scalars,
             notes=notes,
             open_files=files_kept_open,
         )

@@ -72,11 +72,11 @@ def storage_order_reader(raw: RawArray, interpretation: Interpretation) -> Field
 def _is_column_major_stack(raw: RawArray, interpretation: Interpretation) -> bool:
     """Tell whether the array is a column-major matrix of fields beneath one another."""
     layout = interpretation.layout
-    return raw.column_major and len(layout) == 2 and layout[0].startswith(("nL", "nT"))
+    return raw.column_major and len(layout) == 2 and layout[0].startswith(("nL", "nT", "nN"))
 
 
 def _row_length(interpretation: Interpretation) -> int:
-    return interpretation.length_of(interpretation.layout[1])
+    return math.prod(map(interpretation.length_of, interpretation.layout[1]))
 
 
 def _as_rows(raw: RawArray, interpretation: Interpretation) -> Interpretation:
@@ -109,11 +109,13 @@ def _transposition(layout: Layout, column_major: bool) -> list[int]:
     """Return the order of axes that turns a batch of fields as stored into (count, L, ..., T)."""
     sides = []
     for axis, word in enumerate(layout):
-        sides += [_Side(letter, axis, place) for place, letter in enumerate(word) if letter in "LT"]
+        sides += [
+            _Side(letter, axis, place) for place, letter in enumerate(word) if letter in "LTN"
+        ]
     # Both sorts are stable. A column-major array reverses its axes, but not the letters of one
-    # axis. In a field T goes last, and the other sides keep their order.
+    # axis. In a field T and then N go last, and the other sides keep their order.
     in_storage = sorted(sides, key=lambda side: -side.axis) if column_major else sides
-    in_field = sorted(sides, key=lambda side: side.letter == "T")
+    in_field = sorted(sides, key=lambda side: "LTN".index(side.letter))
     return [0, *(1 + in_storage.index(side) for side in in_field)]
 
 

@@ -45,6 +45,7 @@ def _exchange_chains_and_time(interpretation: Interpretation) -> Interpretation:
         shape=interpretation.shape,
         chains=interpretation.chain_length,
         chain_length=interpretation.chains,
+        components=interpretation.components,
     )
 
 

@@ -8,6 +8,8 @@ rules here are right, and docs/files.md has the result.
 from typing import NamedTuple
 
 from phi4rg.errors import UserError
+from phi4rg.lattice.couplings import MOST_COMPONENTS
+from phi4rg.lattice.fields import field_with
 from phi4rg.lattice.geometry import DIMENSIONS
 from phi4rg.store.foreign.arranging import storage_order_reader
 from phi4rg.store.foreign.chain_order import with_time_along_chains
@@ -71,7 +73,9 @@ def choose_interpretation(raw: RawArray, hints: Hints) -> Choice:
 
 def _follow_named_layout(raw: RawArray, hints: Hints, layout_name: str) -> Interpretation:
     """Return the interpretation that `input_layout` names. If it leaves L open, values decide."""
-    possible = named_interpretations(layout_name, raw.shape, hints.dim, hints.T_of)
+    possible = named_interpretations(
+        layout_name, raw.shape, hints.dim, hints.T_of, hints.components
+    )
     if not possible:
         raise wrong_layout_error(raw, hints)
     right_size = [x for x in possible if hints.allows_size(x)]
@@ -110,7 +114,7 @@ def _infer_layout(raw: RawArray, hints: Hints) -> Choice:
 
 
 def _list_candidates(raw: RawArray, hints: Hints) -> _Candidates:
-    same_dim = plausible_interpretations(raw, hints.dim, hints.T_of)
+    same_dim = plausible_interpretations(raw, hints.dim, hints.T_of, hints.components)
     right_size = [x for x in same_dim if hints.allows_size(x)]
 
     defaults = [x for x in right_size if not x.rare]
@@ -121,7 +125,7 @@ def _list_candidates(raw: RawArray, hints: Hints) -> _Candidates:
     other_dims = []
     for dim in DIMENSIONS:
         if dim != hints.dim:
-            other_dims += plausible_interpretations(raw, dim, equal_sides)
+            other_dims += plausible_interpretations(raw, dim, equal_sides, hints.components)
     if not raw.is_vector:  # of a vector, every interpretation is rare
         other_dims = [x for x in other_dims if not x.rare and x.chains == 1]
     return _Candidates(same_dim, right_size, defaults, other_dims)
@@ -142,7 +146,8 @@ def _sample_weakest_link(raw: RawArray, interpretation: Interpretation) -> LinkC
     start_if_centred = (interpretation.n - count) // 2
     start = min(start_if_centred, _SAMPLES_SKIPPED * count)
     read_fields = storage_order_reader(raw, interpretation)
-    return weakest_link(read_fields(start, start + count))
+    field = field_with(interpretation.components)
+    return weakest_link(field.split_components(read_fields(start, start + count)))
 
 
 def _clear_winner(evidence: Evidence) -> Interpretation | None:
@@ -262,4 +267,9 @@ def _order_chains(raw: RawArray, hints: Hints, interpretation: Interpretation) -
         f"{hints.path} is read as {chosen.chains} chains of {chosen.chain_length} fields "
         f"(input_layout={chosen.layout_name}), one after another."
     )
+    counts = [x for x in (chosen.chains, chosen.chain_length) if x <= MOST_COMPONENTS]
+    if counts and hints.components == 1:
+        note += (
+            f" If its axis of {min(counts)} holds the components, give components={min(counts)}."
+        )
     return Choice(chosen, [note])

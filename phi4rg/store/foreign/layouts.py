@@ -7,6 +7,7 @@ axis, the slowest first:
     c   the chains
     L   a side of the lattice
     T   its last side, which may have another length
+    N   the components, if there are several; they come just before or after the sides
 
 In two dimensions, ("n", "L", "T") is an array of shape (n, L, T), ("n", "LT") has one flattened
 field in each row, and ("nL", "T") has the fields beneath one another. Axes of length 1 are ignored.
@@ -21,7 +22,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.fields import Shape, field_with
 from phi4rg.lattice.geometry import shape_of
 
 # A shorter axis is not taken for a side of the lattice.
@@ -50,10 +51,11 @@ class Interpretation:
 
     Attributes:
         layout: what runs along each of the array's axes that is longer than 1.
-        shape: the shape of one field, (L, ..., L, T).
+        shape: the shape of the lattice, (L, ..., L, T).
         chains: the number of Markov chains.
         chain_length: the number of fields in each.
         rare: whether few codes write this layout, so that it is not assumed without a reason.
+        components: N.
     """
 
     layout: Layout
@@ -61,6 +63,12 @@ class Interpretation:
     chains: int
     chain_length: int
     rare: bool = False
+    components: int = 1
+
+    @property
+    def field_shape(self) -> Shape:
+        """The shape of one field, with any components last."""
+        return field_with(self.components).shape_on(self.shape)
 
     @property
     def n(self) -> int:
@@ -79,8 +87,8 @@ class Interpretation:
 
     @property
     def sites(self) -> int:
-        """The number of sites of one field."""
-        return math.prod(self.shape)
+        """The number of values in one field, which counts each site once for each component."""
+        return math.prod(self.field_shape)
 
     @property
     def has_equal_sides(self) -> bool:
@@ -102,7 +110,7 @@ class Interpretation:
     def length_of(self, letter: str) -> int:
         """Return how far one letter of the layout runs."""
         lengths = {"c": self.chains, "n": self.chain_length, "L": self.size, "T": self.shape[-1]}
-        return lengths[letter]
+        return self.components if letter == "N" else lengths[letter]
 
     def letters_in_storage(self, column_major: bool) -> str:
         """Return all the letters of the layout, from the slowest in storage to the fastest."""
@@ -131,6 +139,20 @@ class _KnownLayout(NamedTuple):
     rare: bool
 
 
+def _with_components(layout: Layout) -> Iterator[Layout]:
+    """Yield the layouts with an N after the sides or before them, as its own axis or within one."""
+    text = "-".join(layout)
+    sides = re.search("[LT](.*[LT])?", text)
+    assert sides is not None
+    before, after = text[: sides.start()], text[sides.end() :]
+    # An axis of its own cannot come between two letters of one word.
+    spellings = [f"{sides[0]}-N", f"{sides[0]}N", f"N{sides[0]}"]
+    if not before or before.endswith("-"):
+        spellings.insert(1, f"N-{sides[0]}")
+    for spelling in spellings:
+        yield tuple(f"{before}{spelling}{after}".split("-"))
+
+
 def _known_layouts(dim: int) -> Iterator[_KnownLayout]:
     """Yield the layouts that codes write, the commonest first."""
     time_last = _side_letters(dim)
@@ -155,12 +177,22 @@ def _known_layouts(dim: int) -> Iterator[_KnownLayout]:
         yield _KnownLayout(("n" + sides,), rare=True)
 
 
-def all_interpretations(array_shape: Shape, dim: int, T_of: Extent) -> list[Interpretation]:
+def all_interpretations(
+    array_shape: Shape, dim: int, T_of: Extent, components: int = 1
+) -> list[Interpretation]:
     """List every way in which an array can be fields in `dim` dimensions, the commonest first."""
     axis_lengths = _without_unit_axes(array_shape)
     distinct: dict[tuple[str, Shape], Interpretation] = {}
-    for layout, rare in _known_layouts(dim):
-        for interpretation in _fit_layout(layout, axis_lengths, dim, T_of, rare=rare):
+    layouts = list(_known_layouts(dim))
+    if components > 1:
+        layouts = [
+            # Few codes fold the components into one side of a lattice that is not flattened.
+            _KnownLayout(x, rare or any(len(word) == 2 and "N" in word for word in x))
+            for layout, rare in layouts
+            for x in _with_components(layout)
+        ]
+    for layout, rare in layouts:
+        for interpretation in _fit_layout(layout, axis_lengths, dim, T_of, components, rare=rare):
             fields_given = (_essential_letters(interpretation), interpretation.shape)
             distinct.setdefault(fields_given, interpretation)
     return list(distinct.values())
@@ -177,7 +209,7 @@ def _essential_letters(interpretation: Interpretation) -> str:
 
 
 def _fit_layout(
-    layout: Layout, axis_lengths: Shape, dim: int, T_of: Extent, *, rare: bool
+    layout: Layout, axis_lengths: Shape, dim: int, T_of: Extent, components: int, *, rare: bool
 ) -> Iterator[Interpretation]:
     """Yield an interpretation for each L with which a layout gives these lengths of the axes."""
     if len(layout) != len(axis_lengths):
@@ -189,10 +221,12 @@ def _fit_layout(
         T = T_of(size)
         if min(size, T) < SMALLEST_L or T % 1 != 0 or value_count % size != 0:
             continue
-        counts = _count_fields(layout, axis_lengths, sides={"L": size, "T": int(T)})
+        counts = _count_fields(
+            layout, axis_lengths, sides={"L": size, "T": int(T), "N": components}
+        )
         if counts is not None:
             field_shape = shape_of(size, dim, int(T))
-            yield Interpretation(layout, field_shape, counts["c"], counts["n"], rare)
+            yield Interpretation(layout, field_shape, counts["c"], counts["n"], rare, components)
 
 
 def _sizes_to_try(layout: Layout, axis_lengths: Shape) -> Sequence[int]:
@@ -212,7 +246,7 @@ def _count_fields(
         count, remainder = divmod(axis_length, sites_along_axis)
         if remainder or count == 0:
             return None
-        counting_letter = word.strip("LT")
+        counting_letter = word.strip("LTN")
         if counting_letter:
             counts[counting_letter] = count
         elif count > 1:
@@ -229,15 +263,18 @@ def dimension_of_layout(name: str) -> int | None:
 
 
 def named_interpretations(
-    name: str, array_shape: Shape, dim: int, T_of: Extent
+    name: str, array_shape: Shape, dim: int, T_of: Extent, components: int = 1
 ) -> list[Interpretation]:
     """List the interpretations that the user's `input_layout` allows. There may be several L."""
     layout = _parse_layout(name, array_shape, dim)
+    if ("N" in name) != (components > 1):
+        fix = "put an N where they run, as in nNLL" if components > 1 else "give components"
+        raise UserError(f"input_layout={name} does not suit components={components}; {fix}")
     if not _is_valid(layout, dim):
         raise UserError(
             f"input_layout={name} is no layout of shape {array_shape} in dim={dim}; give a letter "
             f"for each axis, such as n{'L' * dim} or Vn: n for configurations, c for chains, L for "
-            "a side, T for the last side, and V for a whole field"
+            "a side, T for the last side, V for all sides, and N for any components beside those"
         )
     axis_lengths = _without_unit_axes(array_shape)
     if "T" in name:
@@ -245,7 +282,7 @@ def named_interpretations(
         length_by_word = dict(zip(layout, axis_lengths, strict=False))
         if length_by_word.get("T"):
             T_of = fixed_extent(length_by_word["T"])
-    return list(_fit_layout(layout, axis_lengths, dim, T_of, rare=False))
+    return list(_fit_layout(layout, axis_lengths, dim, T_of, components, rare=False))
 
 
 def _parse_layout(name: str, array_shape: Shape, dim: int) -> Layout:
@@ -273,12 +310,12 @@ def _parse_layout(name: str, array_shape: Shape, dim: int) -> Layout:
 
 
 def _is_valid(layout: Layout, dim: int) -> bool:
-    """Tell whether a layout has `dim` sides in a row, and otherwise only an n and a c."""
+    """Tell whether a layout has `dim` sides in a row, and otherwise only an N, an n and a c."""
     letters = "".join(layout)
-    match = re.fullmatch(r"[cn]*(?P<sides>[LT]+)[cn]*", letters)
+    match = re.fullmatch(r"[cn]*N?(?P<sides>[LT]+)N?[cn]*", letters)
     if match is None or len(match["sides"]) != dim:
         return False
-    repeats_a_letter = any(letters.count(letter) > 1 for letter in "cnT")
+    repeats_a_letter = any(letters.count(letter) > 1 for letter in "cnTN")
     # If c and n ran along one axis, nothing would tell where a chain ends.
     counters_share_an_axis = any("c" in word and "n" in word for word in layout)
     return not (repeats_a_letter or counters_share_an_axis)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from phi4rg.errors import UserError
+from phi4rg.lattice.couplings import MOST_COMPONENTS
 from phi4rg.store.foreign.hints import Hints, plausible_interpretations
 from phi4rg.store.foreign.layouts import SMALLEST_L, Interpretation, fixed_extent
 from phi4rg.store.foreign.raw import RawArray
@@ -40,7 +41,10 @@ def wrong_dimension_error(raw: RawArray, hints: Hints, actual_dim: int) -> UserE
 
 def wrong_layout_error(raw: RawArray, hints: Hints) -> UserError:
     """Return the error for an array whose shape does not fit the given `input_layout`."""
-    names = [x.layout_name for x in plausible_interpretations(raw, hints.dim, hints.T_of)]
+    names = [
+        x.layout_name
+        for x in plausible_interpretations(raw, hints.dim, hints.T_of, hints.components)
+    ]
     fix = f"give input_layout={_alternatives(names)}" if names else "correct it, dim or T"
     fault = f"does not fit input_layout={hints.layout_name} in dim={hints.dim}"
     return _refusal(raw, hints, fault, fix)
@@ -58,12 +62,13 @@ def no_ensemble_error(
         rare: those in the given dimension, which its values do not confirm.
     """
     if rare and raw.is_vector:
-        fix = f"give {hints.size_key}= and dim="
+        fix = f"give {hints.size_key}= and dim=, and components= if there are several"
         return _refusal(raw, hints, "shows no lattice by its values", fix)
 
     settings = [f"dim={dim}" for dim in sorted({x.dim for x in other_dims})]
-    if _last_axis_could_be_T(raw, hints.dim):
+    if _last_axis_could_be_T(raw, hints):
         settings.append(f"T={raw.shape[-1]} (in a cascade, that of its last level)")
+    settings += [f"components={count}" for count in _other_component_counts(raw, hints)]
     if rare:
         settings.append(f"input_layout={rare[0].layout_name}")
 
@@ -71,14 +76,30 @@ def no_ensemble_error(
         fix = f"give {_alternatives(settings)}"
     else:
         fix = f"store (n, L, L), (L, L, n), (n, L*L) or the like, with L >= {SMALLEST_L}"
-    return _refusal(raw, hints, f"is no ensemble in dim={hints.dim}", fix)
+    with_components = f" with components={hints.components}" if hints.components > 1 else ""
+    return _refusal(raw, hints, f"is no ensemble in dim={hints.dim}{with_components}", fix)
 
 
-def _last_axis_could_be_T(raw: RawArray, dim: int) -> bool:
+def _other_component_counts(raw: RawArray, hints: Hints) -> list[int]:
+    """Return each other N with which the array has a common layout, and N is a whole axis of it."""
+    counts = {1, *(length for length in raw.shape if length <= MOST_COMPONENTS)} - {
+        hints.components
+    }
+
+    def fits(count: int) -> bool:
+        options = plausible_interpretations(raw, hints.dim, hints.T_of, count)
+        return any(not x.rare and (count == 1 or "N" in x.layout) for x in options)
+
+    return sorted(filter(fits, counts))
+
+
+def _last_axis_could_be_T(raw: RawArray, hints: Hints) -> bool:
     """Tell whether the array would have a common layout if T were the length of its last axis."""
     if not raw.shape:
         return False
-    interpretations = plausible_interpretations(raw, dim, fixed_extent(raw.shape[-1]))
+    interpretations = plausible_interpretations(
+        raw, hints.dim, fixed_extent(raw.shape[-1]), hints.components
+    )
     return any(x.layout[-1] == "T" and not x.rare and x.chains == 1 for x in interpretations)
 
 
@@ -106,7 +127,9 @@ def _if_cut_off(raw: RawArray, hints: Hints) -> str:
     holds_values_in_turn = raw.is_vector or (has_rows_of_a_lattice and raw.shape[1] == size)
     if not (size and holds_values_in_turn):
         return ""
-    whole_fields, remainder = divmod(raw.size, size ** (hints.dim - 1) * int(hints.T_of(size)))
+    whole_fields, remainder = divmod(
+        raw.size, size ** (hints.dim - 1) * int(hints.T_of(size)) * hints.components
+    )
     if not (whole_fields and remainder):
         return ""
     return (

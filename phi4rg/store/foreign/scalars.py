@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import COUPLING_NAMES, POTENTIAL
+from phi4rg.lattice.couplings import COMPONENTS, COUPLING_NAMES, POTENTIAL
 from phi4rg.store.foreign.written_numbers import parse_number
 
 # Our exports spell out their action under this name. It is among a file's scalars, with the value
@@ -28,8 +28,8 @@ _OUR_NAMES = (*COUPLING_NAMES, "L", "T", "dim", ACTION_FORMULA)
 # A single letter must match exactly, since l, t or H mean other things than L, T and h.
 _ONE_LETTER_NAMES = {name for name in _OUR_NAMES if len(name) == 1}
 # Even then it may be a history (h) or a temperature (T). So where such an entry is not one number,
-# it is ignored rather than refused. Only L is never in doubt.
-_DOUBTFUL_NAMES = _ONE_LETTER_NAMES - {"L"}
+# it is ignored rather than refused. Only L is never in doubt. `components` may list their names.
+_DOUBTFUL_NAMES = _ONE_LETTER_NAMES - {"L"} | {COMPONENTS}
 # Longer names match in any case. This maps each spelling, in lower case, to our name.
 _SPELLINGS = {name.casefold(): name for name in _OUR_NAMES if len(name) > 1} | {
     "\N{GREEK SMALL LETTER KAPPA}": "kappa",
@@ -97,7 +97,7 @@ def scalars_among(path: Path, entries: Iterable[Entry]) -> dict[str, Any]:
             number = _single_number(entry.value)
             if number is not None and statements_agree(scalars.get(name, number), number):
                 scalars.setdefault(name, number)
-            elif entry.name not in _DOUBTFUL_NAMES:
+            elif name not in _DOUBTFUL_NAMES:
                 raise UserError(
                     f"{path} has no single value of {entry.name}: it gives several, or one that "
                     "is no finite number; give a file of one ensemble, with one number for it"
