@@ -12,3 +12,10 @@ CRITICAL_THEORY = {
 CRITICAL_PRESET = {2: None, 3: "critical3d"}
 # The hopping over two sites that cancels the p^4 term of the lattice Laplacian.
 IMPROVED_HOP2 = -1 / 16
+
+# The critical theories with several components, in three dimensions, by the name of their preset.
+VECTOR_THEORY = {
+    "xy": phi4rg.Action(0.2545752, 2.1, components=2),
+    "heisenberg": phi4rg.Action(0.343119, 4.5, components=3),
+    "chiral": phi4rg.from_mass(-4.811, 1.0, 3, half=True)[0].replace(components=4),
+}

@@ -16,10 +16,11 @@ from typing import Any, NamedTuple
 import jax
 
 import phi4rg
-from experiments.actions import CRITICAL_KAPPA, CRITICAL_THEORY, IMPROVED_HOP2
+from experiments.actions import CRITICAL_KAPPA, CRITICAL_THEORY, IMPROVED_HOP2, VECTOR_THEORY
 from phi4rg.engine.devices import Devices
 from phi4rg.engine.walkers import Lattice
 from phi4rg.flow.upscaler import Model
+from phi4rg.lattice.couplings import is_standard_action
 from phi4rg.results.runs import Run
 from phi4rg.rg.ladder import Ladder, Rung
 from phi4rg.settings.levels import DEFAULT_ROOT
@@ -38,15 +39,21 @@ from phi4rg.tuning.step_size import DEFAULT_ACCEPTANCE
 # reference table's in three. `experiments.critical` measures their error.
 _ANCHOR_ERROR = 7e-6
 _ANCHORS = {dim: Rung(kappa, _ANCHOR_ERROR) for dim, kappa in CRITICAL_KAPPA.items()}
+# Those of several components are anchored at the critical points of their presets, which
+# `experiments.vectors` checks to about this precision.
+_VECTOR_ANCHOR_ERROR = 2e-5
 # The arguments of `find_ladder`.
 _LADDERS: dict[str, dict[str, Any]] = {
     "ladder-2d": {"lam": 1.0, "dim": 2, "n": 64000, "anchor": _ANCHORS[2]},
     "ladder-3d": {"lam": 1.1, "dim": 3, "n": 48000, "anchor": _ANCHORS[3]},
     "ladder-improved-2d": {"lam": phi4rg.Action(hop2=IMPROVED_HOP2), "dim": 2, "n": 16000},
 }
+for _name, _theory in VECTOR_THEORY.items():
+    _anchor = Rung(float(_theory.kappa), _VECTOR_ANCHOR_ERROR)
+    _LADDERS[f"ladder-{_name}"] = {"lam": _theory, "dim": 3, "n": 16000, "anchor": _anchor}
 # This ladder finds its kappa_cr itself, and that number is part of the identity of every run with
 # experiment=improved. With another one those could not be resumed, so it is made only if named.
-_ONLY_IF_NAMED = ("ladder-improved-2d",)
+_ONLY_IF_NAMED = ("ladder-improved-2d", "missing-pilots")
 
 _THEORY_2D: dict[str, Any] = {}
 _THEORY_3D: dict[str, Any] = {"experiment": "critical3d"}
@@ -59,14 +66,14 @@ class _Default(NamedTuple):
 
     Attributes:
         theory: the settings of its theory.
-        start: the model of maximum likelihood that is calibrated.
+        start: the model of maximum likelihood that is calibrated, or None to train one first.
         calibration: `train.calibration`.
         accuracy_n: `accuracy.n`.
     """
 
     theory: dict[str, Any]
-    start: str
-    calibration: int
+    start: str | None
+    calibration: int | str
     accuracy_n: int
 
 
@@ -74,6 +81,10 @@ _DEFAULTS = {
     "corrected-2d": _Default(_THEORY_2D, "joint-2d", calibration=12000, accuracy_n=131072),
     "corrected-3d": _Default(_THEORY_3D, "joint-3d", calibration=4000, accuracy_n=16384),
     "corrected-improved-2d": _Default(_IMPROVED, "improved-2d", calibration=1600, accuracy_n=65536),
+    **{
+        name: _Default({"experiment": name}, None, calibration="auto", accuracy_n=6144)
+        for name in VECTOR_THEORY
+    },
 }
 # The released models, with their theories and the `accuracy` keys of their measurement.
 _RELEASED: dict[str, dict[str, Any]] = {
@@ -100,6 +111,7 @@ _PILOTED_THEORIES = (
     _PilotedTheory(CRITICAL_THEORY[2], 2, "corrected-2d"),
     _PilotedTheory(CRITICAL_THEORY[3], 3, "corrected-3d"),
     _PilotedTheory(phi4rg.Action(hop2=IMPROVED_HOP2), 2, "corrected-improved-2d"),
+    *(_PilotedTheory(theory, 3, name) for name, theory in VECTOR_THEORY.items()),
 )
 _ROOT_PILOT_SEEDS = 3
 
@@ -110,12 +122,13 @@ def _make_ladder(name: str) -> None:
     print(ladder, flush=True)
 
 
-def _run_training(out: Path, start: str, calibration: int, **settings: Any) -> Run:
-    """Run stage=train on a model, without training steps."""
-    train = {"steps": 0, "calibration": calibration}
-    run = phi4rg.run_stage(
-        "train", out=out, model=start, n=_TRAINING_FIELDS, train=train, **settings
-    )
+def _run_training(out: Path, start: str | None, calibration: int | str, **settings: Any) -> Run:
+    """Run stage=train on a model without training steps, or else from scratch."""
+    train = {"calibration": calibration}
+    if start:
+        train["steps"] = 0
+        settings |= {"model": start, "n": _TRAINING_FIELDS}
+    run = phi4rg.run_stage("train", out=out, train=train, **settings)
     print(phi4rg.report(run.summary, full=True), flush=True)
     return run
 
@@ -141,11 +154,10 @@ def _measure_released(name: str, work: Path) -> None:
 def _root_pilots(theory: phi4rg.Action, dim: int, ladder: Ladder) -> dict[str, Any]:
     """Pilot the chains of the default roots and of those half as large, averaging over seeds."""
     devices = Devices()
-    is_standard_action = set(ladder.family) == {"lam"}
     pilots = {}
     for size in (DEFAULT_ROOT[dim] // 2, DEFAULT_ROOT[dim]):
         _, cheapest_sampler = ladder.cheapest(size)
-        sampler = phi4rg.Sampler("wolff" if is_standard_action else cheapest_sampler)
+        sampler = phi4rg.Sampler("wolff" if is_standard_action(ladder.family) else cheapest_sampler)
         root = Lattice(size, dim, theory, sampler)
         keys = [jax.random.key(seed) for seed in range(_ROOT_PILOT_SEEDS)]
         plans = [pilot_chains(key, root, devices) for key in keys]
@@ -186,9 +198,13 @@ def _level_pilots(theory: phi4rg.Action, dim: int, model: Model) -> dict[str, An
     return pilots
 
 
-def _make_pilots() -> None:
-    pilots: dict[str, Any] = {}
+def _make_pilots(*, only_missing: bool) -> None:
+    """Pilot each shipped theory or, with `only_missing`, those whose model has no pilot yet."""
+    pilots = read_document(PILOTS, "a file of pilots")["pilots"] if only_missing else {}
     for theory, dim, model_name in _PILOTED_THEORIES:
+        checksum = model_checksum(phi4rg.load_model(model_name))
+        if any(f"model={checksum[:10]}" in name for name in pilots):
+            continue
         ladder: Any = phi4rg.shipped_ladder(theory, dim)
         critical_theory = theory.replace(kappa=ladder.kappa_critical)
         pilots |= _root_pilots(critical_theory, dim, ladder)
@@ -199,7 +215,7 @@ def _make_pilots() -> None:
 def main() -> None:
     """Make what the command line names, or all the usual things if it names nothing."""
     # Training takes its coarse couplings from the ladders, and the pilots need the models.
-    known_names = [*_LADDERS, *_DEFAULTS, "pilots", *_RELEASED]
+    known_names = [*_LADDERS, *_DEFAULTS, "pilots", "missing-pilots", *_RELEASED]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -219,7 +235,7 @@ def main() -> None:
         elif name in _RELEASED:
             _measure_released(name, arguments.work)
         else:
-            _make_pilots()
+            _make_pilots(only_missing=name == "missing-pilots")
 
 
 if __name__ == "__main__":

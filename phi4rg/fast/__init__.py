@@ -14,6 +14,7 @@ STAND_INS = {
     "lattice.theory:polynomial_slope": "dynamics:polynomial_slope",
     "lattice.densities:site_means": "measure:site_means",
     "lattice.measure:g_pmin": "measure:g_pmin",
+    "lattice.measure:scalar_fields": "measure:scalar_fields",
     "lattice.slices:time_slices_on_device": "measure:time_slices_on_device",
     "lattice.vector_observables:plane_sums": "measure:plane_sums",
     "lattice.vector_observables:plane_products": "measure:plane_products",

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from phi4rg.fast.compiler import fusion_barrier, on_cpu, row_sums
 from phi4rg.fast.layout import components_first, for_components_first, largest_divisor, with_margin
 from phi4rg.lattice.densities import Density, LocalTerms
-from phi4rg.lattice.fields import Fields, PerField, Shape
+from phi4rg.lattice.fields import FieldKind, Fields, PerField, Shape
 from phi4rg.lattice.geometry import Offset
 from phi4rg.lattice.theory import Action
 
@@ -93,6 +93,14 @@ def time_slices_on_device(phis: Fields) -> Float[Array, "n T"]:
     """Sum the slices by a product with ones."""
     lines = phis.reshape(len(phis), -1, phis.shape[-1])
     return jnp.matmul(jnp.ones(lines.shape[1], phis.dtype), lines, precision="highest")
+
+
+def scalar_fields(phis: Fields, field: FieldKind) -> Fields:
+    """Keep the transposition apart from the change of shape, which would slow it down."""
+    if field.components == 1:
+        return phis
+    by_component = fusion_barrier(lambda: jnp.moveaxis(phis, -1, 1))
+    return by_component.reshape(-1, *by_component.shape[2:])
 
 
 def plane_sums(phis: Fields) -> Float[Array, "n L N"]:

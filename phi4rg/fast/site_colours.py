@@ -19,7 +19,7 @@ from phi4rg.fast.layout import largest_divisor, take
 from phi4rg.lattice.fields import Fields, Shape
 
 SiteColours = Float[Array, "2 N row place"]
-Rows = Float[Array, "N row place"]  # a chunk of consecutive rows of one colour
+Rows = Float[Array, "N site"]  # a chunk: consecutive rows of one colour, end to end
 Index = Int[Array, ""]
 # Where the stretches of a row's neighbours start, within one component of the other colour. The
 # last three entries are for the neighbour along the row that has another place: its start, the
@@ -97,17 +97,18 @@ class SiteLayout:
         """Return one chunk."""
         window = (1, self.components, self.chunk_rows, self.places)
         corner = self._corner(colour, chunk)
-        return fusion_barrier(
-            lambda: lax.dynamic_slice(colours, corner, window, allow_negative_indices=False)[0]
+        rows = fusion_barrier(
+            lambda: lax.dynamic_slice(colours, corner, window, allow_negative_indices=False)
         )
+        return rows.reshape(self.components, -1)
 
     def write(
         self, colours: SiteColours, colour: Index, chunk: Index, compute: Callable[[], Rows]
     ) -> SiteColours:
         """Replace one chunk by `compute()`. Fused with the writing, that would not be vectorized."""
-        rows = fusion_barrier(compute)
+        rows = fusion_barrier(compute).reshape(1, self.components, self.chunk_rows, self.places)
         corner = self._corner(colour, chunk)
-        return lax.dynamic_update_slice(colours, rows[None], corner, allow_negative_indices=False)
+        return lax.dynamic_update_slice(colours, rows, corner, allow_negative_indices=False)
 
     def neighbour_table(self) -> NeighbourTable:
         """Return the `NeighbourTable` of every row."""
@@ -124,9 +125,14 @@ class SiteLayout:
         return jnp.stack([of_colour(self._starts_black), of_colour(~self._starts_black)])
 
     def neighbour_sum(
-        self, colours: SiteColours, table: NeighbourTable, colour: Index, chunk: Index
+        self,
+        colours: SiteColours,
+        table: NeighbourTable,
+        colour: Index,
+        chunk: Index,
+        then: Callable[[Array], Array] = jnp.asarray,
     ) -> Rows:
-        """Return the sum over the nearest neighbours of one chunk."""
+        """Return the sum over the nearest neighbours of one chunk, with `then` in the same loop."""
 
         def entries_of_chunk() -> Int[Array, "entry N*row"]:
             entry_count = table.shape[1]
@@ -149,4 +155,5 @@ class SiteLayout:
         )
         place = lax.broadcasted_iota(jnp.int32, shifted.shape, 1)
         total = sum(whole, jnp.where(place < wrapping_place, shifted, wrapped))
-        return total.reshape(self.components, self.chunk_rows, self.places)
+        total = total.reshape(self.components, self.chunk_rows, self.places)
+        return fusion_barrier(lambda: then(total)).reshape(self.components, -1)

@@ -37,34 +37,36 @@ def site_sweeps(
     theory = for_components_first(theory)
     table = fusion_barrier(layout.neighbour_table)
 
-    pairs_per_row = shape[-1] // 2
-    words = jax.tree.map(lambda word: jnp.tile(word, pairs_per_row), key_words(keys))
-    site_in_chunk = jnp.repeat(counters((layout.chunk_rows, pairs_per_row)), n, axis=1)
+    sites_per_field = layout.chunk_rows * shape[-1] // 2  # in a chunk
+    words = jax.tree.map(lambda word: jnp.tile(word, sites_per_field), key_words(keys))
+    site_in_chunk = jnp.repeat(counters((sites_per_field,)), n)
     words, site_in_chunk = fusion_barrier(lambda: (words, site_in_chunk))
 
     def overrelax(visit: Index, colours: SiteColours) -> SiteColours:
         colour, chunk = divmod(visit % (2 * layout.chunk_count), layout.chunk_count)
         phi = layout.read(colours, colour, chunk)
-        force = fusion_barrier(
-            lambda: linear_force(layout.neighbour_sum(colours, table, colour, chunk), theory)
+        force = layout.neighbour_sum(
+            colours, table, colour, chunk, lambda total: linear_force(total, theory)
         )
         factor = fusion_barrier(lambda: reflection_factor(phi, force, theory.field))
         return layout.write(colours, colour, chunk, lambda: factor * force - phi)
 
     def half_sweep(turn: Array, state: tuple[SiteColours, Info]) -> tuple[SiteColours, Info]:
         colour = turn & 1
+        draw = turn.astype(jnp.uint32)
+        # The salts of a field's sites count up from that of its first, so they are found once.
+        first_salt = fusion_barrier(lambda: RandomSequences.of(words, draw, jnp.uint32(0)).salt)
 
         def update_chunk(chunk: Index, state: tuple[SiteColours, Info]) -> tuple[SiteColours, Info]:
             colours, total = state
-            sites = site_in_chunk + chunk.astype(jnp.uint32) * np.uint32(site_in_chunk.size // n)
-            random = fusion_barrier(
-                lambda: RandomSequences.of(words, turn.astype(jnp.uint32), sites)
-            )
+            sites = site_in_chunk + chunk.astype(jnp.uint32) * np.uint32(sites_per_field)
+            start = fusion_barrier(lambda: RandomSequences.of(words, draw, sites).start)
+            random = RandomSequences(start, first_salt + sites)
             momentum = fusion_barrier(lambda: box_muller(random, components).astype(phis.dtype))
             jitter, coin = to_uniform(random.bits_in(range(components, components + 2)))
             step_size = fusion_barrier(lambda: jittered(dt, jitter.astype(phis.dtype)))
             phi = layout.read(colours, colour, chunk)
-            frozen_sum = fusion_barrier(lambda: layout.neighbour_sum(colours, table, colour, chunk))
+            frozen_sum = layout.neighbour_sum(colours, table, colour, chunk)
             end, dH = run_trajectory(
                 phi, momentum, jnp.zeros_like, frozen_sum, theory, step_size, dynamics
             )

@@ -63,7 +63,7 @@ def octave_spectrum(phis: Fields) -> Float[Array, "octave n"]:
 
 
 def both_spectra(phis: Fields, theory: Action) -> Float[Array, "name n"]:
-    """Take the two spectra in a loop, so that they share their code and their memory."""
+    """Take the two spectra of a scalar in a loop, so that they share their code and memory."""
     field = theory.field
 
     def action_density(phis: Fields) -> Fields:
@@ -71,11 +71,10 @@ def both_spectra(phis: Fields, theory: Action) -> Float[Array, "name n"]:
         return terms_of_strip(padded, theory, field.lattice_shape(phis)).action
 
     if field.components > 1:
-        scalars = jnp.concatenate(
-            [components_first(phis, theory), fusion_barrier(lambda: action_density(phis))[None]]
-        )
-        *of_components, of_action = jax.lax.map(octave_spectrum, scalars)
-        return jnp.concatenate([sum(of_components), of_action])
+        scalars = components_first(phis, theory).reshape(-1, *field.batch_lattice_shape(phis))
+        of_field = octave_spectrum(scalars).reshape(-1, field.components, len(phis)).sum(1)
+        of_action = octave_spectrum(fusion_barrier(lambda: action_density(phis)))
+        return jnp.concatenate([of_field, of_action])
 
     def spectrum(of_field: Array) -> Array:
         return octave_spectrum(jax.lax.cond(of_field, jnp.asarray, action_density, phis))

@@ -43,6 +43,12 @@ def g_pmin(phis: Fields) -> PerField:
     return (jnp.stack(powers).mean(0) / math.prod(phis.shape[1:])).astype(phis.dtype)
 
 
+@replaceable
+def scalar_fields(phis: Fields, field: FieldKind) -> Fields:
+    """Return `field.split_components`."""
+    return field.split_components(phis)
+
+
 def binder_cumulant(m2: Any, m4: Any) -> Any:
     """Return U4 = 1 - <m^4> / (3 <m^2>^2) from the two ensemble means."""
     return 1 - m4 / (3 * m2**2)
@@ -182,7 +188,7 @@ def measure_batch(phis: Fields, theory: Action) -> Measurement:
     check_components(phis, theory)
     measured = local_means([*MEASUREMENTS, *_further_densities(theory)], phis, theory)
     field = theory.field
-    scalars = field.split_components(phis)
+    scalars = scalar_fields(phis, field)
     for name, function in NONLOCAL.items():
         measured[name] = field.sum_components(function(scalars))
     return measured | measure_vectors(phis, theory)

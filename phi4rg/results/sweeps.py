@@ -195,7 +195,11 @@ class Sweep(Run):
         return self._pooled_point(size, couplings).observables(_ensemble_prefix(ensemble))
 
     def two_point(
-        self, size: int | None = None, ensemble: str = "run", channel: str | None = None, **couplings: float
+        self,
+        size: int | None = None,
+        ensemble: str = "run",
+        channel: str | None = None,
+        **couplings: float,
     ) -> TwoPoint:
         """Compute the time-slice correlator of one point, over all its jobs.
 

@@ -18,6 +18,7 @@ from phi4rg.rg.universality import UniversalityClass, universality_class
 from phi4rg.samplers import BUILT_IN
 
 # At equal |t|, xi is shorter in the broken phase. This factor in t makes up for it in 2D and 3D.
+# Several components have Goldstone modes there, which keep it long.
 _BROKEN_PHASE_FACTOR = 3
 # An external field that would reach this after two more blockings leaves xi at a few sites. It is
 # in the normalization of the mass convention with the half.
@@ -262,7 +263,8 @@ class Ladder:
         t = distance_from_critical(kappa, self.kappa_critical)
         for doublings, ladder in enumerate(ladders[:-1], start=1):
             coarser_t = ladder._coarser_distance(t)
-            reach = ladder.reach / _BROKEN_PHASE_FACTOR if t > 0 else ladder.reach
+            has_short_xi = t > 0 and components_in(self.family) == 1
+            reach = ladder.reach / _BROKEN_PHASE_FACTOR if has_short_xi else ladder.reach
             if max(abs(coarser_t), _LEAST_GROWTH * abs(t)) > reach:
                 break
             t = coarser_t

@@ -16,7 +16,7 @@ from phi4rg.lattice.fields import Field, FieldKind, Shape
 from phi4rg.lattice.theory import Action
 
 # The passes over the lattice in each DD-HMC sweep. docs/performance.md has the trials.
-PASSES_PER_SWEEP = 4
+PASSES_PER_SWEEP = 2
 _SMALLEST_SQUARE = 1e-30  # where B vanishes, phi goes to -phi
 
 

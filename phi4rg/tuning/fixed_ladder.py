@@ -22,6 +22,8 @@ _RUN_SPACING = {2: 0.85, 3: 0.45, 4: 0.3}
 # The bend grows as t^2 and its noise does not, so lattices of twice the size go twice as far.
 _NEAR_STEPS = range(-5, 3), range(-4, 2)
 _FAR_STEPS = range(-9, 3), (-8, -6, -3, -1, 0, 1)
+# With several components the broken phase is matched too, where xi / L measures the stiffness.
+_STEPS_IN_BOTH_PHASES = range(-8, 9, 2), (-7, -5, -3, 0, 3, 5, 7)
 # Further runs are added until the critical xi / L lies between the ends by this factor.
 _BRACKET_MARGIN = 1.05
 _MOST_FURTHER_RUNS = 8
@@ -125,12 +127,16 @@ def find_ladder(
     small_size = size or survey.smaller_matched_size(dim, n)
     small_steps, large_steps = _FAR_STEPS if small_size > FIRST_SIZE[dim] else _NEAR_STEPS
     central_n = n * (_ANCHORED_STATISTICS if anchor else _CENTRAL_STATISTICS)
+    if theory.field.components > 1:
+        small_steps, large_steps = _STEPS_IN_BOTH_PHASES
+        central_n = n * _CENTRAL_STATISTICS  # for the `size_correction`
 
     def progress_on_small(step: int) -> float:
         return len(_NEAR_STEPS[0]) / len(small_steps)
 
     def progress_on_large(step: int) -> float:
-        return _LARGE_RUN_PROGRESS * (1 if step else _CENTRAL_STATISTICS)
+        share = (len(_NEAR_STEPS[1]) - 1) / (len(large_steps) - 1)
+        return _LARGE_RUN_PROGRESS * (share if step else _CENTRAL_STATISTICS)
 
     counts = {"n": n, "central_n": central_n}
     small = _curves(

@@ -21,7 +21,7 @@ from phi4rg.lattice.theory import Action
 from phi4rg.rg.accuracy import Accuracy
 from phi4rg.samplers.outliers import max_stable_curvature
 from phi4rg.tuning.autocorrelation import zero_mode_time
-from phi4rg.tuning.step_size import adapted_step_size
+from phi4rg.tuning.step_size import adapted_step_size, step_size_off_resonance
 
 LARGEST_PILOTED_VOLUME = 2**20  # a larger level takes the settings of the one below
 MOST_SWEEPS = 2000
@@ -113,7 +113,10 @@ def step_size_for_proposals(walkers: Walkers, guess: float, target: float, count
     """Adapt the step size on a copy of the first `count` proposals, which stay as they are."""
     copy = Walkers(walkers.keys, walkers.lattice, walkers.devices, walkers.fields)
     copy.advance(guess, _SETTLING_SWEEPS, warm_up=_SETTLING_SWEEPS)
-    return adapted_step_size(copy, guess, target, count)
+    dt = adapted_step_size(copy, guess, target, count)
+    lattice = walkers.lattice
+    has_single_vectors = lattice.moving_sites == 1 and lattice.theory.field.components > 1
+    return step_size_off_resonance(copy, dt, count) if has_single_vectors else dt
 
 
 def _first_rows(arrays: Iterable[Any], count: int) -> np.ndarray:

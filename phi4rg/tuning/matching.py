@@ -218,10 +218,11 @@ def match(
     if anchor is not None and not isinstance(anchor, Rung):
         anchor = Rung(anchor)
 
-    # The last run, in the broken phase, only brackets the critical point. There G(p_min) is small,
-    # and its analytic background makes xi / L differ by percents between truly matched lattices.
-    # The ladder is analytic in kappa, so the symmetric phase fixes it for both.
-    fine = np.array([run.kappa for run in large.runs[:-1]])
+    # With one component the last run, in the broken phase, only brackets the critical point. There
+    # G(p_min) is small, and its analytic background makes xi / L differ by percents between truly
+    # matched lattices. The ladder is analytic in kappa, so the symmetric phase fixes it for both.
+    matched_runs = large.runs[:-1] if theory.field.components == 1 else large.runs
+    fine = np.array([run.kappa for run in matched_runs])
     matches = _find_matches(small, large, fine, universality)
     is_matched = np.isfinite(matches.coarse_kappas).all(0)
     is_located = np.isfinite([matches.critical_on_large, matches.critical_on_small]).all()

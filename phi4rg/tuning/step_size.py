@@ -12,6 +12,9 @@ DEFAULT_ACCEPTANCE = 0.8
 _TRAJECTORIES_PER_TRIAL = 256
 _MOST_UPDATES_PER_TRIAL = 32
 _MANY_TRAJECTORIES = 2048  # in one update; the acceptance is then precise, and few rounds do
+# The fractions of a step size that are tried against a resonance, and the memory that will do.
+_FRACTIONS_OFF_RESONANCE = (1.0, 0.85, 0.7, 0.55, 0.4)
+_SMALL_MEMORY = 0.2
 
 
 def adapted_step_size(walkers: Walkers, guess: float, target: float, count: int) -> float:
@@ -37,3 +40,25 @@ def adapted_step_size(walkers: Walkers, guess: float, target: float, count: int)
         return dt
     stable = max_stable_step_size(lattice.sampler, lattice.theory, lattice.dim)
     return min(dt, float(f"{stable:.4g}"))
+
+
+def step_size_off_resonance(walkers: Walkers, longest: float, count: int) -> float:
+    """Shorten the step of single-site trajectories until a site forgets how widely it swings.
+
+    The length of a vector oscillates at nearly one frequency. After half a period it is as far
+    from its mean as before, so sweeps would not repair a proposal whose lengths scatter too much.
+    """
+
+    def squared_deviations() -> np.ndarray:
+        squares = (np.asarray(walkers.fields)[:count] ** 2).sum(-1).ravel()
+        return (squares - squares.mean()) ** 2
+
+    memory = {}
+    for fraction in _FRACTIONS_OFF_RESONANCE:
+        dt = float(f"{fraction * longest:.4g}")
+        before = squared_deviations()
+        walkers.advance(dt, 1)
+        memory[dt] = np.corrcoef(before, squared_deviations())[0, 1]
+        if memory[dt] < _SMALL_MEMORY:
+            return dt
+    return min(memory, key=memory.__getitem__)

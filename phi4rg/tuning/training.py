@@ -23,7 +23,13 @@ from phi4rg.store.checkpoints import load_checkpoint, save_checkpoint
 from phi4rg.store.kernels import LARGEST_CONDITION_NUMBER
 from phi4rg.tuning import critical_point
 from phi4rg.tuning.accuracy import USUAL_MOST_SWEEPS, measure_with_progress
-from phi4rg.tuning.calibration import SCORED_FIELDS, affordable_sites, calibrate, calibration_sites
+from phi4rg.tuning.calibration import (
+    SCORED_FIELDS,
+    affordable_sites,
+    calibrate,
+    calibration_sites,
+    conditioned_on_kappa,
+)
 from phi4rg.tuning.context import Context
 from phi4rg.tuning.critical_point import running_ladder_of
 from phi4rg.tuning.data import TrainingData
@@ -93,6 +99,10 @@ class Training:
         return self.history[-1]["step"]
 
     @property
+    def _is_scalar(self) -> bool:
+        return self._fine.theory.field.components == 1
+
+    @property
     def _best_row(self) -> dict[str, Any]:
         return min(self.history, key=lambda row: row["held_out_loss"])
 
@@ -124,7 +134,7 @@ class Training:
         raw = self._judge(state.model, 0, self._coarse.n // 2)
         m_ratio = np.sum(raw["m_times_m_coarse"]) / np.sum(raw["m2_coarse"])
         aim = state.aim + _STEERING_GAIN * (float(state.model.kernel.total) * m_ratio - 1)
-        largest = _LARGEST_AIM if self._fine.theory.field.components == 1 else _LARGEST_VECTOR_AIM
+        largest = _LARGEST_AIM if self._is_scalar else _LARGEST_VECTOR_AIM
         return state._replace(aim=np.clip(aim, -largest, largest).astype(np.float32))
 
     def _steps_of_next_round(self) -> int:
@@ -184,7 +194,7 @@ class Training:
             sampler.name if sampler.is_built_in else "wolff",
             context.settings.accuracy.L,
             context.devices,
-            running_ladder_of(context),
+            running_ladder_of(context) if self._is_scalar else critical_point.ladder(context),
         )
 
     def calibrate(self) -> None:
@@ -196,12 +206,17 @@ class Training:
         if not (sites and can_be_steered and self._is_critical):
             return
         trials = self._new_trials(_CALIBRATION_DRAW)
+        fine = self._fine.fields[: min(self._fine.n, SCORED_FIELDS)]
+        if not self._is_scalar:
+            # Overrelaxation repairs the waves that a calibration would steer, and it hides their
+            # response to the weights in its chaos.
+            self.best = conditioned_on_kappa(trials, self.best, fine)
+            return
         if context.settings.train.calibration is None:
             sites = affordable_sites(sites, trials.cost_of_exact_field)
         context.say(f"Calibrating the model against exact fields of L={trials.lattice.size}.")
         with context.progress("calibrate", calibration_sites(sites)) as bar:
             trials.tick = bar.update
-            fine = self._fine.fields[: min(self._fine.n, SCORED_FIELDS)]
             self.best, self._calibration = calibrate(trials, self.best, fine, sites)
 
     def accuracy(self) -> Accuracy | None:

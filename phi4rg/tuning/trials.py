@@ -33,7 +33,7 @@ from phi4rg.lattice.conjugates import conjugate
 from phi4rg.lattice.fields import Fields
 from phi4rg.lattice.measure import (
     Measurement,
-    magnetization_columns,
+    magnetizations,
     measure_batch,
     squared_magnetization,
 )
@@ -59,10 +59,6 @@ _PILOT_DRAW = 0
 
 def _measure_everything(phis: Fields, theory: Action) -> Measurement:
     return measure_batch(phis, theory) | measure_spectra(phis, theory)
-
-
-def _magnetization(phis: Fields, theory: Action) -> Measurement:
-    return magnetization_columns(phis, theory.field)
 
 
 def deviation_from(truth: Obs, ours: Obs, name: str) -> Obs:
@@ -121,6 +117,10 @@ class Trials:
             self.parent_theory = ladder.coarser_theory(theory, ladder.coarser.kappa_critical)
             self.rescaling = ladder.rescaling
             self.thermal_eigenvalue = ladder.thermal_eigenvalue
+        elif ladder and (
+            correction := ladder.kappa_correction(self.parent_size, self.lattice.size)
+        ):
+            self.parent_theory = theory.replace(kappa=float(theory.kappa) + correction)
 
     @property
     def is_running(self) -> bool:
@@ -240,7 +240,7 @@ class Trials:
         """Double `n` parents to this size, and measure them after each number of `sweeps`.
 
         The columns of a block are a dict. "parent" has the parents' measurements, "proposal" has
-        `log_w`, and "raw" has the proposal's magnetization. "swept" is a list, with the
+        `log_w`, and "raw_m" is the proposal's magnetization. "swept" is a list, with the
         measurements and the spectra after each number of sweeps.
         """
         devices = self.devices
@@ -260,7 +260,7 @@ class Trials:
             columns = {
                 "parent": devices(measure_batch, (coarse,), parent_theory),
                 "proposal": record,
-                "raw": devices(_magnetization, (fields,), theory),
+                "raw_m": devices(magnetizations, (fields,)),
                 "swept": [],
             }
             done = 0
