@@ -1,5 +1,7 @@
 """The actions that several experiments use."""
 
+from typing import Any
+
 import phi4rg
 
 # The standard action at its critical point, by dimension. `critical.py` measures both kappas.
@@ -18,4 +20,13 @@ VECTOR_THEORY = {
     "xy": phi4rg.Action(0.2545752, 2.1, components=2),
     "heisenberg": phi4rg.Action(0.343119, 4.5, components=3),
     "chiral": phi4rg.from_mass(-4.811, 1.0, 3, half=True)[0].replace(components=4),
+}
+# The chiral action as vector.c takes it, on the lattice at which its accuracy and cost are quoted.
+CHIRAL_POINT: dict[str, Any] = {
+    "components": 4,
+    "dim": 3,
+    "L": 64,
+    "kappa": 0.286966,
+    "lam": 0.329399,
+    "h": 0,
 }

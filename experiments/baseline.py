@@ -1,7 +1,8 @@
 """The independent values that the experiments compare with. This module has no command.
 
 They come from the exact cluster algorithms in reference/, either from their stored tables or from
-a new run. cluster.c and tuned.c sample the standard action, and general.c samples the wider family.
+a new run. cluster.c and tuned.c sample the standard action, general.c samples the wider family,
+and vector.c samples fields with several components.
 """
 
 import json
@@ -31,6 +32,7 @@ STANDARD_OBSERVABLES = (*_SHARED_OBSERVABLES, "G_pmin", "U4", "xi_over_L")
 _GENERAL_OBSERVABLES = ("m", *_SHARED_OBSERVABLES, "U4")
 # The first arguments of general.c, which fix the lattice and the action.
 GENERAL_ARGUMENTS = ("dim", "L", "T", "kappa", "lam", "lam6", "h", "hop2")
+VECTOR_ARGUMENTS = ("dim", "L", "kappa", "lam", "h")  # likewise, of vector.c
 # What cluster.c and tuned.c print of each field. general.c has C(t) in place of the last.
 _PRINTED_COLUMNS = ("m", "phi2", "phi4", "G10", "action_density", "G_pmin")
 
@@ -59,30 +61,41 @@ def general_rows() -> list[dict[str, Any]]:
     return _table_rows("general.json")
 
 
+def vector_rows() -> list[dict[str, Any]]:
+    """Return the rows of vector.json with a free magnetization. N is named `components`."""
+    rows = [row for row in _table_rows("vector.json") if "magnetization" not in row]
+    return [{"components": row.pop("N")} | row for row in rows]
+
+
 def core_count() -> int:
     """Return the number of cores that the package uses, and so the C programs too."""
     return len(jax.devices("cpu"))
 
 
-def compiled(work: Path, name: str) -> Path:
-    """Return the program of reference/NAME.c, which is compiled into `work` on first use."""
-    program = (work / name).absolute()
+def compiled(work: Path, name: str, components: int | None = None) -> Path:
+    """Return the program of reference/NAME.c, which is compiled into `work` on first use.
+
+    vector.c is compiled for one number of `components`.
+    """
+    program = (work / f"{name}{components or ''}").absolute()
     if program.exists():
         return program
     compiler = os.environ.get("CC", "cc")
     if not shutil.which(compiler):
         raise phi4rg.UserError(f"{name}.c needs a C compiler; install {compiler}, or set CC")
     flags = ["-O3", "-march=native"]
-    if name == "tuned":
+    if name in ("tuned", "vector"):
         flags.append("-ffast-math")
+    if components:
+        flags.append(f"-DN={components}")
     work.mkdir(parents=True, exist_ok=True)
     subprocess.run([compiler, *flags, REFERENCE / f"{name}.c", "-o", program, "-lm"], check=True)
     return program
 
 
-def _on_every_core(work: Path, name: str, *arguments: Any) -> list[Command]:
+def _on_every_core(program: Path, *arguments: Any) -> list[Command]:
     """Return one command for each core. They differ in their last argument, the seed."""
-    words = [str(word) for word in (compiled(work, name), *arguments)]
+    words = [str(word) for word in (program, *arguments)]
     return [[*words, str(seed)] for seed in range(1, 1 + core_count())]
 
 
@@ -94,7 +107,16 @@ def tuned_commands(
     By default they have the shipped critical theory.
     """
     theory = theory or CRITICAL_THEORY[dim]
-    return _on_every_core(work, "tuned", dim, size, theory.kappa, theory.lam, n, skip)
+    return _on_every_core(compiled(work, "tuned"), dim, size, theory.kappa, theory.lam, n, skip)
+
+
+def vector_commands(work: Path, point: Mapping[str, Any], *, n: int, skip: int) -> list[Command]:
+    """Return a command of vector.c for each core, for `n` fields `skip` updates apart.
+
+    `point` holds the `VECTOR_ARGUMENTS`, and `components`.
+    """
+    program = compiled(work, "vector", point["components"])
+    return _on_every_core(program, *(point[name] for name in VECTOR_ARGUMENTS), n, skip)
 
 
 def measurements(
@@ -120,7 +142,8 @@ def cluster_estimates(work: Path, size: int, theory: phi4rg.Theory, n: int) -> d
     """Return estimates in two dimensions, from `n` updates of cluster.c on each core."""
     dim = 2
     skip = 1
-    commands = _on_every_core(work, "cluster", dim, size, theory.kappa, theory.lam, n, skip)
+    program = compiled(work, "cluster")
+    commands = _on_every_core(program, dim, size, theory.kappa, theory.lam, n, skip)
     return _estimates(measurements(commands), (size, size), STANDARD_OBSERVABLES)
 
 
@@ -132,7 +155,7 @@ def general_estimates(
     `point` holds the `GENERAL_ARGUMENTS`. A coupling that it leaves out is zero.
     """
     arguments = [point.get(name, 0) for name in GENERAL_ARGUMENTS]
-    commands = _on_every_core(work, "general", *arguments, n, skip)
+    commands = _on_every_core(compiled(work, "general"), *arguments, n, skip)
     # C(0) takes the place of G_pmin, and C(1) to C(T/2) follow it.
     row_length = len(_PRINTED_COLUMNS) + point["T"] // 2
     shape = level_shape(point, point["dim"])

@@ -142,9 +142,14 @@ def growing_cascade(
     return contender
 
 
-def thermalized_chains(dim: int, size: int) -> tuple[Chains, float]:
-    """Return a block of critical `wolff` chains on each device, and their step size."""
-    lattice = Lattice(size, dim, CRITICAL_THEORY[dim], phi4rg.Sampler("wolff"))
+def thermalized_chains(
+    dim: int, size: int, theory: phi4rg.Action | None = None
+) -> tuple[Chains, float]:
+    """Return a block of `wolff` chains on each device, and their step size.
+
+    By default they have the shipped critical theory.
+    """
+    lattice = Lattice(size, dim, theory or CRITICAL_THEORY[dim], phi4rg.Sampler("wolff"))
     devices = Devices()
     count = devices.count * devices.rows(lattice.shape)
     chains = Chains(jax.random.split(jax.random.key(0), count), lattice, devices)
@@ -177,5 +182,5 @@ def chain_updates(chains: Chains, dt: float, updates: int) -> Contender:
         chains.lattice.theory,
         dt,
         updates,
-        site_updates=updates * chains.fields.size,
+        site_updates=updates * len(chains.fields) * chains.lattice.volume,
     )

@@ -49,7 +49,7 @@ def users_precision() -> Iterator[None]:
 
 @functools.cache
 def options_for_reliable_sums() -> dict[str, Any]:
-    """Return the options of XLA under which sums are right. Other releases and devices need none."""
+    """Return the options of XLA that keep sums right. Other releases and devices need none."""
     if jax.default_backend() != "cpu":
         return {}
     try:
@@ -60,7 +60,7 @@ def options_for_reliable_sums() -> dict[str, Any]:
 
 
 def jit_with_reliable_sums(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return `jax.jit(function)` with the `options_for_reliable_sums`. JAX starts at its first call."""
+    """Jit a function with the `options_for_reliable_sums`. JAX starts only at its first call."""
     jitted = functools.cache(
         lambda: jax.jit(function, compiler_options=options_for_reliable_sums() or None)
     )

@@ -241,8 +241,8 @@ class RungEntry(TypedDict):
         error: the uncertainty of that kappa.
         kappa_critical: the critical point of the level's theory.
         rescaling: the factor by which a blocking of this level multiplies m.
-        at_critical_xi: in a running ladder or with several components, the `kappa` at which this lattice has the critical
-            xi / L, and its `U4` there, if the matching tells them.
+        at_critical_xi: in a running ladder or with several components, the `kappa` at which this
+            lattice has the critical xi / L, and its `U4` there, if the matching tells them.
     """
 
     L: int

@@ -150,7 +150,7 @@ class Curve:
 
     @property
     def universality(self) -> UniversalityClass | None:
-        """The class of the critical point, if the package knows it and the action has its symmetry."""
+        """The class of the critical point, if it is known and the action has its symmetry."""
         return class_of_couplings(len(self.shape), self._jobs[0].couplings)
 
     def effective_size(self, value: float) -> float:

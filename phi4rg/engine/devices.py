@@ -145,7 +145,7 @@ class Devices:
 
     def _program(self, function: Callable[..., Any], shared: tuple, replicated: bool) -> Any:
         options = compiler_options() or {}
-        # The programs of one component have none of the sums that go wrong, and keep their rounding.
+        # Programs of one component have none of the sums that go wrong, and keep their rounding.
         if _involves_vectors(shared):
             options = options | options_for_reliable_sums()
         return _jitted(function, self._mesh, replicated, tuple(options.items()))

@@ -21,7 +21,7 @@ _CPU_STRIP_SITES = 2**11
 
 
 class _StoredTerms(LocalTerms):
-    """Terms of a vector field. A loop that held a stencil for each component would not vectorize."""
+    """Terms of a vector field. A loop with a stencil for each component would not vectorize."""
 
     def __init__(self, shifted: Callable[[Offset], Fields], theory: Action, dim: int) -> None:
         super().__init__(shifted, theory, dim)

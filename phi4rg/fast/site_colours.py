@@ -105,7 +105,7 @@ class SiteLayout:
     def write(
         self, colours: SiteColours, colour: Index, chunk: Index, compute: Callable[[], Rows]
     ) -> SiteColours:
-        """Replace one chunk by `compute()`. Fused with the writing, that would not be vectorized."""
+        """Replace one chunk by `compute()`. Fused with the writing, that would not vectorize."""
         rows = fusion_barrier(compute).reshape(1, self.components, self.chunk_rows, self.places)
         corner = self._corner(colour, chunk)
         return lax.dynamic_update_slice(colours, rows, corner, allow_negative_indices=False)

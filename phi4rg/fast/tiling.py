@@ -128,7 +128,7 @@ class Tiling:
 
     @property
     def _axis_order(self) -> list[int]:
-        """Reorders (batch, row, site, ..., row, pair, site, N) as (pair, N, *sites, batch, *rows)."""
+        """From (batch, row, site, ..., row, pair, site, N) to (pair, N, *sites, batch, *rows)."""
         pair = 2 * self.dim
         components = [pair + 2] if self.site_shape else []
         return [pair, *components, *range(2, pair, 2), pair + 1, 0, *range(1, pair, 2)]

@@ -49,7 +49,7 @@ class Conditioners(nnx.Module):
         self.weights, self.biases = first_weights(coupling_layers, sizes, rngs)
 
     def adjustable(self) -> list[nnx.Param]:
-        """Return the weights that a calibration moves: those that read the field, and the biases."""
+        """Return the weights that a calibration moves: those on the field, and the biases."""
         return [self.weights[0], *self.biases]
 
     def layers(self) -> list[Layer]:

@@ -67,5 +67,5 @@ class VectorConditioners(nnx.Module):
         )
 
     def adjustable(self) -> list[nnx.Param]:
-        """Return the weights that a calibration moves: those that read the field, and the biases."""
+        """Return the weights that a calibration moves: those on the field, and the biases."""
         return [self.mixing, *self.shift_biases, *self.length_biases]

@@ -110,7 +110,7 @@ def couplings_in(entries: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def components_in(entries: Mapping[str, Any]) -> int:
-    """Return the number of components that a summary, a file's attributes or some couplings have."""
+    """Return the number of components in a summary, a file's attributes or some couplings."""
     return int(entries.get(COMPONENTS) or 1)
 
 

@@ -34,8 +34,8 @@ class Potential(dict[str, Any]):
     """A user's `function(phi)`, which is also the dict that files record of it.
 
     The dict holds `name`, `checksum`, `even` and `values`, and for a vector also `components` and
-    `isotropic`. `table` is a checksum of the function's values alone. A potential that comes from a file has no function, since opening a file never
-    imports code.
+    `isotropic`. `table` is a checksum of the function's values alone. A potential that comes from a
+    file has no function, since opening a file never imports code.
     """
 
     def __init__(self, record: Mapping[str, Any], function: Any = None, table: str = "") -> None:

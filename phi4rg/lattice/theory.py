@@ -119,7 +119,7 @@ class Action:
 
     @property
     def couplings(self) -> dict[str, Any]:
-        """kappa, lam, every other coupling that is not 0, any `potential`, and `components` above 1."""
+        """kappa, lam, each other coupling but 0, any `potential`, and `components` above 1."""
         return dict(self._couplings)
 
     @property
@@ -236,7 +236,7 @@ class Action:
         return not (self.user_potential or interacts)
 
     def random_direction(self, key: PRNGKeyArray) -> Direction:
-        """Draw a direction to reflect along. An anisotropy is likeliest to allow those of a cube."""
+        """Draw a direction to reflect along. An anisotropy most likely allows those of a cube."""
         return self.field.random_direction(key, favour_axes=bool(self._breaking_user_term))
 
     def flip_cost(self, phi: Field, direction: Direction | None = None) -> PerSite:

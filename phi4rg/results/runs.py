@@ -117,7 +117,7 @@ class Run:
             size: the level's L; by default the largest.
 
         Returns:
-            (L, ..., L, T). One field has that shape, and a further axis if it has several components.
+            (L, ..., L, T). A field with several components has one more axis, for them.
         """
         return level_shape(self.levels[self._resolve_size(size)], self.dim)
 

@@ -21,7 +21,10 @@ _SMALLEST_SQUARE = 1e-30  # where B vanishes, phi goes to -phi
 
 
 def overrelaxations(theory: Action) -> int:
-    """Return the passes in a sweep. One component has no direction, and an anisotropy would change."""
+    """Return the number of passes in a sweep.
+
+    One component has no direction to turn, and the reflection would change an anisotropy's energy.
+    """
     can_overrelax = theory.field.components > 1 and theory.is_symmetric_but_for_h
     return PASSES_PER_SWEEP if can_overrelax else 0
 

@@ -183,7 +183,8 @@ def _note_on_missing_rescaling(request: Request, kernel: Kernel) -> str:
     factor = field_rescaling(kernel.dim, request.universality.eta)
     return (
         f"kernel={name} sums to 1, so it lacks the factor 2^((dim - 2 + eta) / 2) that a fixed "
-        f"point needs. It is used as it is; multiply it by {factor:.7g} for the {request.universality.name} eta."
+        f"point needs. It is used as it is; multiply it by {factor:.7g} for the "
+        f"{request.universality.name} eta."
     )
 
 

@@ -98,7 +98,7 @@ def _with_remark_on_default_kappa(request: Request) -> Request:
 
 
 def _presets_in(dim: int, components: int) -> list[str]:
-    """Return the names of the presets with so many components and dimensions, if those are not two."""
+    """Return the presets with so many components and dimensions. For two dimensions, none."""
     presets = {name: preset(name) for name in preset_names()}
     return [
         name
@@ -185,9 +185,9 @@ def check_has_critical_point(request: Request) -> None:
         )
     if request.potential and not request.potential.get("isotropic", True):
         raise UserError(
-            f"potential={request.potential} breaks the O({request.settings.components}) symmetry, so "
-            f"there is no {name} critical point {purpose}; make it a function of phi.phi and give "
-            f"a linear term as h, {alternative}, which samples it exactly"
+            f"potential={request.potential} breaks the O({request.settings.components}) symmetry, "
+            f"so there is no {name} critical point {purpose}; make it a function of phi.phi and "
+            f"give a linear term as h, {alternative}, which samples it exactly"
         )
     if not theory.even:
         raise UserError(

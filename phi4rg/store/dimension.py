@@ -25,7 +25,7 @@ def agreed_dimension(path: Path, *, in_file: float | None, requested: int | None
 
 
 def agreed_components(path: Path, *, in_file: float | None, requested: int | None) -> int:
-    """Return the number of components of a file's fields. The arguments are as for the dimension."""
+    """Return the number of components of a file's fields. See `agreed_dimension`."""
     components = (requested or 1) if in_file is None else in_file
     if components not in range(1, MOST_COMPONENTS + 1):
         raise UserError(

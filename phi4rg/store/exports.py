@@ -35,7 +35,7 @@ _STARTS_OF_FORMULAS = ("=", "+", "-", "@")
 def _export_metadata(
     shape: Shape, couplings: Couplings, convention: Mapping[str, Any] | None
 ) -> dict[str, Any]:
-    """Return what an export states beside fields of shape (n, L, ..., L, T) or (n, L, ..., L, T, N).
+    """Return what an export states beside fields of shape (n, L, ..., L, T[, N]).
 
     Fields in a mass convention get no kappa, lam or h, so that no reader takes them for phi.
     """
@@ -78,7 +78,7 @@ def write_npz(
     Args:
         path: the file to write.
         pieces: consecutive batches of the fields, each of shape (count, L, ..., L, T).
-        shape: the shape of all the pieces together, (n, L, ..., L, T), and then N if that is above 1.
+        shape: the shape of all the pieces together, (n, L, ..., L, T), and then any N above 1.
         couplings: the couplings to record, by name.
         convention: the `ConventionEntry` of the fields, if they are those of a mass convention.
     """

@@ -57,7 +57,8 @@ class Stream:
 
     def __repr__(self) -> str:
         top = self.plan.top
-        return f"<{self.plan.stage} stream: {self.drawn} of {top.n} fields of shape {top.lattice.field_shape}>"
+        shape = top.lattice.field_shape
+        return f"<{self.plan.stage} stream: {self.drawn} of {top.n} fields of shape {shape}>"
 
     def __iter__(self) -> "Stream":
         return self

@@ -159,7 +159,7 @@ class Trials:
         return moved
 
     def at_level(self, size: int, top_size: int, ladder: Ladder) -> "Trials":
-        """Return the trials of the doubling to `size` in a critical cascade that ends at `top_size`."""
+        """Return the trials of the doubling to `size` in a critical cascade up to `top_size`."""
         correction, parent_correction = (
             ladder.kappa_correction(x, top_size) for x in (size, size // 2)
         )

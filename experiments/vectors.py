@@ -1,0 +1,166 @@
+"""Test fields with several components against vector.c, and against published critical points.
+
+`vector_cost.py` times them.
+
+Command: python -m experiments.vectors quick
+"""
+
+import itertools
+import math
+import os
+import subprocess
+from collections.abc import Mapping
+from typing import Any
+
+import phi4rg
+from experiments import baseline
+from experiments.actions import CHIRAL_POINT
+from experiments.reference import vector
+from experiments.study import Row, Study, command_line, pull, value_and_error
+from phi4rg.results.runs import Run
+
+_FIRST_SEED = 5100
+_SAMPLERS = ("hmc", "ddhmc", "wolff")
+_CASCADE_SIZE = 32
+
+# How vector.c makes the exact fields of the chiral action at L=64.
+_EXACT_FIELDS = 4000
+_UPDATES_BETWEEN_EXACT_FIELDS = 6
+_EXACT_OVERRELAXATIONS = 8
+_EXACT_SEED = 7
+
+# lam and the published kappa_cr by the number of components. docs/theories.md gives the sources.
+_PUBLISHED_CRITICAL_POINT = {2: (2.1, 0.2545752), 4: (12.5, 0.454759)}
+_SWEPT_SIZES = (8, 16, 32)
+_RELATIVE_HALF_WIDTH_OF_SWEEP = 0.003
+
+
+def _settings_of(point: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: point[name] for name in ("components", *baseline.VECTOR_ARGUMENTS)}
+
+
+def _compared(run: Run, point: Mapping[str, Any]) -> Row:
+    """Return a point's settings, and the quantity in which a run is furthest from vector.c."""
+    ours = run.levels[point["L"]]["observables"]
+    exact = point["observables"]
+    pulls = {name: pull(ours[name], exact[name]) for name in exact}
+    worst = max(pulls, key=lambda name: abs(pulls[name]))
+    percent = 100 / abs(exact["chi"]["value"])
+    chi_deviation = ours["chi"]["value"] - exact["chi"]["value"]
+    chi_error = math.hypot(ours["chi"]["error"], exact["chi"]["error"])
+    return _settings_of(point) | {
+        "worst": worst,
+        "pull": pulls[worst],
+        "chi_percent": value_and_error(percent * chi_deviation, percent * chi_error),
+        "warnings": len(run.summary["warnings"]),
+    }
+
+
+def sampled_rows(study: Study) -> None:
+    """Compare `stage=sample` with each row of vector.json, and each sampler with one in a field."""
+    points = baseline.vector_rows()
+    in_a_field = min((point for point in points if point["h"]), key=lambda point: point["L"])
+    cases = [(point, "wolff") for point in points if point is not in_a_field]
+    cases += [(in_a_field, sampler) for sampler in _SAMPLERS]
+    rows = []
+    for seed, (point, sampler) in enumerate(cases, _FIRST_SEED):
+        n = study.pick(500, 4000)
+        settings = _settings_of(point) | {"sampler": sampler, "store": "none"}
+        run = study.run(f"vector-sample-{seed}", "sample", n=n, seed=seed, **settings)
+        rows.append({"sampler": sampler} | _compared(run, point))
+    study.table("vector_samples", rows)
+
+
+def cascaded_rows(study: Study) -> None:
+    """Compare the default cascade with each row of vector.json in three dimensions at L=32."""
+    points = [row for row in baseline.vector_rows() if (row["dim"], row["L"]) == (3, _CASCADE_SIZE)]
+    rows = []
+    for seed, point in enumerate(points, _FIRST_SEED + 100):
+        n = study.pick(200, 2000)
+        settings = _settings_of(point) | {"store": "none"}
+        run = study.run(f"vector-cascade-{seed}", "cascade", n=n, seed=seed, **settings)
+        rows.append(_compared(run, point))
+    study.table("vector_cascades", rows)
+
+
+def _exact_chiral_spectra(study: Study) -> vector.Summary:
+    """Apply vector.py to fields of vector.c. They would take gigabytes, so they go by a pipe."""
+    program = baseline.compiled(study.work, "vector", CHIRAL_POINT["components"])
+    read_end, write_end = os.pipe()
+    count = study.pick(_EXACT_FIELDS // 20, _EXACT_FIELDS)
+    arguments = [CHIRAL_POINT[name] for name in baseline.VECTOR_ARGUMENTS]
+    arguments += [count, _UPDATES_BETWEEN_EXACT_FIELDS, _EXACT_SEED, f"/dev/fd/{write_end}"]
+    with subprocess.Popen(
+        [program, *map(str, arguments)],
+        stdout=subprocess.DEVNULL,
+        pass_fds=[write_end],
+        env=os.environ | {"OVER": str(_EXACT_OVERRELAXATIONS)},
+    ):
+        os.close(write_end)  # or the reader would never see the end of the fields
+        point = CHIRAL_POINT | {"N": CHIRAL_POINT["components"]}
+        described = vector.describe(f"/dev/fd/{read_end}", point)
+    os.close(read_end)
+    return described["observables"]
+
+
+def chiral_spectra(study: Study) -> None:
+    """Compare two doublings of the chiral action with vector.c, in each quantity of vector.py."""
+    size = CHIRAL_POINT["L"]
+    n = study.pick(100, 2000)
+    seed = _FIRST_SEED + 200
+    run = study.run("vector-chiral", "cascade", "chiral", L=size, n=n, seed=seed, store="none")
+    top: Any = run.levels[size]
+    estimates = top["observables"] | top["spectra"]
+    exact = study.cached("exact-chiral", _exact_chiral_spectra, study)
+    del exact["m"]  # It vanishes by symmetry, and so has no relative deviation.
+    rows = []
+    for quantity, (exact_value, exact_error) in exact.items():
+        ours = estimates[quantity]
+        deviation = ours["value"] - exact_value
+        statistical_error = math.hypot(ours["error"], exact_error)
+        percent = 100 / abs(exact_value)
+        rows.append(
+            {
+                "quantity": quantity,
+                "percent": value_and_error(percent * deviation, percent * statistical_error),
+                "systematic_percent": percent * ours["systematic"],
+                "total_pull": deviation / math.hypot(statistical_error, ours["systematic"]),
+            }
+        )
+    study.table("chiral_spectra", rows)
+
+
+def critical_points(study: Study) -> None:
+    """Locate kappa_cr by a sweep of `stage=sample` on both sides of the published value."""
+    rows: list[Row] = []
+    for components, (lam, published) in _PUBLISHED_CRITICAL_POINT.items():
+        folder = f"vector-sweep-{components}"
+        sides = (1 - _RELATIVE_HALF_WIDTH_OF_SWEEP, 1 + _RELATIVE_HALF_WIDTH_OF_SWEEP)
+        kappas = [round(side * published, 4) for side in sides]
+        settings: dict[str, Any] = {"dim": 3, "components": components, "lam": lam, "store": "none"}
+        jobs = itertools.product(_SWEPT_SIZES, kappas)
+        for seed, (size, kappa) in enumerate(jobs, _FIRST_SEED + 300):
+            name = f"{folder}/{size}-{kappa}"
+            n = study.pick(500, 4000)
+            study.run(name, "sample", L=size, kappa=kappa, n=n, seed=seed, **settings)
+        sweep = phi4rg.load(study.work / folder).summary["sweep"]
+        rows.append(
+            {
+                "components": components,
+                "kappa_cr": sweep["critical"],
+                "published": str(published),
+                "pull": pull(sweep["critical"], value_and_error(published, 0)),
+                "nu": sweep["nu"],
+            }
+        )
+    study.table("vector_critical_points", rows)
+
+
+if __name__ == "__main__":
+    parts = {
+        "samples": sampled_rows,
+        "cascades": cascaded_rows,
+        "spectra": chiral_spectra,
+        "critical": critical_points,
+    }
+    command_line(__doc__, parts)
