@@ -21,7 +21,8 @@ from phi4rg.samplers import BUILT_IN
 # Several components have Goldstone modes there, which keep it long.
 _BROKEN_PHASE_FACTOR = 3
 # An external field that would reach this after two more blockings leaves xi at a few sites. It is
-# in the normalization of the mass convention with the half.
+# in the normalization of the mass convention with the half. Goldstone modes reach about twice as
+# far, since chi_transverse = delta chi_longitudinal, so several components may block once more.
 _STRONGEST_FIELD = 0.16
 # A blocking multiplies t by at least this. Beyond the matched range the polynomial may claim less.
 _LEAST_GROWTH = 1.5
@@ -239,12 +240,13 @@ class Ladder:
 
     def fields(self, h: float, most: int) -> list[float]:
         """Return `h`, then that of up to `most` coarser levels, while xi is several sites long."""
-        two_more_blockings = self.universality.magnetic_eigenvalue**2
+        blockings_to_spare = 2 if components_in(self.family) == 1 else 1
+        further_growth = self.universality.magnetic_eigenvalue**blockings_to_spare
         fields = [h]
         for ladder in self.ladders(most)[:-1]:
             coarser = ladder.magnetic_eigenvalue * fields[-1]
             strongest = _STRONGEST_FIELD * (2 * ladder.coarser.kappa_critical) ** 0.5
-            if abs(coarser) * two_more_blockings > strongest:
+            if abs(coarser) * further_growth > strongest:
                 break
             fields.append(coarser)
         return fields

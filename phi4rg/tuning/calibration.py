@@ -24,6 +24,7 @@ import scipy.stats
 from phi4rg.analysis.means import estimate
 from phi4rg.engine.blocks import read_blocks
 from phi4rg.flow.upscaler import Model
+from phi4rg.lattice.measure import squared_magnetization
 from phi4rg.lattice.spectra import spectrum_names
 from phi4rg.records import CalibrationEntry, Estimate
 from phi4rg.tuning.level_pilot import usual_sweeps
@@ -150,7 +151,7 @@ class _Calibration:
         It is multiplied by max(0, 1 - error^2 / difference^2), so that no step relies on a response
         that is only noise.
         """
-        higher, lower = (x["m"] ** 2 if name == "chi" else x[name] for x in (up, down))
+        higher, lower = (squared_magnetization(x) if name == "chi" else x[name] for x in (up, down))
         unit = 1 if name == "action_density" else np.mean(higher + lower, dtype=float) / 2
         differences = (higher - lower) / unit
         change = differences.mean(dtype=float)
@@ -166,7 +167,7 @@ class _Calibration:
             down = self._nudged_columns(-step)
             swept = (up["swept"][0], down["swept"][0])
             swept_changes.append([self._change(name, *swept) for name in self.targets])
-            raw_changes_of_m2.append(self._change("chi", {"m": up["raw_m"]}, {"m": down["raw_m"]}))
+            raw_changes_of_m2.append(self._change("chi", up["raw"], down["raw"]))
         changes = np.array(swept_changes).T
         raw = np.array(raw_changes_of_m2)
         retained = changes[self.targets.index("chi")] @ raw / (raw @ raw)
@@ -232,7 +233,7 @@ def calibration_sites(sites: int) -> float:
     return sites * (_EXACT_SHARE + nudges + sum(one_round.share for one_round in _ROUNDS))
 
 
-def conditioned_on_kappa(trials: Trials, model: Model, fine: np.ndarray) -> Model:
+def _conditioned_on_kappa(trials: Trials, model: Model, fine: np.ndarray) -> Model:
     """Give a model's flow its slope in kappa. The arguments are those of `calibrate`."""
     slope = FisherMetric(fine, model, trials).kappa_slope()
     critical_ratio = trials.parent_theory.kappa / trials.theory.kappa if trials.is_running else None
@@ -278,7 +279,7 @@ def calibrate(
             only_strongest=only_strongest,
         )
 
-    model = conditioned_on_kappa(trials, calibration.model_at(position), fine)
+    model = _conditioned_on_kappa(trials, calibration.model_at(position), fine)
     entry = CalibrationEntry(
         sites=sites,
         L=trials.lattice.size,

@@ -1,11 +1,13 @@
 """How a flow's density and its proposals respond to small changes of its `adjustable` weights."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from phi4rg.flow.upscaler import Model, downscale_batch, upscale_batch
-from phi4rg.lattice.fields import Field, Fields
+from phi4rg.lattice.fields import Field, FieldKind, Fields
 from phi4rg.lattice.measure import actions, magnetizations
 from phi4rg.lattice.spectra import measure_spectra, octave_spectrum, octave_up_to
 from phi4rg.lattice.theory import Action
@@ -41,17 +43,17 @@ def scores(
     return jax.lax.map(of_one_field, fields)
 
 
-def _spectrum_of_smoothed_square(fine: Fields) -> Float[Array, "octave n"]:
+def _spectrum_of_smoothed_square(fine: Fields, field: FieldKind) -> Float[Array, "octave n"]:
     """Return the spectrum of the smoothed field's square, which shows where it is ordered.
 
     Sweeps are slow to change it, and the long waves of the action density follow it.
     """
-    shape = fine.shape[1:]
+    shape = field.batch_lattice_shape(fine)
     side = min(_SMOOTHING_SIDE[len(shape)], shape[0] // _FEWEST_BOXES_PER_SIDE)
     split_axes = [length for extent in shape for length in (extent // side, side)]
     axes_within_a_box = tuple(range(2, 2 * len(shape) + 1, 2))
-    smoothed = fine.reshape(len(fine), *split_axes).mean(axes_within_a_box)
-    return octave_spectrum(smoothed**2)
+    smoothed = fine.reshape(len(fine), *split_axes, *field.site_shape).mean(axes_within_a_box)
+    return octave_spectrum(field.dot(smoothed, smoothed))
 
 
 def steered_moments(fine: Fields, theory: Action) -> Float[Array, "n moment"]:
@@ -61,16 +63,18 @@ def steered_moments(fine: Fields, theory: Action) -> Float[Array, "n moment"]:
     at the longest; and the smoothed field's square at long and at middle wavelengths. Moments that
     a small lattice lacks are left out.
     """
-    shape = theory.field.batch_lattice_shape(fine)
+    field = theory.field
+    shape = field.batch_lattice_shape(fine)
+    m = magnetizations(fine, field)
     spectra = measure_spectra(fine, theory)
-    squared = _spectrum_of_smoothed_square(fine)
+    squared = _spectrum_of_smoothed_square(fine, field)
 
     def octaves(*wavelengths: int) -> list[int]:
         return sorted({octave_up_to(wavelength, shape) for wavelength in wavelengths})
 
     columns = [
-        magnetizations(fine) ** 2,
-        actions(fine, theory) / fine[0].size,
+        field.dot(m, m),
+        actions(fine, theory) / math.prod(shape),
         *(spectra[f"G_{octave}"] for octave in octaves(32, 16, 8)),
         *(spectra[f"E_{octave}"] for octave in octaves(64, 16)),
         squared[0],

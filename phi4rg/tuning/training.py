@@ -28,7 +28,6 @@ from phi4rg.tuning.calibration import (
     affordable_sites,
     calibrate,
     calibration_sites,
-    conditioned_on_kappa,
 )
 from phi4rg.tuning.context import Context
 from phi4rg.tuning.critical_point import running_ladder_of
@@ -207,11 +206,6 @@ class Training:
             return
         trials = self._new_trials(_CALIBRATION_DRAW)
         fine = self._fine.fields[: min(self._fine.n, SCORED_FIELDS)]
-        if not self._is_scalar:
-            # Overrelaxation repairs the waves that a calibration would steer, and it hides their
-            # response to the weights in its chaos.
-            self.best = conditioned_on_kappa(trials, self.best, fine)
-            return
         if context.settings.train.calibration is None:
             sites = affordable_sites(sites, trials.cost_of_exact_field)
         context.say(f"Calibrating the model against exact fields of L={trials.lattice.size}.")

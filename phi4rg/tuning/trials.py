@@ -33,7 +33,7 @@ from phi4rg.lattice.conjugates import conjugate
 from phi4rg.lattice.fields import Fields
 from phi4rg.lattice.measure import (
     Measurement,
-    magnetizations,
+    magnetization_columns,
     measure_batch,
     squared_magnetization,
 )
@@ -59,6 +59,10 @@ _PILOT_DRAW = 0
 
 def _measure_everything(phis: Fields, theory: Action) -> Measurement:
     return measure_batch(phis, theory) | measure_spectra(phis, theory)
+
+
+def _measure_magnetization(phis: Fields, theory: Action) -> Measurement:
+    return magnetization_columns(phis, theory.field)
 
 
 def deviation_from(truth: Obs, ours: Obs, name: str) -> Obs:
@@ -240,7 +244,7 @@ class Trials:
         """Double `n` parents to this size, and measure them after each number of `sweeps`.
 
         The columns of a block are a dict. "parent" has the parents' measurements, "proposal" has
-        `log_w`, and "raw_m" is the proposal's magnetization. "swept" is a list, with the
+        `log_w`, and "raw" has the proposal's magnetization. "swept" is a list, with the
         measurements and the spectra after each number of sweeps.
         """
         devices = self.devices
@@ -260,7 +264,7 @@ class Trials:
             columns = {
                 "parent": devices(measure_batch, (coarse,), parent_theory),
                 "proposal": record,
-                "raw_m": devices(magnetizations, (fields,)),
+                "raw": devices(_measure_magnetization, (fields,), theory),
                 "swept": [],
             }
             done = 0
