@@ -29,7 +29,7 @@ _UPDATES_BETWEEN_EXACT_FIELDS = 6
 _EXACT_OVERRELAXATIONS = 8
 _EXACT_SEED = 7
 
-# lam and the published kappa_cr by the number of components. docs/theories.md gives the sources.
+# lam and the published kappa_cr by the number of components. docs/components.md has the sources.
 _PUBLISHED_CRITICAL_POINT = {2: (2.1, 0.2545752), 4: (12.5, 0.454759)}
 _SWEPT_SIZES = (8, 16, 32)
 _RELATIVE_HALF_WIDTH_OF_SWEEP = 0.003

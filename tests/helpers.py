@@ -18,6 +18,7 @@ ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 TABLE = json.loads((ROOT / "experiments" / "reference" / "table.json").read_text())["rows"]
 GENERAL = json.loads((ROOT / "experiments" / "reference" / "general.json").read_text())["rows"]
+VECTOR = json.loads((ROOT / "experiments" / "reference" / "vector.json").read_text())["rows"]
 CRITICAL = phi4rg.Theory(0.340301, 1.0)
 COMMAND = [sys.executable, "-m", "phi4rg.run"]
 HAS_OLD_EMITTERS = jax.__version_info__ < (0, 11)
@@ -53,6 +54,16 @@ def reference_of(level, dim=2):
     key = (dim, level["L"], level["kappa"])
     (row,) = (r for r in TABLE if (r["dim"], r["L"], r["kappa"]) == key)
     return row["observables"]
+
+
+def vector_row(**point):
+    """The one row of vector.json that has these entries."""
+    (row,) = (row for row in VECTOR if row.items() >= point.items())
+    return row
+
+
+def settings_of_vector_row(row):
+    return {"components": row["N"]} | {key: row[key] for key in ("dim", "L", "kappa", "lam", "h")}
 
 
 def pulls(level, dim=2):

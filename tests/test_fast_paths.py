@@ -21,7 +21,15 @@ from experiments import breakdown
 from phi4rg import backend, switch
 from phi4rg.fast import STAND_INS, components, elementary, layout, spline
 from phi4rg.flow import conditional, coupling, upscaler
-from phi4rg.lattice import measure, potentials, random_numbers, slices, spectra, theory
+from phi4rg.lattice import (
+    measure,
+    potentials,
+    random_numbers,
+    slices,
+    spectra,
+    theory,
+    vector_observables,
+)
 from phi4rg.rg import kernel
 from phi4rg.samplers import cluster, integrators
 from phi4rg.samplers.ddhmc import ddhmc_sweeps
@@ -44,6 +52,15 @@ def uneven():
     return phi4rg.Action(0.3, 0.7, hop2=-0.1, lam6=0.05, h=0.2)
 
 
+def vectors(**further):
+    return phi4rg.Action(0.3, 0.7, components=3, **further)
+
+
+def vector_flow():
+    order = phi4rg.Architecture().order
+    return random_flow(phi4rg.Architecture(order, width=8, depth=1, components=3))
+
+
 def sequences():
     words = random_numbers.key_words(jax.random.key(0))
     return random_numbers.RandomSequences.of(words, 3, random_numbers.counters((4096,)))
@@ -61,6 +78,11 @@ def sweeps_case(shape, action, integrator="leapfrog", domain=None):
     dynamics = phi4rg.Dynamics(5, integrator)
     sweep = functools.partial(ddhmc_sweeps, dynamics=dynamics, domain=domain)
     return sweep, keys_of(0, 3), batch(*shape), action, 0.15, 2
+
+
+def vector_sweep_case(shape, action):
+    """Overrelaxation magnifies rounding errors, so this is one sweep of nearly ordered fields."""
+    return ddhmc_sweeps, keys_of(0, 3), 0.6 + batch(*shape, 3) / 3, action, 0.15, 1
 
 
 def integration_case(name, steps):
@@ -111,6 +133,23 @@ CASES = [
     case("evaluate_potential", lambda: potential_case(wavy_potential)),
     case("site_means", lambda: (phi4rg.measure_batch, batch(64, 48), uneven())),
     case("site_means", lambda: (phi4rg.measure_batch, batch(4, 4, 4, 6), CRITICAL), marks=slow),
+    case("scalar_fields", lambda: (phi4rg.measure_batch, batch(8, 6, 3), vectors(h=0.2))),
+    case("plane_sums", lambda: (vector_observables.plane_sums, batch(4, 4, 6, 3))),
+    case("plane_products", lambda: (
+        lambda phis: vector_observables.plane_products(phis, 2), batch(6, 4, 6, 3)
+    )),
+    case("both_spectra", lambda: (spectra.both_spectra, batch(8, 16, 3), vectors()), marks=slow),
+    case("ddhmc_sweeps", lambda: vector_sweep_case((8, 4, 16), vectors(h=0.2)), 1e-3),
+    case("ddhmc_sweeps", lambda: vector_sweep_case((8, 12), vectors(hop2=-0.1)), 1e-3, slow),
+    case("flip_clusters", lambda: (
+        cluster.flip_clusters, keys_of(0, 3), batch(8, 6, 3), vectors(h=0.2)
+    ), marks=slow),
+    case("psi_to_latent", lambda: (
+        conditional.psi_to_latent, vector_flow(), batch(8, 12, 3)
+    ), 1e-3, slow),
+    case("draw_psi", lambda: (
+        upscaler.draw_psi, keys_of(0, 3), vector_flow(), batch(4, 6, 3)
+    ), 1e-3, slow),
     case("g_pmin", lambda: (measure.g_pmin, batch(8, 8))),
     case("g_pmin", lambda: (measure.g_pmin, batch(6, 6, 4))),
     case("time_slices_on_device", lambda: (slices.time_slices_on_device, batch(4, 4, 6))),

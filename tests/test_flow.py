@@ -34,8 +34,10 @@ SHAPES = {
 
 
 def random_flow(architecture):
+    """Several components get smaller weights, since their networks read squares of the field."""
+    divisor = 12 if architecture.components == 1 else 24
     leaves, tree = jax.tree.flatten(phi4rg.ConditionalFlow(architecture, nnx.Rngs(0)))
-    return tree.unflatten([x + random_fields(i, *x.shape) / 12 for i, x in enumerate(leaves)])
+    return tree.unflatten([x + random_fields(i, *x.shape) / divisor for i, x in enumerate(leaves)])
 
 
 @pytest.mark.parametrize(

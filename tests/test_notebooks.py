@@ -24,6 +24,7 @@ SMALL = {
         "training_n, steps, n, all_sweeps, folder = 1000, 1000, 512, [0, 1024], 'x'"
     ),
     "11-the-critical-mass": "quartic, size, sizes, n, folder = 0.25, 64, [8, 16], 512, 'x'",
+    "12-the-chiral-transition": "size, fields, n, folder = 16, [0.02, 0.04, 0.08], 64, 'x'",
 }
 # These notebooks compare with exact values, and leave their `pulls` behind.
 COMPARING = ("5-your-own-sampler", "6-your-own-potential", "10-your-own-upscaler")

@@ -15,7 +15,7 @@ from jaxtyping import Array, Int
 from phi4rg.lattice.fields import Field, FieldKind, Shape
 from phi4rg.lattice.theory import Action
 
-# The passes over the lattice in each DD-HMC sweep. docs/performance.md has the trials.
+# The passes over the lattice in each DD-HMC sweep.
 PASSES_PER_SWEEP = 2
 _SMALLEST_SQUARE = 1e-30  # where B vanishes, phi goes to -phi
 
