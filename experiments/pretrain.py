@@ -82,7 +82,7 @@ _DEFAULTS = {
     "corrected-3d": _Default(_THEORY_3D, "joint-3d", calibration=4000, accuracy_n=16384),
     "corrected-improved-2d": _Default(_IMPROVED, "improved-2d", calibration=1600, accuracy_n=65536),
     **{
-        name: _Default({"experiment": name}, None, calibration="auto", accuracy_n=6144)
+        name: _Default({"experiment": name}, None, calibration="auto", accuracy_n=4096)
         for name in VECTOR_THEORY
     },
 }

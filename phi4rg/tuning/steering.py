@@ -12,6 +12,8 @@ from phi4rg.tuning.response import moment_gradients, scores
 from phi4rg.tuning.trials import Trials
 
 _RIDGE = 1e-3  # on the Fisher matrix per site; it keeps the weights where their effect is linear
+# The flow of several components multiplies its weights with one another, and is linear less far.
+_VECTOR_RIDGE = 1e-1
 # Two moments whose directions agree to within this are one, as on a very small lattice.
 _SMALLEST_OVERLAP_EIGENVALUE = 1e-4
 
@@ -45,7 +47,8 @@ class FisherMetric:
 
         self._scores = centred(columns["score"])
         self._kappa_derivatives = centred(columns["target"])
-        overlaps = self._scores @ self._scores.T + _RIDGE * np.eye(len(fields))
+        self._ridge = _RIDGE if trials.theory.field.components == 1 else _VECTOR_RIDGE
+        overlaps = self._scores @ self._scores.T + self._ridge * np.eye(len(fields))
         self._cholesky = scipy.linalg.cho_factor(overlaps)
 
     def _ridge_regression(self, values: np.ndarray) -> np.ndarray:
@@ -53,7 +56,7 @@ class FisherMetric:
 
     def natural_gradients(self, gradients: np.ndarray) -> np.ndarray:
         """Return, for each column, the change of the weights that follows it most cheaply."""
-        return (gradients - self._ridge_regression(self._scores @ gradients)) / _RIDGE
+        return (gradients - self._ridge_regression(self._scores @ gradients)) / self._ridge
 
     def kappa_slope(self) -> np.ndarray:
         """Return the slope of the weights in the distance from kappa_cr, by least squares."""
