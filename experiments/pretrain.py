@@ -1,7 +1,7 @@
 """Make the ladders, the default models and the pilots in phi4rg/pretrained, replacing those there.
 
 The other models there have been released, so their weights stay. Their accuracy and their figures
-of merit are measured again. Everything together takes about 160 minutes on two cores.
+of merit are measured again. Everything together takes about three hours on two cores.
 
 Command: python -m experiments.pretrain [NAME ...]
 """
@@ -53,7 +53,7 @@ for _name, _theory in VECTOR_THEORY.items():
     _LADDERS[f"ladder-{_name}"] = {"lam": _theory, "dim": 3, "n": 16000, "anchor": _anchor}
 # This ladder finds its kappa_cr itself, and that number is part of the identity of every run with
 # experiment=improved. With another one those could not be resumed, so it is made only if named.
-_ONLY_IF_NAMED = ("ladder-improved-2d", "missing-pilots")
+_ONLY_IF_NAMED = ("ladder-improved-2d",)
 
 _THEORY_2D: dict[str, Any] = {}
 _THEORY_3D: dict[str, Any] = {"experiment": "critical3d"}
@@ -111,7 +111,6 @@ _PILOTED_THEORIES = (
     _PilotedTheory(CRITICAL_THEORY[2], 2, "corrected-2d"),
     _PilotedTheory(CRITICAL_THEORY[3], 3, "corrected-3d"),
     _PilotedTheory(phi4rg.Action(hop2=IMPROVED_HOP2), 2, "corrected-improved-2d"),
-    *(_PilotedTheory(theory, 3, name) for name, theory in VECTOR_THEORY.items()),
 )
 _ROOT_PILOT_SEEDS = 3
 
@@ -198,13 +197,9 @@ def _level_pilots(theory: phi4rg.Action, dim: int, model: Model) -> dict[str, An
     return pilots
 
 
-def _make_pilots(*, only_missing: bool) -> None:
-    """Pilot each shipped theory or, with `only_missing`, those whose model has no pilot yet."""
-    pilots = read_document(PILOTS, "a file of pilots")["pilots"] if only_missing else {}
+def _make_pilots() -> None:
+    pilots: dict[str, Any] = {}
     for theory, dim, model_name in _PILOTED_THEORIES:
-        checksum = model_checksum(phi4rg.load_model(model_name))
-        if any(f"model={checksum[:10]}" in name for name in pilots):
-            continue
         ladder: Any = phi4rg.shipped_ladder(theory, dim)
         critical_theory = theory.replace(kappa=ladder.kappa_critical)
         pilots |= _root_pilots(critical_theory, dim, ladder)
@@ -215,7 +210,7 @@ def _make_pilots(*, only_missing: bool) -> None:
 def main() -> None:
     """Make what the command line names, or all the usual things if it names nothing."""
     # Training takes its coarse couplings from the ladders, and the pilots need the models.
-    known_names = [*_LADDERS, *_DEFAULTS, "pilots", "missing-pilots", *_RELEASED]
+    known_names = [*_LADDERS, *_DEFAULTS, "pilots", *_RELEASED]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -235,7 +230,7 @@ def main() -> None:
         elif name in _RELEASED:
             _measure_released(name, arguments.work)
         else:
-            _make_pilots(only_missing=name == "missing-pilots")
+            _make_pilots()
 
 
 if __name__ == "__main__":

@@ -64,7 +64,7 @@ def sampled_rows(study: Study) -> None:
     cases += [(in_a_field, sampler) for sampler in _SAMPLERS]
     rows = []
     for seed, (point, sampler) in enumerate(cases, _FIRST_SEED):
-        n = study.pick(500, 4000)
+        n = study.pick(250, 1000)
         settings = _settings_of(point) | {"sampler": sampler, "store": "none"}
         run = study.run(f"vector-sample-{seed}", "sample", n=n, seed=seed, **settings)
         rows.append({"sampler": sampler} | _compared(run, point))
@@ -141,7 +141,7 @@ def critical_points(study: Study) -> None:
         jobs = itertools.product(_SWEPT_SIZES, kappas)
         for seed, (size, kappa) in enumerate(jobs, _FIRST_SEED + 300):
             name = f"{folder}/{size}-{kappa}"
-            n = study.pick(500, 4000)
+            n = study.pick(500, 2000)
             study.run(name, "sample", L=size, kappa=kappa, n=n, seed=seed, **settings)
         sweep = phi4rg.load(study.work / folder).summary["sweep"]
         rows.append(

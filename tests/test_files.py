@@ -284,7 +284,8 @@ def test_damage_is_detected(tmp_path, pattern, damage):
 def test_shipped_models_are_small_and_name_their_command():
     calibrated = ["calibrated-2d", "calibrated-3d", "calibrated-improved-2d"]
     uncalibrated = ["improved-2d", "joint-2d", "joint-3d", "paper-2d"]
-    assert shipped_models() == [*calibrated, *DEFAULT_MODELS, *uncalibrated]
+    of_vectors = ["chiral", "heisenberg", "xy"]
+    assert shipped_models() == sorted([*calibrated, *DEFAULT_MODELS, *uncalibrated, *of_vectors])
     for card in map(read_card, shipped_models()):
         assert card.training["command"].startswith("python -m phi4rg.run stage=train")
         assert sum(path.stat().st_size for path in card.path.rglob("*") if path.is_file()) < 2e6

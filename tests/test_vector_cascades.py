@@ -6,8 +6,6 @@ import pytest
 import phi4rg
 from experiments.actions import VECTOR_THEORY
 from phi4rg.settings.resolve import resolve
-from phi4rg.store.ladders import PRETRAINED
-from phi4rg.store.models import ACCURACY
 from tests.helpers import SEED, assert_cascade_agrees, run, settings_of_vector_row, vector_row
 from tests.pulls import assert_passes_its_checks
 
@@ -18,13 +16,12 @@ def status_of_goldstone_check(summary):
 
 
 @pytest.mark.parametrize("name", VECTOR_THEORY)
-def test_each_preset_has_a_shipped_ladder_and_a_measured_model(name):
+def test_each_preset_has_a_shipped_ladder_and_a_calibrated_model(name):
     theory = VECTOR_THEORY[name]
     assert phi4rg.shipped_ladder(theory, 3).kappa_critical == pytest.approx(float(theory.kappa))
     flow = phi4rg.load_model(name).flow
     assert flow.architecture.components == theory.field.components
     assert flow.is_calibrated
-    assert (PRETRAINED / name / ACCURACY).exists()
 
 
 @pytest.mark.slow

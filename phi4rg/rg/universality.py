@@ -83,7 +83,7 @@ _CLASSES: dict[tuple[FieldKind, int], UniversalityClass] = {
     (REAL_SCALAR, 4): _ising(4, correction_exponent=0.0, U4_finite_size_error=0.1),
     # The exponents and invariants are those of Hasenbusch and coauthors (arXiv:1910.05916 and
     # 2112.03783, cond-mat/0605083 and cond-mat/0010463). As for one component, a small lattice's
-    # U4 may lie a tenth of the way to its value at the Gaussian fixed point.
+    # U4 may lie about a twentieth of the way to that of Gaussian fields.
     (RealVector(2), 3): UniversalityClass("XY", 3, 0.0381, 0.6717, 0.58568, 0.5924, 0.79, 0.011),
     (RealVector(3), 3): UniversalityClass(
         "Heisenberg", 3, 0.0378, 0.7116, 0.62024, 0.5640, 0.76, 0.008

@@ -29,7 +29,7 @@ class Doubling(NamedTuple):
         ladder: that of this level's theory.
         model: the kernel and the flow.
         stored_accuracy: returns the accuracy that came with the model, or None.
-        is_shipped: whether the model is one of the package's defaults.
+        is_shipped: whether it is a shipped model whose accuracy may stand in for a pilot.
     """
 
     lattice: Lattice
@@ -90,7 +90,9 @@ def _with_the_runs_model(context: Context, lattice: Lattice, ladder: Ladder) -> 
     else:  # it may be a shipped one
         folders = _shipped_folders(ladder, shipped_models())
     model = matched_to(stored, ladder)
-    return Doubling(lattice, ladder, model, lambda: _accuracy_in(folders, stored), is_shipped=False)
+    # One component has pilots of its own for each shipped theory.
+    is_shipped = request.settings.components > 1 and request.settings.model in shipped_models()
+    return Doubling(lattice, ladder, model, lambda: _accuracy_in(folders, stored), is_shipped)
 
 
 def doublings_of(context: Context, ladder: Ladder, lattices: Sequence[Lattice]) -> list[Doubling]:

@@ -50,7 +50,8 @@ def plan_sweeps(
         root: the first level.
         roots: its fields, if they come from a file.
         levels: the levels above it, each with its model and the accuracy of that.
-        models_are_shipped: whether those are the package's models of a running ladder.
+        models_are_shipped: whether those are the package's models of a running ladder, or of
+            several components.
     """
     cascade = context.settings.cascade
 
