@@ -5,6 +5,7 @@ a new run. cluster.c and tuned.c sample the standard action, general.c samples t
 and vector.c samples fields with several components.
 """
 
+import functools
 import json
 import os
 import shutil
@@ -33,6 +34,7 @@ _GENERAL_OBSERVABLES = ("m", *_SHARED_OBSERVABLES, "U4")
 # The first arguments of general.c, which fix the lattice and the action.
 GENERAL_ARGUMENTS = ("dim", "L", "T", "kappa", "lam", "lam6", "h", "hop2")
 VECTOR_ARGUMENTS = ("dim", "L", "kappa", "lam", "h")  # likewise, of vector.c
+VECTOR_ROW_LENGTH = 7
 # What cluster.c and tuned.c print of each field. general.c has C(t) in place of the last.
 _PRINTED_COLUMNS = ("m", "phi2", "phi4", "G10", "action_density", "G_pmin")
 
@@ -119,13 +121,19 @@ def vector_commands(work: Path, point: Mapping[str, Any], *, n: int, skip: int) 
     return _on_every_core(program, *(point[name] for name in VECTOR_ARGUMENTS), n, skip)
 
 
+def printed_rows(commands: list[Command], row_length: int, **variables: str) -> np.ndarray:
+    """Run the commands side by side with these environment variables, and join their rows."""
+    output_of = functools.partial(subprocess.check_output, env=os.environ | variables)
+    with ThreadPoolExecutor() as pool:
+        output = b"".join(pool.map(output_of, commands))
+    return np.frombuffer(output).reshape(-1, row_length)
+
+
 def measurements(
     commands: list[Command], row_length: int = len(_PRINTED_COLUMNS)
 ) -> dict[str, np.ndarray]:
     """Run the commands side by side, and return their measurements by name, chain after chain."""
-    with ThreadPoolExecutor() as pool:
-        output = b"".join(pool.map(subprocess.check_output, commands))
-    rows = np.frombuffer(output).reshape(-1, row_length)
+    rows = printed_rows(commands, row_length)
     printed = dict(zip(_PRINTED_COLUMNS, rows.T, strict=False))
     # The analysis wants every column that the package measures. m stands in for the missing ones.
     return dict.fromkeys(MEASURED, printed["m"]) | printed

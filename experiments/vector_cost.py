@@ -5,10 +5,7 @@ Run nothing else beside it.
 Command: python -m experiments.vector_cost quick
 """
 
-import os
-import subprocess
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,7 +18,6 @@ from phi4rg.analysis.means import tau_int
 
 _SIZE = CHIRAL_POINT["L"]
 _VOLUME = _SIZE ** CHIRAL_POINT["dim"]
-_PRINTED_COLUMNS = 7
 _BYTES_PER_GIGABYTE = 1e9
 
 # Metropolis alone is too slow to be measured at the full size. Its tau_int is measured at this one,
@@ -50,14 +46,9 @@ _TRIED_UPDATES = (_DEFAULT_UPDATE, _Update(4, 1), _Update(8, 1), _Update(16, 1),
 def _slowest_tau(study: Study, update: _Update, size: int, n: int, skip: int) -> ValueAndError:
     """Return the largest tau_int of vector.c's observables, in updates."""
     commands = baseline.vector_commands(study.work, CHIRAL_POINT | {"L": size}, n=n, skip=skip)
-    environment = os.environ | update.variables | {"BURN_IN": str(300 * skip)}
-
-    def output_of(command: baseline.Command) -> bytes:
-        return subprocess.check_output(command, env=environment)
-
-    with ThreadPoolExecutor() as pool:
-        output = b"".join(pool.map(output_of, commands))
-    rows = np.frombuffer(output).reshape(len(commands), n, _PRINTED_COLUMNS)
+    variables = update.variables | {"BURN_IN": str(300 * skip)}
+    rows = baseline.printed_rows(commands, baseline.VECTOR_ROW_LENGTH, **variables)
+    rows = rows.reshape(len(commands), n, -1)
     # The first column, m^0, is left out: nobody has to wait for the magnetization to rotate.
     tau = max(tau_int(history) for history in np.moveaxis(rows, -1, 0)[1:])
     return value_and_error(skip * tau, skip * yardstick.tau_error(tau, len(commands) * n))

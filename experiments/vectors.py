@@ -16,12 +16,17 @@ import phi4rg
 from experiments import baseline
 from experiments.actions import CHIRAL_POINT
 from experiments.reference import vector
-from experiments.study import Row, Study, command_line, pull, value_and_error
+from experiments.study import Row, Study, ValueAndError, command_line, pull, value_and_error
 from phi4rg.results.runs import Run
 
 _FIRST_SEED = 5100
 _SAMPLERS = ("hmc", "ddhmc", "wolff")
 _CASCADE_SIZE = 32
+_FURTHER_POINTS = (
+    {"components": 2, "lam": 2.1, "kappa": 0.258, "h": 0},
+    {"components": 3, "lam": 4.5, "kappa": 0.343119, "h": 0.002},
+    {"components": 3, "lam": 4.5, "kappa": 0.338, "h": 0},
+)
 
 # How vector.c makes the exact fields of the chiral action at L=64.
 _EXACT_FIELDS = 4000
@@ -49,6 +54,7 @@ def _compared(run: Run, point: Mapping[str, Any]) -> Row:
     chi_deviation = ours["chi"]["value"] - exact["chi"]["value"]
     chi_error = math.hypot(ours["chi"]["error"], exact["chi"]["error"])
     return _settings_of(point) | {
+        "sweeps": run.levels[point["L"]]["sweeps"],
         "worst": worst,
         "pull": pulls[worst],
         "chi_percent": value_and_error(percent * chi_deviation, percent * chi_error),
@@ -81,6 +87,26 @@ def cascaded_rows(study: Study) -> None:
         run = study.run(f"vector-cascade-{seed}", "cascade", n=n, seed=seed, **settings)
         rows.append(_compared(run, point))
     study.table("vector_cascades", rows)
+
+
+def _exact_means(study: Study, point: Mapping[str, Any]) -> dict[str, ValueAndError]:
+    updates = study.pick(1000, 10000)
+    commands = baseline.vector_commands(study.work, point, n=updates, skip=1)
+    rows = baseline.printed_rows(commands, baseline.VECTOR_ROW_LENGTH, OVER="4")
+    means = vector.summarize(rows, dict(point))
+    return {name: value_and_error(*pair) for name, pair in means.items()}
+
+
+def further_points(study: Study) -> None:
+    """Compare cascades with vector.c at couplings that no choice of the package was made on."""
+    rows = []
+    for seed, couplings in enumerate(_FURTHER_POINTS, _FIRST_SEED + 150):
+        point: dict[str, Any] = {"dim": 3, "L": _CASCADE_SIZE} | couplings
+        n = study.pick(200, 2000)
+        run = study.run(f"vector-cascade-{seed}", "cascade", n=n, seed=seed, store="none", **point)
+        exact = study.cached(f"exact-vector-{seed}", _exact_means, study, point)
+        rows.append(_compared(run, point | {"observables": exact}))
+    study.table("vector_further_points", rows)
 
 
 def _exact_chiral_spectra(study: Study) -> vector.Summary:
@@ -160,6 +186,7 @@ if __name__ == "__main__":
     parts = {
         "samples": sampled_rows,
         "cascades": cascaded_rows,
+        "further": further_points,
         "spectra": chiral_spectra,
         "critical": critical_points,
     }

@@ -36,6 +36,8 @@ def test_a_chiral_cascade_agrees_with_the_reference(tmp_path, point):
     settings = settings_of_vector_row(row) | {"n": 128, "store": "none", "seed": SEED}
     result = run("cascade", tmp_path, **settings)
     assert list(result.levels) == [16, 32]
+    is_critical = point == {"kappa": 0.286966, "h": 0}
+    assert (result.levels[32]["sweeps"] == 4) == is_critical
     compared = ("phi2", "phi4", "G10", "action_density", "chi", "G_pmin")
     assert_cascade_agrees(result.levels[32], {name: row["observables"][name] for name in compared})
     assert_passes_its_checks(result.summary)

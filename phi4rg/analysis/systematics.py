@@ -30,7 +30,7 @@ from phi4rg.lattice.measure import squared_magnetization
 from phi4rg.lattice.spectra import octave_up_to
 from phi4rg.lattice.theory import Action
 from phi4rg.records import Estimate, LevelEntry
-from phi4rg.rg.accuracy import Accuracy, Deviation
+from phi4rg.rg.accuracy import ERRORS_OF_DOUBT, Accuracy, Deviation
 from phi4rg.rg.ladder import Ladder, distance_from_critical
 
 # With fewer cascades, a covariance between two levels is too noisy for a systematic error.
@@ -59,6 +59,20 @@ def chi_drift(below: Columns, above: Columns, rescaling: float) -> Obs:
     fine_m2 = squared_magnetization(above)
     coarse_m2 = squared_magnetization(below)[: len(fine_m2)]
     return mean_of(fine_m2) / mean_of(coarse_m2) * rescaling**2 - 1
+
+
+def unrepaired_share(below: Columns, above: Columns) -> float:
+    """Return the share of a `chi_drift` that may be an error of the finer level.
+
+    With several components the sweeps can relax m. If they keep the fraction r of the ancestor's
+    error, they cause a drift by the rest, 1 - r. The correlation of the two levels' m^2 is r.
+    """
+    if "m2" not in above:
+        return 1.0
+    fine_m2 = squared_magnetization(above)
+    correlation = np.corrcoef(fine_m2, squared_magnetization(below)[: len(fine_m2)])[0, 1]
+    kept = abs(correlation) + ERRORS_OF_DOUBT / math.sqrt(len(fine_m2))
+    return kept / (1 - kept) if kept < 1 / 2 else 1.0
 
 
 def natural_chi_drift(distance_below: float, distance_above: float) -> float:
@@ -117,6 +131,7 @@ def _errors_of_doublings(
     drift = estimate(chi_drift(levels[0][1], levels[-1][1], rescaling))
     departure = Deviation(drift["value"] or 0, drift["error"] or 0).beyond_doubt
     departure -= natural_chi_drift(distances[-1], distances[0])
+    departure *= unrepaired_share(levels[0][1], levels[-1][1])
     blockings = [of_level.blocking for of_level in ladders[:-1] if of_level.blocking]
     matching_error = sum(2 * x.rescaling_error / x.rescaling for x in blockings)
     untried_count = octave_up_to(doublings[0].accuracy.L, shape)

@@ -238,15 +238,29 @@ class Ladder:
             ladders.append(ladders[-1].coarser)
         return ladders
 
-    def fields(self, h: float, most: int) -> list[float]:
-        """Return `h`, then that of up to `most` coarser levels, while xi is several sites long."""
+    @property
+    def _strongest_field(self) -> float:
+        """The largest h that a level of this theory may have if it is doubled."""
         blockings_to_spare = 2 if components_in(self.family) == 1 else 1
         further_growth = self.universality.magnetic_eigenvalue**blockings_to_spare
+        return _STRONGEST_FIELD * (2 * self.kappa_critical) ** 0.5 / further_growth
+
+    def depth(self, theory: Action) -> float:
+        """Return how far a level that is doubled lies from the critical point, from 0 to 1.
+
+        It is |t| over the `reach`. An external field counts as the t that gives the same xi.
+        """
+        t = distance_from_critical(float(theory.kappa), self.kappa_critical)
+        h = theory.couplings.get("h", 0.0)
+        exponent = math.log(self.thermal_eigenvalue, self.magnetic_eigenvalue)
+        return min(1.0, max(abs(t) / self.reach, (abs(h) / self._strongest_field) ** exponent))
+
+    def fields(self, h: float, most: int) -> list[float]:
+        """Return `h`, then that of up to `most` coarser levels, while xi is several sites long."""
         fields = [h]
         for ladder in self.ladders(most)[:-1]:
             coarser = ladder.magnetic_eigenvalue * fields[-1]
-            strongest = _STRONGEST_FIELD * (2 * ladder.coarser.kappa_critical) ** 0.5
-            if abs(coarser) * further_growth > strongest:
+            if abs(coarser) > ladder.coarser._strongest_field:
                 break
             fields.append(coarser)
         return fields

@@ -33,6 +33,9 @@ _MEMORY_THRESHOLD = 0.2  # the relaxation time is read off where the links' memo
 _DIFFUSION_SWEEPS = 3.0
 _ZERO_MODE_TAUS = 5
 _SETTLING_SWEEPS = 8
+# The links of vectors forget a proposal through their directions, and the lengths take longer.
+_FEWEST_RELAXATION_TIMES_OF_VECTORS = 6
+_SWEEP_FACTOR_AT_FULL_DEPTH = 4
 
 
 def pilot_field_count(volume: int) -> int:
@@ -60,6 +63,18 @@ def with_sweeps_for(plan: SweepPlan, accuracy: Accuracy, tolerance: float) -> Sw
     needed = needed_in_trials * plan.relaxation_time / accuracy.relaxation_time
     # To the nearest multiple of four, since noise alone makes the two relaxation times differ.
     return _with_at_least(plan, 4 * round(needed / 4))
+
+
+def with_sweeps_for_vectors(plan: SweepPlan, depth: float) -> SweepPlan:
+    """Raise the sweeps of a level with several components, whose parents lie at this `depth`.
+
+    Away from the critical point a fixed ladder misses the magnetization by some percent. But xi is
+    then short, and overrelaxation repairs that within a few times the usual sweeps.
+    """
+    assert plan.relaxation_time is not None
+    critical = _multiple_of_four(_FEWEST_RELAXATION_TIMES_OF_VECTORS * plan.relaxation_time)
+    factor = 1 + (_SWEEP_FACTOR_AT_FULL_DEPTH - 1) * depth
+    return _with_at_least(plan, 4 * round(factor * critical / 4))
 
 
 def _with_at_least(plan: SweepPlan, sweeps: int) -> SweepPlan:

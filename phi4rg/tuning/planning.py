@@ -132,7 +132,9 @@ def _with_doublings(context: Context, plan: Plan, lattices: list[Lattice]) -> Pl
     ]
     context.stopwatch.restart()
     are_shipped = all(doubling.is_shipped for doubling in doublings)
-    levels = plan_sweeps(context, root, plan.roots, levels, models_are_shipped=are_shipped)
+    levels = plan_sweeps(
+        context, root, plan.roots, levels, plan.ladder, models_are_shipped=are_shipped
+    )
 
     notes = []
     if levels[-1].accuracy:

@@ -14,6 +14,7 @@ from phi4rg.engine.chains import SHORTEST_CHAIN, ChainStream
 from phi4rg.engine.plan import LevelPlan, SweepPlan
 from phi4rg.engine.walkers import Lattice
 from phi4rg.flow.upscaler import Model
+from phi4rg.rg.ladder import Ladder
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.settings.levels import DEFAULT_ROOT
 from phi4rg.store.models import model_checksum
@@ -26,6 +27,7 @@ from phi4rg.tuning.level_pilot import (
     pilot_level,
     usual_sweeps,
     with_sweeps_for,
+    with_sweeps_for_vectors,
     with_zero_mode_sweeps,
 )
 from phi4rg.tuning.shipped_pilots import has_usual_updates, level_conditions, shipped_pilot
@@ -40,6 +42,7 @@ def plan_sweeps(
     root: LevelPlan,
     roots: FieldSource | None,
     levels: Sequence[LevelPlan],
+    ladder: Ladder,
     *,
     models_are_shipped: bool,
 ) -> list[LevelPlan]:
@@ -50,6 +53,7 @@ def plan_sweeps(
         root: the first level.
         roots: its fields, if they come from a file.
         levels: the levels above it, each with its model and the accuracy of that.
+        ladder: that of the last level.
         models_are_shipped: whether those are the package's models of a running ladder, or of
             several components.
     """
@@ -63,9 +67,11 @@ def plan_sweeps(
             or _from_pilots(context, root, roots, levels)
         )
         by_size = {}
-        for level, plan in zip(levels, plans, strict=True):
+        for below, level, plan in zip([root, *levels], levels, plans, strict=False):
             if level.accuracy and cascade.sweeps is None:
                 plan = with_sweeps_for(plan, level.accuracy, cascade.tolerance)
+            if context.settings.components > 1 and cascade.sweeps is None:
+                plan = with_sweeps_for_vectors(plan, ladder.depth(below.theory))
             by_size[level.L] = plan._asdict()
         return by_size
 

@@ -17,7 +17,12 @@ from phi4rg.analysis.checks.base import (
 from phi4rg.analysis.checks.budget import is_too_large
 from phi4rg.analysis.estimates import observables_from_series, series
 from phi4rg.analysis.means import UNCORRELATED_TAU_INT, estimate, response
-from phi4rg.analysis.systematics import chi_drift, kappa_unit_of_size, natural_chi_drift
+from phi4rg.analysis.systematics import (
+    chi_drift,
+    kappa_unit_of_size,
+    natural_chi_drift,
+    unrepaired_share,
+)
 from phi4rg.records import Estimate
 
 # The observables that are compared before and after cluster updates.
@@ -163,6 +168,7 @@ def chi_scales(level: Level) -> Outcome:
     natural = natural_chi_drift(reference.distance_from_critical, level.distance_from_critical)
     excess = abs(drift["value"]) - natural
     is_real = excess > SIGNIFICANT_DRIFT_PULL * drift["error"]
+    excess *= unrepaired_share(reference.columns, level.columns)
     return fails_if(
         is_real and is_too_large(excess, chi["error"] / chi["value"]),
         f"chi has drifted {drift['value']:+.1%} from critical scaling since "
