@@ -56,7 +56,9 @@ def _slowest_tau(study: Study, update: _Update, size: int, n: int, skip: int) ->
 
 def _tau_at_full_size(study: Study, update: _Update) -> ValueAndError:
     if update != _METROPOLIS_ALONE:
-        return _slowest_tau(study, update, _SIZE, n=study.pick(300, 2500), skip=1)
+        # The default update is the best one, so its tau_int decides the comparison.
+        n = 20_000 if update == _DEFAULT_UPDATE else 2500
+        return _slowest_tau(study, update, _SIZE, n=study.pick(n // 10, n), skip=1)
     n = study.pick(500, 8000)
     tau = _slowest_tau(study, update, _METROPOLIS_SIZE, n, _METROPOLIS_SKIP)
     growth = (_SIZE / _METROPOLIS_SIZE) ** _METROPOLIS_EXPONENT
