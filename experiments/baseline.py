@@ -5,7 +5,6 @@ a new run. cluster.c and tuned.c sample the standard action, general.c samples t
 and vector.c samples fields with several components.
 """
 
-import functools
 import json
 import os
 import shutil
@@ -123,7 +122,10 @@ def vector_commands(work: Path, point: Mapping[str, Any], *, n: int, skip: int) 
 
 def printed_rows(commands: list[Command], row_length: int, **variables: str) -> np.ndarray:
     """Run the commands side by side with these environment variables, and join their rows."""
-    output_of = functools.partial(subprocess.check_output, env=os.environ | variables)
+
+    def output_of(command: Command) -> bytes:
+        return subprocess.check_output(command, env=os.environ | variables)
+
     with ThreadPoolExecutor() as pool:
         output = b"".join(pool.map(output_of, commands))
     return np.frombuffer(output).reshape(-1, row_length)

@@ -46,7 +46,7 @@ def _settings_of(point: Mapping[str, Any]) -> dict[str, Any]:
 
 def _compared(run: Run, point: Mapping[str, Any]) -> Row:
     """Return a point's settings, and the quantity in which a run is furthest from vector.c."""
-    ours = run.levels[point["L"]]["observables"]
+    ours: Any = run.levels[point["L"]]["observables"]
     exact = point["observables"]
     pulls = {name: pull(ours[name], exact[name]) for name in exact}
     worst = max(pulls, key=lambda name: abs(pulls[name]))

@@ -92,7 +92,7 @@ def test_a_file_reads_the_same_however_it_was_saved(asked, tmp_path, content):
         ("", "holds no settings"),
         ("L: [8\n", "is not valid YAML"),
         ("L: ${size}\n", "size"),
-        ("experiment: papr\n", "use one of critical3d"),
+        ("experiment: papr\n", "use one of chiral, critical3d"),
     ],
 )
 def test_a_faulty_file_is_refused(asked, tmp_path, content, message):

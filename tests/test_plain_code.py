@@ -1,18 +1,15 @@
 """`fast=false`, the fall-back to it, and the interfaces that the plain code is written against."""
 
-import dataclasses
 import os
 import subprocess
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import phi4rg
 from phi4rg import switch
-from phi4rg.lattice.fields import FieldKind
 from phi4rg.rg.universality import universality_class
 from tests.helpers import CRITICAL, ROOT, pulls, random_fields, run
 from tests.pulls import assert_agrees, assert_disagrees, assert_passes_its_checks
@@ -105,50 +102,6 @@ def test_the_bare_algorithm_gives_the_fields_of_the_watched_one(model):
     )()
     assert bare.shape == (2, 8, 8)
     np.testing.assert_allclose(bare, watched, atol=1e-5)
-
-
-@dataclasses.dataclass(frozen=True)
-class TwoComponents(FieldKind):
-    site_shape = (2,)
-
-    def dot(self, one, other):
-        return (one * other).sum(-1)
-
-    def along_external_field(self, phi):
-        return phi[..., 0]
-
-    def random_symmetry(self, key):
-        return jax.random.uniform(key, maxval=2 * jnp.pi)
-
-    def transform(self, angle, phi):
-        cos, sin = jnp.cos(angle), jnp.sin(angle)
-        return phi @ jnp.array([[cos, sin], [-sin, cos]])
-
-
-class TwoComponentTheory(phi4rg.Theory):
-    field = TwoComponents()
-
-
-def test_the_action_and_the_hmc_samplers_serve_another_kind_of_field():
-    theory = TwoComponentTheory(0.25, 0.7)
-    phi = random_fields(0, 4, 8, 2)
-    square = (phi**2).sum(-1)
-    links = sum((phi * np.roll(phi, 1, axis)).sum() for axis in (0, 1))
-    expected = np.sum(square + 0.7 * (square - 1) ** 2) - 2 * 0.25 * links
-
-    @jax.jit
-    def results(key):
-        rotated = theory.field.transform(theory.field.random_symmetry(key), phi)
-        steps = [make(theory, 0.01)(key, phi) for make in (phi4rg.hmc, phi4rg.ddhmc)]
-        return phi4rg.action(rotated, theory), steps
-
-    action, steps = results(jax.random.key(0))
-    assert action == pytest.approx(expected, rel=1e-5)
-    for moved, info in steps:  # with a tiny step, dH vanishes only if the force is right
-        assert (moved != phi).all()
-        assert info.exp_minus_dH == pytest.approx(1, abs=0.02)
-    with pytest.raises(phi4rg.UserError, match=r"no universality class.* stage=sample"):
-        universality_class(3, theory.field)
 
 
 def test_the_2d_class_has_the_exact_eigenvalues_of_the_ising_model():

@@ -218,7 +218,7 @@ def test_a_critical_run_waits_for_a_critical_point_that_it_measures_anew(setting
 def test_a_run_that_was_begun_with_a_fixed_ladder_keeps_it(tmp_path, monkeypatch):
     settings = {"lam": 0.5, "out": str(tmp_path)}
     with monkeypatch.context() as without_trajectory:
-        without_trajectory.setattr("phi4rg.settings.ladders.shipped_trajectory", lambda dim: None)
+        without_trajectory.setattr("phi4rg.settings.ladders.trajectory_for", lambda *_: None)
         identity = resolve(settings, settings).identity
     assert resolve(settings, settings).identity != identity
     record = {"format": 2, "identity": identity, "counts": {}, "finished": False, "decided": {}}

@@ -43,7 +43,7 @@ def measure(source: Iterator[np.ndarray], point: Point) -> np.ndarray:
         *[fft.fftfreq(size, 1 / size)] * (dim - 1), np.arange(size // 2 + 1), indexing="ij"
     )
     length = np.sqrt(sum(k**2 for k in modes)).ravel()
-    lowest = (length == 1) & (sum(modes).ravel() == 1)
+    lowest = (length == 1) & (np.sum(modes, axis=0).ravel() == 1)
     groups = np.stack(
         [lowest, *((2**j <= length) & (length < 2 ** (j + 1)) for j in range(int(np.log2(size))))],
         1,

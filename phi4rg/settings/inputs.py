@@ -195,7 +195,9 @@ def _check_stated_couplings(request: Request, fields: Ensemble, names: Iterable[
         if request.settings.mass2 == request.settings.kappa == CRITICAL and name in ("lam", "h"):
             continue  # they are not known yet
         stated = fields.known.get(name)
-        needed = request.couplings.get(name, 0)
+        needed = (
+            request.settings.components if name == COMPONENTS else request.couplings.get(name, 0)
+        )
         if name == POTENTIAL:
             _check_potential(fields, {POTENTIAL: stated}, {POTENTIAL: needed})
         elif stated is not None and needed != CRITICAL:

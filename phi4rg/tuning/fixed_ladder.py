@@ -125,6 +125,7 @@ def find_ladder(
     scan = Scan(key, theory, dim, n, tick)
     survey = scan.survey()
     small_size = size or survey.smaller_matched_size(dim, n)
+    large_steps: Sequence[int]
     small_steps, large_steps = _FAR_STEPS if small_size > FIRST_SIZE[dim] else _NEAR_STEPS
     central_n = n * (_ANCHORED_STATISTICS if anchor else _CENTRAL_STATISTICS)
     if theory.field.components > 1:
