@@ -155,7 +155,7 @@ def _rounded(summary: spectra.Summary) -> spectra.Summary:
     }
 
 
-def _mean_of_repeats(summaries: Sequence[spectra.Summary]) -> spectra.Summary:
+def mean_of_repeats(summaries: Sequence[spectra.Summary]) -> spectra.Summary:
     """Average the results of independent runs of equal length."""
     means = {}
     for quantity in summaries[0]:
@@ -173,7 +173,7 @@ def sample_all_points(study: Study) -> None:
             study.cached(f"exact-{name}-{seed}", _exact_spectra, study, name, seed)
             for seed in seeds
         ]
-        entries[name] = point._asdict() | {"spectra": _rounded(_mean_of_repeats(summaries))}
+        entries[name] = point._asdict() | {"spectra": _rounded(mean_of_repeats(summaries))}
         print(f"{name} is done", flush=True)
     text = json.dumps({"method": _METHOD, "points": entries}, indent=1)
     with_pairs_on_one_line = re.sub(r"\[\s+(\S+)\s+(\S+)\s+\]", r"[\1 \2]", text)

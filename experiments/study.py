@@ -39,6 +39,26 @@ def pull(ours: Any, reference: Any) -> float:
     return (ours["value"] - reference["value"]) / math.hypot(ours["error"], reference["error"])
 
 
+def deviation_rows(level: Any, exact: Mapping[str, Sequence[float]]) -> list[Row]:
+    """Return a row for each exact pair [value, error], with a cascade level's deviation from it."""
+    estimates = level["observables"] | level["spectra"]
+    rows = []
+    for quantity, (exact_value, exact_error) in exact.items():
+        ours = estimates[quantity]
+        deviation = ours["value"] - exact_value
+        statistical_error = math.hypot(ours["error"], exact_error)
+        percent = 100 / abs(exact_value)
+        rows.append(
+            {
+                "quantity": quantity,
+                "percent": value_and_error(percent * deviation, percent * statistical_error),
+                "systematic_percent": percent * ours["systematic"],
+                "total_pull": deviation / math.hypot(statistical_error, ours["systematic"]),
+            }
+        )
+    return rows
+
+
 @dataclasses.dataclass(frozen=True)
 class Study:
     """How much statistics an experiment takes, and where its files go.

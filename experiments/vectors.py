@@ -15,8 +15,17 @@ from typing import Any
 import phi4rg
 from experiments import baseline
 from experiments.actions import CHIRAL_POINT
+from experiments.exact import mean_of_repeats
 from experiments.reference import vector
-from experiments.study import Row, Study, ValueAndError, command_line, pull, value_and_error
+from experiments.study import (
+    Row,
+    Study,
+    ValueAndError,
+    command_line,
+    deviation_rows,
+    pull,
+    value_and_error,
+)
 from phi4rg.results.runs import Run
 
 _FIRST_SEED = 5100
@@ -32,7 +41,7 @@ _FURTHER_POINTS = (
 _EXACT_FIELDS = 4000
 _UPDATES_BETWEEN_EXACT_FIELDS = 6
 _EXACT_OVERRELAXATIONS = 8
-_EXACT_SEED = 7
+_EXACT_SEEDS = (7, 8)
 
 # lam and the published kappa_cr by the number of components. docs/components.md has the sources.
 _PUBLISHED_CRITICAL_POINT = {2: (2.1, 0.2545752), 4: (12.5, 0.454759)}
@@ -109,13 +118,13 @@ def further_points(study: Study) -> None:
     study.table("vector_further_points", rows)
 
 
-def _exact_chiral_spectra(study: Study) -> vector.Summary:
+def _exact_chiral_spectra(study: Study, seed: int) -> vector.Summary:
     """Apply vector.py to fields of vector.c. They would take gigabytes, so they go by a pipe."""
     program = baseline.compiled(study.work, "vector", CHIRAL_POINT["components"])
     read_end, write_end = os.pipe()
     count = study.pick(_EXACT_FIELDS // 20, _EXACT_FIELDS)
     arguments = [CHIRAL_POINT[name] for name in baseline.VECTOR_ARGUMENTS]
-    arguments += [count, _UPDATES_BETWEEN_EXACT_FIELDS, _EXACT_SEED, f"/dev/fd/{write_end}"]
+    arguments += [count, _UPDATES_BETWEEN_EXACT_FIELDS, seed, f"/dev/fd/{write_end}"]
     with subprocess.Popen(
         [program, *map(str, arguments)],
         stdout=subprocess.DEVNULL,
@@ -132,28 +141,16 @@ def _exact_chiral_spectra(study: Study) -> vector.Summary:
 def chiral_spectra(study: Study) -> None:
     """Compare two doublings of the chiral action with vector.c, in each quantity of vector.py."""
     size = CHIRAL_POINT["L"]
-    n = study.pick(100, 2000)
+    n = study.pick(100, 6000)
     seed = _FIRST_SEED + 200
     run = study.run("vector-chiral", "cascade", "chiral", L=size, n=n, seed=seed, store="none")
-    top: Any = run.levels[size]
-    estimates = top["observables"] | top["spectra"]
-    exact = study.cached("exact-chiral", _exact_chiral_spectra, study)
+    repeats = [
+        study.cached(f"exact-chiral-{exact_seed}", _exact_chiral_spectra, study, exact_seed)
+        for exact_seed in _EXACT_SEEDS
+    ]
+    exact = mean_of_repeats(repeats)
     del exact["m"]  # It vanishes by symmetry, and so has no relative deviation.
-    rows = []
-    for quantity, (exact_value, exact_error) in exact.items():
-        ours = estimates[quantity]
-        deviation = ours["value"] - exact_value
-        statistical_error = math.hypot(ours["error"], exact_error)
-        percent = 100 / abs(exact_value)
-        rows.append(
-            {
-                "quantity": quantity,
-                "percent": value_and_error(percent * deviation, percent * statistical_error),
-                "systematic_percent": percent * ours["systematic"],
-                "total_pull": deviation / math.hypot(statistical_error, ours["systematic"]),
-            }
-        )
-    study.table("chiral_spectra", rows)
+    study.table("chiral_spectra", deviation_rows(run.levels[size], exact))
 
 
 def critical_points(study: Study) -> None:

@@ -7,7 +7,6 @@ Command: python -m experiments.weak_coupling quick
 """
 
 import itertools
-import math
 import tempfile
 import time
 from pathlib import Path
@@ -16,7 +15,7 @@ from typing import Any, NamedTuple
 import phi4rg
 from experiments import exact, timing, yardstick
 from experiments.actions import CRITICAL_PRESET
-from experiments.study import Row, Study, command_line, pull, value_and_error
+from experiments.study import Row, Study, command_line, deviation_rows, pull, value_and_error
 from phi4rg.results.runs import Run
 
 _FIRST_SEED = 4100
@@ -87,24 +86,8 @@ def _exact_spectra(study: Study, name: str) -> Any:
 
 def _rows_of_point(study: Study, name: str) -> list[Row]:
     """Return the cascade's deviation from tuned.c, in a row for each quantity of spectra.py."""
-    top: Any = _cascade(study, name).levels[_POINTS[name].L]
-    estimates = top["observables"] | top["spectra"]
-    rows = []
-    for quantity, (exact_value, exact_error) in _exact_spectra(study, name).items():
-        ours = estimates[quantity]
-        deviation = ours["value"] - exact_value
-        statistical_error = math.hypot(ours["error"], exact_error)
-        percent = 100 / abs(exact_value)
-        rows.append(
-            {
-                "point": name,
-                "quantity": quantity,
-                "percent": value_and_error(percent * deviation, percent * statistical_error),
-                "systematic_percent": percent * ours["systematic"],
-                "total_pull": deviation / math.hypot(statistical_error, ours["systematic"]),
-            }
-        )
-    return rows
+    top = _cascade(study, name).levels[_POINTS[name].L]
+    return [{"point": name} | row for row in deviation_rows(top, _exact_spectra(study, name))]
 
 
 def _is_short_octave(quantity: str) -> bool:
