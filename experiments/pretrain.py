@@ -39,8 +39,8 @@ from phi4rg.tuning.step_size import DEFAULT_ACCEPTANCE
 # reference table's in three. `experiments.critical` measures their error.
 _ANCHOR_ERROR = 7e-6
 _ANCHORS = {dim: Rung(kappa, _ANCHOR_ERROR) for dim, kappa in CRITICAL_KAPPA.items()}
-# Those of several components are anchored at the critical points of their presets, which
-# `experiments.vectors` checks to about this precision.
+# Those of several components are anchored at the critical points of their presets. Those come
+# without errors, so this one is assumed.
 _VECTOR_ANCHOR_ERROR = 2e-5
 # The arguments of `find_ladder`.
 _LADDERS: dict[str, dict[str, Any]] = {

@@ -79,7 +79,7 @@ def sampled_rows(study: Study) -> None:
     cases += [(in_a_field, sampler) for sampler in _SAMPLERS]
     rows = []
     for seed, (point, sampler) in enumerate(cases, _FIRST_SEED):
-        n = study.pick(250, 1000)
+        n = study.pick(250, 16000 if point["dim"] == 2 else 1000)  # those fields cost little
         settings = _settings_of(point) | {"sampler": sampler, "store": "none"}
         run = study.run(f"vector-sample-{seed}", "sample", n=n, seed=seed, **settings)
         rows.append({"sampler": sampler} | _compared(run, point))

@@ -5,8 +5,19 @@ import pytest
 
 import phi4rg
 from experiments.actions import VECTOR_THEORY
+from phi4rg.analysis.model_errors import DoublingConditions, accumulated_errors
+from phi4rg.analysis.systematics import unrepaired_share
 from phi4rg.settings.resolve import resolve
-from tests.helpers import SEED, assert_cascade_agrees, run, settings_of_vector_row, vector_row
+from phi4rg.store.accuracy import load_accuracy
+from phi4rg.store.cards import read_card
+from tests.helpers import (
+    SEED,
+    assert_cascade_agrees,
+    rng_of,
+    run,
+    settings_of_vector_row,
+    vector_row,
+)
 from tests.pulls import assert_passes_its_checks
 
 
@@ -22,6 +33,24 @@ def test_each_preset_has_a_shipped_ladder_and_a_calibrated_model(name):
     flow = phi4rg.load_model(name).flow
     assert flow.architecture.components == theory.field.components
     assert flow.is_calibrated
+
+
+def test_waves_beyond_the_trial_lattice_count_fewer_sweeps():
+    card = read_card("chiral")
+    accuracy = load_accuracy(card.path, card.checksum)
+    doubling = DoublingConditions(accuracy, sweeps=8, overrelaxes=True)
+    errors = accumulated_errors((2 * accuracy.L,) * 3, [doubling])
+    assert errors["E_1"].unseen == accuracy.deviation("E_0", 8).error
+    assert errors["E_0"].unseen == accuracy.deviation("E_0", 4).error
+    assert errors["specific_heat"].unseen == accuracy.deviation("E_0", 2).error
+    assert errors["chi"].unseen == accuracy.deviation("chi", 2).error
+
+
+def test_a_drift_of_chi_counts_as_far_as_a_level_remembers_its_roots():
+    roots, unrelated = rng_of(0).normal(1, 0.1, (2, 10_000))
+    assert unrepaired_share({"m2": roots}, {"m2": roots + unrelated / 2}) == 1
+    assert unrepaired_share({"m2": roots}, {"m2": unrelated}) < 0.1
+    assert unrepaired_share({"m": roots}, {"m": unrelated}) == 1  # one component
 
 
 @pytest.mark.slow

@@ -38,11 +38,14 @@ class DoublingConditions(NamedTuple):
         accuracy: that of its model.
         sweeps: the sweeps after it, converted to those of the accuracy's trials.
         distance_from_critical: t = kappa / kappa_cr - 1 of the level that it makes.
+        overrelaxes: whether the sweeps include overrelaxation. They then repair even the longest
+            waves of the trial lattice, while waves of k times that length need k times as many.
     """
 
     accuracy: Accuracy
     sweeps: float
     distance_from_critical: float = 0.0
+    overrelaxes: bool = False
 
     def deviation(self, name: str) -> Deviation:
         """Return what this doubling leaves in chi, in a local mean or in a trial's octave."""
@@ -50,7 +53,10 @@ class DoublingConditions(NamedTuple):
 
     def deviation_of_waves(self, kind: str, wavelength: float) -> Deviation:
         """Return what it leaves in G or E, in the octave whose longest waves are this long."""
-        conditions = (self.sweeps, self.distance_from_critical)
+        sweeps = self.sweeps
+        if self.overrelaxes:
+            sweeps *= min(1, self.accuracy.L / wavelength)
+        conditions = (sweeps, self.distance_from_critical)
         return self.accuracy.deviation_of_waves(kind, wavelength, *conditions)
 
 
@@ -102,6 +108,7 @@ def accumulated_errors(
     Returns:
         The relative errors of "chi" and of each octave, and the absolute ones of `LOCAL_MEANS`.
         "inherited_action_density" is what all doublings but the last leave in the action density.
+        With overrelaxation, "specific_heat" has a relative error of its own.
     """
 
     def deviations_of(name: str) -> list[Deviation]:
@@ -119,6 +126,15 @@ def accumulated_errors(
                 for depth, doubling in enumerate(with_these_waves)
             ]
             errors[f"{kind}_{octave}"] = _accumulated(deviations, in_full)
+
+    if doublings[0].overrelaxes:
+        # The zero mode counts as a wave of twice the lattice's length, or twice the trial's.
+        for name, kind in (("chi", "G"), ("specific_heat", "E")):
+            deviations = [
+                doubling.deviation_of_waves(kind, 2 * max(shape[0] / 2**depth, doubling.accuracy.L))
+                for depth, doubling in enumerate(doublings)
+            ]
+            errors[name] = _accumulated(deviations, in_full)
 
     # An error in a local mean is passed on as the energy density scales, with L^(1/nu - dim).
     dim = len(shape)
@@ -174,7 +190,7 @@ def error_of_observable(
         inherited = errors[_INHERITED_ACTION_DENSITY].times(slope)
         return errors[name].times(observable.value).plus(inherited)
     # The specific heat is E at zero momentum.
-    octave = {"G_pmin": "G_0", "specific_heat": "E_0"}.get(name, name)
+    octave = name if name in errors else {"G_pmin": "G_0", "specific_heat": "E_0"}.get(name, name)
     if octave in errors:
         return errors[octave].times(observable.value)
 

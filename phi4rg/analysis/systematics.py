@@ -23,7 +23,7 @@ from phi4rg.analysis.model_errors import (
     error_of_observable,
 )
 from phi4rg.lattice.conjugates import conjugate
-from phi4rg.lattice.couplings import couplings_of_level
+from phi4rg.lattice.couplings import components_in, couplings_of_level
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.lattice.measure import squared_magnetization
@@ -120,8 +120,9 @@ def _errors_of_doublings(
         distance_from_critical(entry["kappa"], of_level.kappa_critical)
         for entry, of_level in zip(downwards, ladders, strict=True)
     ]
+    overrelaxes = components_in(ladder.family) > 1
     doublings = [
-        DoublingConditions(accuracies[entry["L"]], entry["trial_sweeps"], distance)
+        DoublingConditions(accuracies[entry["L"]], entry["trial_sweeps"], distance, overrelaxes)
         for entry, distance in zip(downwards[:-1], distances, strict=False)
     ]
     shape = level_shape(downwards[0], ladder.dim)
