@@ -5,11 +5,12 @@ a new run. cluster.c and tuned.c sample the standard action, general.c samples t
 and vector.c samples fields with several components.
 """
 
+import contextlib
 import json
 import os
 import shutil
 import subprocess
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -129,6 +130,22 @@ def printed_rows(commands: list[Command], row_length: int, **variables: str) -> 
     with ThreadPoolExecutor() as pool:
         output = b"".join(pool.map(output_of, commands))
     return np.frombuffer(output).reshape(-1, row_length)
+
+
+@contextlib.contextmanager
+def piped_fields(program: Path, *arguments: Any, **variables: str) -> Iterator[str]:
+    """Run a program with these environment variables, and yield the path of its fields.
+
+    They would take gigabytes, so they go by a pipe, which becomes the program's last argument.
+    """
+    read_end, write_end = os.pipe()
+    command = [str(word) for word in (program, *arguments, f"/dev/fd/{write_end}")]
+    with subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, pass_fds=[write_end], env=os.environ | variables
+    ):
+        os.close(write_end)  # or the reader would never see the end of the fields
+        yield f"/dev/fd/{read_end}"
+    os.close(read_end)
 
 
 def measurements(

@@ -7,10 +7,8 @@ Command: python -m experiments.exact full
 
 import json
 import math
-import os
 import re
 import statistics
-import subprocess
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -97,16 +95,12 @@ def spectra_of_run(run: Run) -> spectra.Summary:
 
 
 def _spectra_of_tuned(study: Study, point: Point, seed: int) -> spectra.Summary:
-    """Apply spectra.py to fields of tuned.c. They would take gigabytes, so they go by a pipe."""
+    """Apply spectra.py to fields of tuned.c."""
     program = baseline.compiled(study.work, "tuned")
-    read_end, write_end = os.pipe()
     arguments = [point.dim, point.L, point.kappa, point.lam, point.n, point.skip, seed]
-    command = [str(program), *map(str, arguments), f"/dev/fd/{write_end}"]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, pass_fds=[write_end]):
-        os.close(write_end)  # or the reader would never see the end of the fields
-        fields = spectra.blocks(f"/dev/fd/{read_end}", point.dim, point.L)
+    with baseline.piped_fields(program, *arguments) as path:
+        fields = spectra.blocks(path, point.dim, point.L)
         per_field = spectra.rows(fields, point.dim, point.L, point.kappa, point.lam)
-    os.close(read_end)
     return spectra.summarize(per_field, point.L**point.dim)
 
 

@@ -7,8 +7,6 @@ Command: python -m experiments.vectors quick
 
 import itertools
 import math
-import os
-import subprocess
 from collections.abc import Mapping
 from typing import Any
 
@@ -119,22 +117,14 @@ def further_points(study: Study) -> None:
 
 
 def _exact_chiral_spectra(study: Study, seed: int) -> vector.Summary:
-    """Apply vector.py to fields of vector.c. They would take gigabytes, so they go by a pipe."""
+    """Apply vector.py to fields of vector.c."""
     program = baseline.compiled(study.work, "vector", CHIRAL_POINT["components"])
-    read_end, write_end = os.pipe()
     count = study.pick(_EXACT_FIELDS // 20, _EXACT_FIELDS)
     arguments = [CHIRAL_POINT[name] for name in baseline.VECTOR_ARGUMENTS]
-    arguments += [count, _UPDATES_BETWEEN_EXACT_FIELDS, seed, f"/dev/fd/{write_end}"]
-    with subprocess.Popen(
-        [program, *map(str, arguments)],
-        stdout=subprocess.DEVNULL,
-        pass_fds=[write_end],
-        env=os.environ | {"OVER": str(_EXACT_OVERRELAXATIONS)},
-    ):
-        os.close(write_end)  # or the reader would never see the end of the fields
-        point = CHIRAL_POINT | {"N": CHIRAL_POINT["components"]}
-        described = vector.describe(f"/dev/fd/{read_end}", point)
-    os.close(read_end)
+    arguments += [count, _UPDATES_BETWEEN_EXACT_FIELDS, seed]
+    point = CHIRAL_POINT | {"N": CHIRAL_POINT["components"]}
+    with baseline.piped_fields(program, *arguments, OVER=str(_EXACT_OVERRELAXATIONS)) as path:
+        described = vector.describe(path, point)
     return described["observables"]
 
 

@@ -106,9 +106,9 @@ def accumulated_errors(
         universality: the class of the theory; by default that of one component.
 
     Returns:
-        The relative errors of "chi" and of each octave, and the absolute ones of `LOCAL_MEANS`.
+        The relative errors of "chi", of "specific_heat" and of each octave, and the absolute ones
+        of `LOCAL_MEANS`.
         "inherited_action_density" is what all doublings but the last leave in the action density.
-        With overrelaxation, "specific_heat" has a relative error of its own.
     """
 
     def deviations_of(name: str) -> list[Deviation]:
@@ -127,6 +127,7 @@ def accumulated_errors(
             ]
             errors[f"{kind}_{octave}"] = _accumulated(deviations, in_full)
 
+    errors["specific_heat"] = errors["E_0"]  # It is E at zero momentum.
     if doublings[0].overrelaxes:
         # The zero mode counts as a wave of twice the lattice's length, or twice the trial's.
         for name, kind in (("chi", "G"), ("specific_heat", "E")):
@@ -189,10 +190,9 @@ def error_of_observable(
         slope = _regression_slope(observable, columns["action_density"])
         inherited = errors[_INHERITED_ACTION_DENSITY].times(slope)
         return errors[name].times(observable.value).plus(inherited)
-    # The specific heat is E at zero momentum.
-    octave = name if name in errors else {"G_pmin": "G_0", "specific_heat": "E_0"}.get(name, name)
-    if octave in errors:
-        return errors[octave].times(observable.value)
+    measured_as = "G_0" if name == "G_pmin" else name
+    if measured_as in errors:
+        return errors[measured_as].times(observable.value)
 
     # Anything else is taken to be off by as much as it moves with the action density.
     error = errors["action_density"].times(_regression_slope(observable, columns["action_density"]))

@@ -64,8 +64,18 @@ def chi_drift(below: Columns, above: Columns, rescaling: float) -> Obs:
 def unrepaired_share(below: Columns, above: Columns) -> float:
     """Return the share of a `chi_drift` that may be an error of the finer level.
 
-    With several components the sweeps can relax m. If they keep the fraction r of the ancestor's
-    error, they cause a drift by the rest, 1 - r. The correlation of the two levels' m^2 is r.
+    With several components, the sweeps can repair a magnetization that the coarser level passed on
+    with an error. The repair itself then shows as a drift. If the fraction r of that error is left,
+    the drift is the fraction 1 - r of it, so
+
+        error that is left = drift * r / (1 - r)
+
+    r is taken to be the correlation of m^2 between the two levels, plus two of its errors. The
+    share is at most 1, and is always 1 for one component.
+
+    Args:
+        below: the measurements of the coarser level.
+        above: those of the finer level, which may have fewer fields.
     """
     if "m2" not in above:
         return 1.0

@@ -131,7 +131,8 @@ class Cascade:
         AUTO,
         SWEEPS,
         "rethermalization sweeps after each doubling; 0 leaves the flow's proposal as it is. "
-        "`auto` takes three relaxation times, or what `cascade.tolerance` needs, up to 2000",
+        "`auto` takes three relaxation times (more with several components), or what "
+        "`cascade.tolerance` needs, up to 2000",
     )
     tolerance: float = setting(
         2e-4,

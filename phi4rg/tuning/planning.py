@@ -164,9 +164,8 @@ def _notes_on_errors(top: LevelPlan) -> list[str]:
         notes.append(_UNCALIBRATED if isinstance(model.flow, ConditionalFlow) else _USERS_UPSCALER)
     was_piloted = top.rethermalization and top.rethermalization.relaxation_time
     sampler = top.lattice.sampler
-    is_like_the_trials = sampler.is_built_in and sampler.overrelaxes(
-        top.theory
-    ) == Sampler().overrelaxes(top.theory)
+    trials_overrelax = Sampler().overrelaxes(top.theory)
+    is_like_the_trials = sampler.is_built_in and sampler.overrelaxes(top.theory) == trials_overrelax
     if not (is_like_the_trials or was_piloted):
         notes.append(_UNKNOWN_SAMPLER)
     return notes

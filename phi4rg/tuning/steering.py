@@ -35,15 +35,14 @@ class FisherMetric:
         devices = trials.devices
         blocking = (trials.parent_theory, trials.theory, trials.thermal_eigenvalue)
         shape = trials.theory.field.batch_lattice_shape(fields)
+        site_count = len(fields) * math.prod(shape)
         blocks = array_blocks(fields, devices.rows(shape))
         columns = evaluate(
             lambda _, phis: devices(scores, (phis,), model, *blocking), blocks, len(fields), devices
         )
 
         def centred(values: np.ndarray) -> np.ndarray:
-            return (values - values.mean(0, dtype=float)) / math.sqrt(
-                len(fields) * math.prod(shape)
-            )
+            return (values - values.mean(0, dtype=float)) / math.sqrt(site_count)
 
         self._scores = centred(columns["score"])
         self._kappa_derivatives = centred(columns["target"])
