@@ -73,7 +73,7 @@ class _Default(NamedTuple):
 
     theory: dict[str, Any]
     start: str | None
-    calibration: int | str
+    calibration: int
     accuracy_n: int
 
 
@@ -81,10 +81,9 @@ _DEFAULTS = {
     "corrected-2d": _Default(_THEORY_2D, "joint-2d", calibration=12000, accuracy_n=131072),
     "corrected-3d": _Default(_THEORY_3D, "joint-3d", calibration=4000, accuracy_n=16384),
     "corrected-improved-2d": _Default(_IMPROVED, "improved-2d", calibration=1600, accuracy_n=65536),
-    **{
-        name: _Default({"experiment": name}, None, calibration="auto", accuracy_n=4096)
-        for name in VECTOR_THEORY
-    },
+    "xy": _Default({"experiment": "xy"}, None, calibration=400, accuracy_n=4096),
+    "heisenberg": _Default({"experiment": "heisenberg"}, None, calibration=400, accuracy_n=4096),
+    "chiral": _Default({"experiment": "chiral"}, None, calibration=800, accuracy_n=4096),
 }
 # The released models, with their theories and the `accuracy` keys of their measurement.
 _RELEASED: dict[str, dict[str, Any]] = {
@@ -121,7 +120,7 @@ def _make_ladder(name: str) -> None:
     print(ladder, flush=True)
 
 
-def _run_training(out: Path, start: str | None, calibration: int | str, **settings: Any) -> Run:
+def _run_training(out: Path, start: str | None, calibration: int, **settings: Any) -> Run:
     """Run stage=train on a model without training steps, or else from scratch."""
     train = {"calibration": calibration}
     if start:

@@ -39,7 +39,7 @@ _FURTHER_POINTS = (
 _EXACT_FIELDS = 4000
 _UPDATES_BETWEEN_EXACT_FIELDS = 6
 _EXACT_OVERRELAXATIONS = 8
-_EXACT_SEEDS = (7, 8)
+_EXACT_SEEDS = range(7, 13)
 
 # lam and the published kappa_cr by the number of components. docs/components.md has the sources.
 _PUBLISHED_CRITICAL_POINT = {2: (2.1, 0.2545752), 4: (12.5, 0.454759)}
@@ -131,7 +131,7 @@ def _exact_chiral_spectra(study: Study, seed: int) -> vector.Summary:
 def chiral_spectra(study: Study) -> None:
     """Compare two doublings of the chiral action with vector.c, in each quantity of vector.py."""
     size = CHIRAL_POINT["L"]
-    n = study.pick(100, 6000)
+    n = study.pick(100, 12000)
     seed = _FIRST_SEED + 200
     run = study.run("vector-chiral", "cascade", "chiral", L=size, n=n, seed=seed, store="none")
     repeats = [

@@ -130,7 +130,7 @@ class ConditionalFlow(Upscaler):
 
     @property
     def adjustable(self) -> int:
-        """How many weights a calibration moves: those that read the field, and the biases."""
+        """How many weights a calibration moves. The networks say which they are."""
         return sum(math.prod(parameter.shape) for parameter in self.networks.adjustable())
 
     def adjusted(self, change: Float[Array | np.ndarray, " adjustable"]) -> "ConditionalFlow":

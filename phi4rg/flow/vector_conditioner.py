@@ -67,5 +67,10 @@ class VectorConditioners(nnx.Module):
         )
 
     def adjustable(self) -> list[nnx.Param]:
-        """Return the weights that a calibration moves: those on the field, and the biases."""
-        return [self.mixing, *self.shift_biases, *self.length_biases]
+        """Return the weights that a calibration moves.
+
+        They are those on the field, the biases, and each network's last layer. That layer sets how
+        strongly the new sites follow the lengths of their neighbours, and so the specific heat.
+        """
+        last_layers = [self.shift_weights[-1], self.length_weights[-1]]
+        return [self.mixing, *self.shift_biases, *self.length_biases, *last_layers]

@@ -14,7 +14,7 @@ The second term is the step's cost in likelihood. It keeps the weights from foll
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -58,6 +58,14 @@ _ROUNDS = (
     _Round(share=3 / 32, radius=1 / 4),
     _Round(share=1 / 4, radius=1 / 8, only_strongest=True),
 )
+# With overrelaxation a child forgets much of its parent, so every deviation is noisy. The last
+# round then has most of the fields, since its noise is what stays in the model.
+_ROUNDS_WITH_OVERRELAXATION = (
+    _Round(share=1 / 32, radius=1),
+    _Round(share=1 / 16, radius=1),
+    _Round(share=7 / 32, radius=1),
+    _Round(share=11 / 16, radius=1 / 2),
+)
 # The rest of the work, as shares of the same sites.
 _EXACT_SHARE = 1 / 2
 _NUDGE_SHARE = 1 / 24  # each direction is nudged up and down
@@ -75,6 +83,10 @@ _AIM_OF_ACTION_DENSITY = 5e-5
 _AIM_OF_AN_OCTAVE = 5e-4
 # The response is measured between plus and minus this many times `_Calibration.step_unit`.
 _NUDGE = 3
+
+# A few sweeps with overrelaxation repair even these targets on the trial lattice, but not on the
+# larger lattices of a cascade. So they are then judged after the first sweep.
+_LONGEST_WAVES = ("chi", "G_0", "E_0")
 
 _EXACT_DRAW, _NUDGED_PARENTS_DRAW, _NUDGE_DRAW, _FIRST_ROUND_DRAW = 1, 2, 3, 4
 
@@ -101,6 +113,9 @@ class _Calibration:
         self.targets = ("chi", "action_density", *spectrum_names(trials.lattice.shape))
         self._dt, relaxation_time = trials.pilot(model)
         self.sweeps = usual_sweeps(relaxation_time)
+        overrelaxes = trials.lattice.sampler.overrelaxes(trials.theory)
+        self.rounds = _ROUNDS_WITH_OVERRELAXATION if overrelaxes else _ROUNDS
+        self._measured_after = [1, self.sweeps] if overrelaxes else [self.sweeps]
 
         volume = trials.lattice.volume
         parent_volume = volume // 2**trials.lattice.dim
@@ -131,7 +146,9 @@ class _Calibration:
 
         parents = read_blocks(read_parents, trials.devices.rows(trials.lattice.shape), n)
         model = self.model_at(position)
-        return trials.doubled_columns(model, parents, n, self._dt, [self.sweeps], _NUDGE_DRAW)
+        return trials.doubled_columns(
+            model, parents, n, self._dt, self._measured_after, _NUDGE_DRAW
+        )
 
     def step_unit(self) -> float:
         """Return std(log w) / sqrt(V directions): how far the weights may be off in each direction.
@@ -165,8 +182,12 @@ class _Calibration:
         for step in nudge * np.eye(self.directions.shape[1]):
             up = self._nudged_columns(step)
             down = self._nudged_columns(-step)
-            swept = (up["swept"][0], down["swept"][0])
-            swept_changes.append([self._change(name, *swept) for name in self.targets])
+            swept_changes.append(
+                [
+                    self._change(name, _judged(name, up["swept"]), _judged(name, down["swept"]))
+                    for name in self.targets
+                ]
+            )
             raw_changes_of_m2.append(self._change("chi", up["raw"], down["raw"]))
         changes = np.array(swept_changes).T
         raw = np.array(raw_changes_of_m2)
@@ -179,9 +200,16 @@ class _Calibration:
         n = self._count(share)
         parents = trials.parent_blocks(trials.parent_size, n, draw)
         model = self.model_at(position)
-        columns = trials.doubled_columns(model, parents, n, self._dt, [self.sweeps], draw)
-        deviations = trials.deviations(columns["swept"][0], columns["parent"], self._exact)
-        return {name: estimate(deviations[name]) for name in self.targets}
+        columns = trials.doubled_columns(model, parents, n, self._dt, self._measured_after, draw)
+        deviations = [
+            trials.deviations(swept, columns["parent"], self._exact) for swept in columns["swept"]
+        ]
+        return {name: estimate(_judged(name, deviations)[name]) for name in self.targets}
+
+
+def _judged(target: str, measurements: Sequence[Mapping[str, Any]]) -> Mapping[str, Any]:
+    """Choose, from the measurements after more and more sweeps, the one that judges a target."""
+    return measurements[0] if target in _LONGEST_WAVES else measurements[-1]
 
 
 def _aim(name: str) -> float:
@@ -260,7 +288,7 @@ def calibrate(
 
     position = np.zeros(calibration.directions.shape[1])
     rounds = []
-    for draw, (share, radius, only_strongest) in enumerate(_ROUNDS, start=_FIRST_ROUND_DRAW):
+    for draw, (share, radius, only_strongest) in enumerate(calibration.rounds, _FIRST_ROUND_DRAW):
         measured: Any = calibration.deviations(position, share, draw)
         rounds.append(
             {
