@@ -2,7 +2,7 @@
 
 They come from the exact cluster algorithms in reference/, either from their stored tables or from
 a new run. cluster.c and tuned.c sample the standard action, general.c samples the wider family,
-and vector.c samples fields with several components.
+vector.c samples fields with several components, and conserved.c those of one magnetization.
 """
 
 import contextlib
@@ -34,7 +34,8 @@ _GENERAL_OBSERVABLES = ("m", *_SHARED_OBSERVABLES, "U4")
 # The first arguments of general.c, which fix the lattice and the action.
 GENERAL_ARGUMENTS = ("dim", "L", "T", "kappa", "lam", "lam6", "h", "hop2")
 VECTOR_ARGUMENTS = ("dim", "L", "kappa", "lam", "h")  # likewise, of vector.c
-VECTOR_ROW_LENGTH = 7
+CONSERVED_ARGUMENTS = ("dim", "L", "kappa", "lam", "magnetization")  # and of conserved.c
+VECTOR_ROW_LENGTH = 7  # of both
 # What cluster.c and tuned.c print of each field. general.c has C(t) in place of the last.
 _PRINTED_COLUMNS = ("m", "phi2", "phi4", "G10", "action_density", "G_pmin")
 
@@ -67,6 +68,11 @@ def vector_rows() -> list[dict[str, Any]]:
     """Return the rows of vector.json with a free magnetization. N is named `components`."""
     rows = [row for row in _table_rows("vector.json") if "magnetization" not in row]
     return [{"components": row.pop("N")} | row for row in rows]
+
+
+def conserved_rows() -> list[dict[str, Any]]:
+    """Return the rows of vector.json with a fixed magnetization."""
+    return [row for row in _table_rows("vector.json") if "magnetization" in row]
 
 
 def core_count() -> int:
@@ -119,6 +125,12 @@ def vector_commands(work: Path, point: Mapping[str, Any], *, n: int, skip: int) 
     """
     program = compiled(work, "vector", point["components"])
     return _on_every_core(program, *(point[name] for name in VECTOR_ARGUMENTS), n, skip)
+
+
+def conserved_commands(work: Path, point: Mapping[str, Any], *, n: int, skip: int) -> list[Command]:
+    """Return a command of conserved.c for each core. `point` holds the `CONSERVED_ARGUMENTS`."""
+    program = compiled(work, "conserved")
+    return _on_every_core(program, *(point[name] for name in CONSERVED_ARGUMENTS), n, skip)
 
 
 def printed_rows(commands: list[Command], row_length: int, **variables: str) -> np.ndarray:

@@ -31,6 +31,7 @@ from .flow.upscaler import upscale_batch as upscale_batch
 from .lattice.conventions import from_mass as from_mass
 from .lattice.conventions import to_mass as to_mass
 from .lattice.ising import ISING as ISING
+from .lattice.local_operators import LocalOperator as LocalOperator
 from .lattice.measure import measure as measure
 from .lattice.measure import measure_batch as measure_batch
 from .lattice.theory import Action as Action

@@ -39,7 +39,8 @@ class MassFit(TypedDict):
 
     Attributes:
         window: the first and the last time of the fit, or None if there is no mass.
-        subtracted: the order parameter, "abs_m" or "m", whose square was subtracted, if any.
+        subtracted: the order parameter, "abs_m" or "m", whose square was subtracted, if any. For a
+            user's operator it is "mean".
         remark: what qualifies the mass, or why there is none.
         times: the times that were fitted.
         chi2: the fit's correlated chi^2.
@@ -57,7 +58,9 @@ class MassFit(TypedDict):
 
 
 class ChannelEntry(TypedDict):
-    """The correlator along the external field, or across it. A level has the same for their sum.
+    """The correlator along the external field, across it, or of a user's operator.
+
+    A level has the same entries for the field itself.
 
     Attributes:
         correlator: C(t) for t = 0..T/2.
@@ -164,7 +167,9 @@ class LevelEntry(TypedDict, total=False):
         mass_fit: how the observable `mass` was fitted.
         longitudinal: with several components in a field, the correlator of component 0.
         transverse: likewise, that of one of the others.
+        operators: the correlator of each `LocalOperator` of the user's, by name.
         h: the external field, if it is on.
+        magnetization: the mean of phi on every field, if it is held fixed.
         lam: the quartic coupling, if the run's levels differ in it. The entry then has the run's
             further couplings too, which are 0 or None on the levels that lack them.
         critical_minutes: the `critical.minutes` that would make kappa_cr precise enough for this
@@ -207,7 +212,9 @@ class LevelEntry(TypedDict, total=False):
     mass_fit: MassFit
     longitudinal: ChannelEntry
     transverse: ChannelEntry
+    operators: dict[str, ChannelEntry]
     h: float
+    magnetization: float
     lam: float
     critical_minutes: int
     sampler: str
@@ -378,6 +385,18 @@ class Crossing(TypedDict):
     U4: Estimate
 
 
+class FreeEnergyStep(Estimate):
+    """F(end) - F(start) of the whole lattice, with F = -log Z. Across a gap it has no value.
+
+    Attributes:
+        start: the swept coupling of one job.
+        end: that of the next.
+    """
+
+    start: float
+    end: float
+
+
 class CurveEntry(TypedDict):
     """The observables of one size, reweighted across a sweep's range.
 
@@ -386,12 +405,14 @@ class CurveEntry(TypedDict):
         at: the values of the swept coupling.
         observables: for each name, its estimate at each of those values.
         gaps: [from, to] of each range of the coupling that reweighting does not reach.
+        free_energy_differences: the change of the free energy from each job to the next.
     """
 
     L: int
     at: list[float]
     observables: dict[str, list[Estimate]]
     gaps: list[list[float]]
+    free_energy_differences: NotRequired[list[FreeEnergyStep]]
 
 
 class ScalingEstimate(Estimate):
@@ -402,6 +423,30 @@ class ScalingEstimate(Estimate):
     """
 
     L: list[int]
+
+
+class IsothermEstimate(ScalingEstimate):
+    """The exponent delta.
+
+    Attributes:
+        h: |h| of each point that entered its fit. `L` has the size of each.
+    """
+
+    h: list[float]
+
+
+class PrecisionEntry(TypedDict):
+    """How well an observable that `precision` names is known. All errors are relative.
+
+    Attributes:
+        target: the statistical error that was asked for.
+        error: the one that it has, or None if it has no value.
+        systematic: its systematic error, or None if that is not known.
+    """
+
+    target: float
+    error: float | None
+    systematic: float | None
 
 
 class SweepEntry(TypedDict):
@@ -417,6 +462,7 @@ class SweepEntry(TypedDict):
         critical: the critical value of the swept coupling.
         nu: the exponent of the correlation length.
         gamma_over_nu: the exponent in chi ~ L^(gamma/nu).
+        delta: in a sweep over h, the exponent in m ~ h^(1/delta).
     """
 
     points: list[LevelEntry]
@@ -428,6 +474,7 @@ class SweepEntry(TypedDict):
     critical: NotRequired[ScalingEstimate]
     nu: NotRequired[ScalingEstimate]
     gamma_over_nu: NotRequired[ScalingEstimate]
+    delta: NotRequired[IsothermEstimate]
 
 
 class Named(TypedDict):
@@ -486,6 +533,7 @@ class Summary(TypedDict, total=False):
         train: the result of the stage `train`.
         failure: why a training broke off, if it did.
         gamma_over_nu: in the analysis of a cascade, the exponent with which chi grows.
+        precision: each observable that the setting `precision` names, at the last level.
         sweep: the analysis of a multirun.
         file: the file that the stage `export` wrote.
         unfinished: only where an unfinished run was opened: how many configurations are `wanted`
@@ -513,6 +561,7 @@ class Summary(TypedDict, total=False):
     train: TrainEntry
     failure: str
     gamma_over_nu: Estimate
+    precision: dict[str, PrecisionEntry]
     sweep: SweepEntry
     file: str
     unfinished: dict[str, int]

@@ -75,7 +75,7 @@ def _estimates_of(level):
     """A level's estimates by name. The correlator sums to chi, and shares its systematic error."""
     estimates = level["observables"] | level.get("spectra", {})
     pairs = zip(*level.get("correlator", {}).values(), strict=True)
-    for t, (value, error) in enumerate(pairs):
+    for t, (value, error) in enumerate(pairs if "chi" in estimates else ()):
         fraction = (estimates["chi"].get("systematic") or 0) / estimates["chi"]["value"]
         estimates[f"C_{t}"] = {"value": value, "error": error, "systematic": fraction * value}
     return estimates

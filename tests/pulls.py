@@ -11,7 +11,7 @@ import numpy as np
 import scipy.stats
 
 FALSE_ALARMS = 0.01
-MOST_PULLS_BY_TIER = {"quick": 450, "slow": 550}
+MOST_PULLS_BY_TIER = {"quick": 520, "slow": 660}
 MOST_PULLS = sum(MOST_PULLS_BY_TIER.values())
 SMALLEST_P_VALUE = FALSE_ALARMS / MOST_PULLS
 LARGEST_PULL = float(scipy.stats.norm.isf(SMALLEST_P_VALUE / 2))

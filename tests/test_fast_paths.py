@@ -31,7 +31,7 @@ from phi4rg.lattice import (
     vector_observables,
 )
 from phi4rg.rg import kernel
-from phi4rg.samplers import cluster, integrators
+from phi4rg.samplers import cluster, integrators, translations
 from phi4rg.samplers.ddhmc import ddhmc_sweeps
 from tests.helpers import CRITICAL, HAS_OLD_EMITTERS, ROOT, random_fields
 from tests.pulls import assert_agrees, assert_disagrees
@@ -167,6 +167,9 @@ CASES = [
     case("flip_clusters", lambda: (
         cluster.flip_clusters, keys_of(0, 3), batch(8, 6), uneven()
     ), 0, slow),
+    case("swap_clusters", lambda: (cluster.swap_clusters, keys_of(0, 3), batch(8, 6), uneven()), 0),
+    case("reflect", lambda: (translations.reflect, batch(4, 6, 2)), 0),
+    case("translate", lambda: (translations.translate, batch(4, 6), np.arange(6).reshape(3, 2)), 0),
     case("invert_batch", lambda: (kernel.invert_batch, phi4rg.load_model().kernel, batch(40, 64))),
     case("invert_batch", lambda: (kernel.invert_batch, phi4rg.paper_kernel(), batch(40, 64)), 1e-6),
     case("draw_latent", lambda: (conditional.draw_latent, keys_of(0, 3), batch(4, 6))),

@@ -95,9 +95,8 @@ def test_a_sweep_pools_and_reweights_the_observables_of_one_function(tmp_path):
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        (lambda phi: phi.mean(), "returns no dict; .* a dict of real scalars"),
+        (lambda phi: phi.mean(), "returns no dict; .* a dict of real numbers"),
         (lambda phi: {}, "returns an empty dict"),
-        (lambda phi: {"row": phi[0]}, r"returns float32\[8\] as row"),
         (lambda phi: {"z": jnp.fft.fft2(phi)[0, 1]}, r"returns complex64\[\] as z"),
         (lambda phi: {"chi": phi.sum()}, "returns chi, a name that phi4rg keeps .* rename it"),
         (lambda phi: {"C_1": phi.sum()}, "returns C_1, a name"),

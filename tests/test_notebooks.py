@@ -25,9 +25,15 @@ SMALL = {
     ),
     "11-the-critical-mass": "quartic, size, sizes, n, folder = 0.25, 64, [8, 16], 512, 'x'",
     "12-the-chiral-transition": "size, fields, n, folder = 16, [0.02, 0.04, 0.08], 64, 'x'",
+    "13-conserving-dynamics": "size, n, snapshots = 16, 64, 3",
 }
 # These notebooks compare with exact values, and leave their `pulls` behind.
-COMPARING = ("5-your-own-sampler", "6-your-own-potential", "10-your-own-upscaler")
+COMPARING = (
+    "5-your-own-sampler",
+    "6-your-own-potential",
+    "10-your-own-upscaler",
+    "13-conserving-dynamics",
+)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from phi4rg.analysis.estimates import observables_from_series, series
+from phi4rg.analysis.estimates import observables_of, series
 from phi4rg.analysis.means import UNCORRELATED_TAU_INT, Columns, Obs, estimate, mean_of, pull
+from phi4rg.lattice.couplings import MAGNETIZATION
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import shape_of
+from phi4rg.lattice.measure import is_in_a_field
 from phi4rg.records import Comparison, Estimate, LevelEntry
 
 
@@ -29,7 +31,7 @@ def distributions(columns: Columns) -> dict[str, np.ndarray]:
 
 def _observables(columns: Columns, shape: Shape, ensemble: str) -> dict[str, Obs]:
     mean = functools.partial(mean_of, ensemble=ensemble)
-    return observables_from_series(series(columns), shape, mean)
+    return observables_of(columns, shape, mean)
 
 
 def _compare_observable(
@@ -69,6 +71,9 @@ def compare(first: Columns, second: Columns, size: int | Shape, dim: int) -> dic
     second_means = _observables(second, shape, ensemble="second")
     first_samples = distributions(first)
     second_samples = distributions(second)
+    if is_in_a_field(first) != is_in_a_field(second):  # they subtract different order parameters
+        for name in ("chi_connected", "xi_connected"):
+            first_means.pop(name, None)
 
     rows = {}
     for name in first_means:
@@ -123,7 +128,9 @@ def add_systematic_errors(
     """
     # g_R repeats U4 and xi, and is far from Gaussian. Codes differ in whether they sample the sign
     # or the direction of m, on which nothing else depends.
-    untested = ("g_R", "m", "m2_longitudinal") if is_even else ("g_R",)
+    untested: tuple[str, ...] = ("g_R", "m", "m2_longitudinal") if is_even else ("g_R",)
+    if MAGNETIZATION in first:  # m then differs only by rounding
+        untested = ("m",)
     first_label, second_label = _label_errors(first), _label_errors(second)
     if first_label and second_label:  # both are critical, whatever their label is worth
         first_label = second_label = {}

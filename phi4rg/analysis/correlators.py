@@ -22,6 +22,8 @@ from phi4rg.analysis.means import (
 )
 from phi4rg.errors import UserError
 from phi4rg.lattice.fields import Shape, field_with
+from phi4rg.lattice.local_operators import operator_mean_name, operators_among
+from phi4rg.lattice.measure import holds_m
 from phi4rg.lattice.slices import CHANNELS, correlator_columns, correlator_names, time_slices
 from phi4rg.records import EstimateList, LevelEntry, MassFit
 
@@ -47,7 +49,13 @@ def mass_name(channel: str | None) -> str:
 
 def measured_channels(columns: Columns, shape: Shape) -> list[str | None]:
     """Return the channels that have a correlator. None stands for the sum over the components."""
-    return [channel for channel in (None, *CHANNELS) if has_correlator(columns, shape, channel)]
+    channels = (None, *CHANNELS, *operators_among(columns))
+    return [channel for channel in channels if has_correlator(columns, shape, channel)]
+
+
+def channel_entries(level: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what a level's summary says of each channel and of each operator, by name."""
+    return {x: level[x] for x in CHANNELS if x in level} | level.get("operators", {})
 
 
 def condensate(means: Mapping[str, Obs]) -> str | None:
@@ -71,8 +79,12 @@ def _subtracted_in(columns: Columns, channel: str | None, mean: Callable[..., Ob
     `abs_m` is never subtracted. What is fitted there is the small gap of the box.
     """
     m = np.asarray(columns["m"], float)
-    if channel:
+    if channel in CHANNELS:
         return "m" if channel == "longitudinal" else None
+    if channel:
+        return "mean"
+    if holds_m(columns):
+        return "m"
     if len(m) < FEWEST_SAMPLES:
         return None
     if "m2" in columns:
@@ -123,13 +135,14 @@ class TwoPoint:
         shape: that of the lattice, (L, ..., L, T).
         mean: the function that turns a series of shape (n,) into a `pyerrors.Obs`.
         channel: with several components in a field, "longitudinal" for component 0, or
-            "transverse" for one of the others.
+            "transverse" for one of the others. Or the name of a `LocalOperator` of `measure`, whose
+            slices then take the place of those of phi.
 
     Attributes:
         shape: that of the lattice.
         subtracted: the order parameter, "abs_m" or "m", whose square is subtracted in `connected`;
-            None if there is no condensate. The effective mass, G(p) and the mass are those of
-            `connected`.
+            "mean" for that of an operator; None if there is no condensate. The effective mass, G(p)
+            and the mass are those of `connected`.
     """
 
     def __init__(
@@ -142,7 +155,8 @@ class TwoPoint:
         if channel and not has_correlator(columns, shape, channel):
             raise UserError(
                 f"these measurements have no channel={channel}; a run with several components and "
-                f"an h has {' and '.join(CHANNELS)}"
+                f"an h has {' and '.join(CHANNELS)}, and one with measure= has each of its "
+                "LocalOperators"
             )
         if not has_correlator(columns, shape):
             raise UserError(
@@ -155,14 +169,24 @@ class TwoPoint:
 
         m = np.asarray(columns["m"], float)
         self._channel = channel
+        self._holds_m = holds_m(columns)
         self.subtracted = _subtracted_in(columns, channel, mean)
 
         # Both hold C(t) of each field for t = 0..T/2, and have shape (n, T/2 + 1).
         self._full_samples = np.array(
             [columns[name] for name in correlator_names(shape, channel)], float
         ).T
-        disconnected = math.prod(shape[:-1]) * _squared_condensate(m, self.subtracted)
-        self._connected_samples = self._full_samples - disconnected[:, None]
+        slice_volume = math.prod(shape[:-1])
+        if channel and self.subtracted == "mean":
+            # An operator's columns lack the square of its mean over each field.
+            means = np.asarray(columns[operator_mean_name(channel)], float)[:, None]
+            self._connected_samples = (
+                self._full_samples + slice_volume * (means - means.mean()) ** 2
+            )
+            self._full_samples = self._full_samples + slice_volume * means**2
+        else:
+            disconnected = slice_volume * _squared_condensate(m, self.subtracted)
+            self._connected_samples = self._full_samples - disconnected[:, None]
         self._connected_mean = self._connected_samples.mean(0)
 
     def __repr__(self) -> str:
@@ -185,6 +209,7 @@ class TwoPoint:
         It is the mass at which cosh(mass (T/2 - t)) has the ratio C(t) / C(t + 1), and so equals
         `connected.m_eff("cosh")`.
         """
+        self._check_is_a_sum_of_states()
         return self._as_corr(self._effective_mass_samples())
 
     @property
@@ -250,8 +275,8 @@ class TwoPoint:
         Returns:
             The same as `mass`: a `pyerrors.Obs`, or NaN if the level has no mass.
         """
-        entries: Any = level
-        ends = (entries[self._channel] if self._channel else level)["mass_fit"]["window"]
+        entry = channel_entries(level)[self._channel] if self._channel else level
+        ends = entry["mass_fit"]["window"]
         value = level["observables"][mass_name(self._channel)]["value"]
         if ends is None or value is None:
             return np.float64("nan")
@@ -261,6 +286,8 @@ class TwoPoint:
 
     def _effective_mass_samples(self) -> np.ndarray:
         """Return the effective mass, linearized in each field, of shape (n, T/2)."""
+        if self._holds_m:
+            return np.full_like(self._connected_samples[:, 1:], np.nan)
         effective = masses.effective_masses(self._connected_mean, self._extent)
         with np.errstate(all="ignore"):
             relative = self._connected_samples / self._connected_mean
@@ -301,6 +328,13 @@ class TwoPoint:
         bins = in_full_bins.reshape(-1, bin_width, samples.shape[1]).mean(1)
         return masses.BinnedCorrelator(self._connected_mean, bins, self._extent)
 
+    def _check_is_a_sum_of_states(self) -> None:
+        if self._holds_m:
+            raise UserError(
+                "a fixed magnetization takes a constant out of C(t), which would bias the mass; "
+                "read it from G(p), or give h in place of magnetization"
+            )
+
     def _check_window(self, window: tuple[int, int]) -> None:
         first, last = window
         middle = self._extent // 2
@@ -311,6 +345,7 @@ class TwoPoint:
             )
 
     def _fit_one_state(self, window: tuple[int, int] | None) -> masses.OneStateFit:
+        self._check_is_a_sum_of_states()
         if window:
             self._check_window(window)
         if len(self._binned.bins) < masses.MIN_BINS:

@@ -118,13 +118,13 @@ def binder_crossing(small: Curve, large: Curve) -> BinderCrossing | None:
     return min(crossings, key=lambda x: abs(float(x.U4) - universal_u4), default=None)
 
 
-def _leading_coefficient(design: np.ndarray, data: Sequence[Obs], weigh_by: Sequence[Obs]) -> Obs:
+def leading_coefficient(design: np.ndarray, data: Sequence[Obs], weigh_by: Sequence[Obs]) -> Obs:
     """Fit data = design @ coefficients by weighted least squares, and return the first coefficient.
 
     Args:
-        design: the design matrix, of shape (sizes, coefficients).
-        data: one `pyerrors.Obs` for each size.
-        weigh_by: for each size, the `pyerrors.Obs` whose inverse error is its weight.
+        design: the design matrix, of shape (points, coefficients).
+        data: one `pyerrors.Obs` for each point.
+        weigh_by: for each point, the `pyerrors.Obs` whose inverse error is its weight.
     """
     weights = 1 / np.array([estimate(x)["error"] for x in weigh_by])
     solution_matrix = np.linalg.pinv(design * weights[:, None])
@@ -173,7 +173,7 @@ def critical_point(curves: Sequence[Curve], start: float) -> ScalingFit | None:
             value = float(coupling)
             u4 = [_u4(curve, value) for curve in fitted]
             design = [(float(_u4_slope(curve, value)), 1, curve.size**-omega) for curve in fitted]
-            coupling = value - _leading_coefficient(np.array(design), u4, weigh_by=u4)
+            coupling = value - leading_coefficient(np.array(design), u4, weigh_by=u4)
             if not _all_reach(fitted, coupling):
                 break
         return coupling
@@ -194,7 +194,7 @@ def _power_of_size(quantity: Quantity, curves: Sequence[Curve], critical: Obs) -
         # The coupling's error is common to all sizes, so it is left out of their weights.
         logs_at_fixed_coupling = [_log_abs(quantity(curve, float(critical))) for curve in fitted]
         design = np.array([(np.log(curve.size), 1) for curve in fitted])
-        return _leading_coefficient(design, logs, weigh_by=logs_at_fixed_coupling)
+        return leading_coefficient(design, logs, weigh_by=logs_at_fixed_coupling)
 
     return _fit_dropping_small_sizes(log_log_slope, curves, MIN_SIZES_FOR_POWER_LAW)
 

@@ -5,6 +5,7 @@ includes their autocorrelation and the errors of the free energies.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,16 +16,18 @@ from phi4rg.analysis.estimates import observables_from_series, series
 from phi4rg.analysis.means import Columns, Obs, mean_of
 from phi4rg.analysis.reweighting import Reweighter
 from phi4rg.errors import UserError
+from phi4rg.lattice.array_entries import with_whole_arrays
 from phi4rg.lattice.conjugates import stated_conjugate
 from phi4rg.lattice.conventions import MASS_COUPLINGS, from_mass, stated_couplings, to_mass
 from phi4rg.lattice.couplings import Couplings, components_in
 from phi4rg.lattice.fields import Shape, field_with
-from phi4rg.lattice.measure import CORRELATORS
+from phi4rg.lattice.fixed_magnetization import CHEMICAL_POTENTIAL
+from phi4rg.lattice.measure import CORRELATORS, holds_m, is_in_a_field
 from phi4rg.lattice.theory import Theory
 from phi4rg.rg.universality import UniversalityClass, class_of_couplings
 
-# The observables whose curves a sweep's summary records and its figure shows.
-CURVE_OBSERVABLES = ("U4", "xi_over_L", "chi", "abs_m", "phi2", "action_density")
+# The couplings between two values at which the reach is tested, before a free energy is given.
+POINTS_TESTED_BETWEEN = 17
 # If the weights are worth fewer fields than this, the error itself cannot be trusted.
 MIN_EFFECTIVE_FIELDS = 50
 # The step of a finite difference in the coupling, as a fraction of the shortest reach of a job.
@@ -104,6 +107,7 @@ class Curve:
         field: the kind of field.
         swept: its value in each job, in ascending order.
         limits: the lowest and the highest value that any job reaches.
+        series_names: the primary observables that can be reweighted.
         step: a change of the coupling that is small enough for a finite difference.
     """
 
@@ -114,6 +118,8 @@ class Curve:
         self._jobs = sorted(jobs, key=lambda job: job.stated(len(shape)).get(axis, 0))
         self.swept = np.array([job.stated(len(shape)).get(axis, 0) for job in self._jobs], float)
         self._series = concatenate_columns([self._series_of(job) for job in self._jobs])
+        self.series_names = tuple(self._series)
+        self._in_a_field = any(is_in_a_field(job.columns) for job in jobs)
 
         conjugates = [_conjugate_of(job, axis, shape) for job in self._jobs]
         self._reweighter = Reweighter(self.swept, conjugates)
@@ -124,6 +130,8 @@ class Curve:
     def _series_of(self, job: Samples) -> dict[str, np.ndarray]:
         """Return a job's series. Along a mass convention's axis they are those of its field Phi."""
         samples = series(job.columns)
+        if holds_m(job.columns):
+            del samples[CHEMICAL_POTENTIAL]  # its formula holds the couplings, which change
         if self.axis not in MASS_COUPLINGS:
             return samples
         assert job.convention is not None
@@ -174,12 +182,38 @@ class Curve:
         Raises:
             UserError: if the jobs do not reach that value.
         """
+        self._check_reaches(value)
+        return with_whole_arrays(self.reweighted(value, self.series_names))
+
+    def free_energy_difference(self, start: float, end: float) -> Obs:
+        """Compute by how much the free energy of the whole lattice changes along the curve.
+
+            F(end) - F(start),    F = -log Z,    Z = integral of exp(-S) over all fields
+
+        In a sweep of mass2 or quartic, S and the integral are those of the convention's field Phi.
+
+        Args:
+            start: a value of the swept coupling.
+            end: another.
+
+        Returns:
+            The difference, as a `pyerrors.Obs`.
+
+        Raises:
+            UserError: if the jobs do not reach every value between the two.
+        """
+        jobs_between = self.swept[(min(start, end) < self.swept) & (self.swept < max(start, end))]
+        for low, high in itertools.pairwise(sorted({start, end, *jobs_between})):
+            for value in np.linspace(low, high, POINTS_TESTED_BETWEEN):
+                self._check_reaches(float(value))
+        return self._with_error(*self._reweighter.free_energy_difference(start, end))
+
+    def _check_reaches(self, value: float) -> None:
         if not self.reaches(value):
             raise UserError(
-                f"the jobs of L={self.size} overlap too little with {self.axis}={value}; "
+                f"the jobs of L={self.size} overlap too little with {self.axis}={value:.7g}; "
                 "add a job there, or give a larger n"
             )
-        return self.reweighted(value, list(self._series))
 
     def reweighted(
         self, value: float, names: Sequence[str], *, errors: bool = True
@@ -200,9 +234,8 @@ class Curve:
             samples["action_density"] = self._action_density_at(value)
         samples = self._for_phi(samples, value)
         weighted_mean = self._mean_with_error if errors else np.dot
-        return observables_from_series(
-            samples, self.shape, functools.partial(weighted_mean, weights)
-        )
+        mean = functools.partial(weighted_mean, weights)
+        return observables_from_series(samples, self.shape, mean, in_a_field=self._in_a_field)
 
     def _action_density_at(self, value: float) -> np.ndarray:
         """Return S / V of every field with the coupling at this value, and not at its job's."""
@@ -211,11 +244,15 @@ class Curve:
         return self._series["action_density"] - action_decrease / math.prod(self.shape)
 
     def _mean_with_error(self, weights: np.ndarray, samples: np.ndarray) -> Obs:
-        """Return the weighted mean, with the fluctuations that each job contributes to it."""
-        influences = self._reweighter.split(self._reweighter.influence(samples, weights))
+        influence = self._reweighter.influence(samples, weights)
+        return self._with_error(float(weights @ samples), influence)
+
+    def _with_error(self, value: float, influence_of_each_field: np.ndarray) -> Obs:
+        """Return a result with the fluctuations that each job contributes to it."""
+        influences = self._reweighter.split(influence_of_each_field)
         fluctuations = []
         for job, influence in zip(self._jobs, influences, strict=True):
             # The influences of a job's fields add up, and a sum is n times a mean.
             centered = influence - influence.mean()
             fluctuations.append(mean_of(len(influence) * centered, job.ensemble))
-        return float(weights @ samples) + sum(fluctuations)
+        return value + sum(fluctuations)

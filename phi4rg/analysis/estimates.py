@@ -11,8 +11,18 @@ from phi4rg.analysis.correlators import TwoPoint, condensate, mass_name, measure
 from phi4rg.analysis.means import FEWEST_SAMPLES, Columns, Obs, mean_of
 from phi4rg.analysis.means import estimate as estimate  # released under this module too
 from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.fixed_magnetization import CHEMICAL_POTENTIAL
 from phi4rg.lattice.geometry import shape_of
-from phi4rg.lattice.measure import DERIVED, IDENTITIES, MEASURED, user_observable_names
+from phi4rg.lattice.local_operators import is_operator_column
+from phi4rg.lattice.measure import (
+    DERIVED,
+    IDENTITIES,
+    MEASURED,
+    holds_m,
+    is_in_a_field,
+    user_observable_names,
+)
+from phi4rg.lattice.slices import CHANNELS
 from phi4rg.lattice.spectra import spectrum_names
 from phi4rg.records import Estimate, WeightQuality
 
@@ -34,14 +44,14 @@ def _series_of_vector_m(columns: Columns) -> dict[str, np.ndarray]:
     return samples
 
 
-def _primary_names() -> list[str]:
+def _primary_names(columns: Columns) -> list[str]:
     """Return the package's observables that are plain means, in the order of a summary."""
     names = []
     for name in MEASURED:
         if name not in IDENTITIES:
             names.append(name)
         if name == "m":
-            names.extend(FUNCTIONS_OF_M)
+            names.extend([CHEMICAL_POTENTIAL] if holds_m(columns) else FUNCTIONS_OF_M)
     return names
 
 
@@ -53,11 +63,16 @@ def _is_series(column: Any) -> bool:
 def series(columns: Columns) -> dict[str, np.ndarray]:
     """Return each primary observable, and then each of the user's, as doubles of shape (n,).
 
-    Those that were not measured, as in a run of an older release, are left out.
+    Those that were not measured, as in a run of an older release, are left out. So are the powers
+    of a magnetization that is held fixed, and with them chi, U4 and xi.
     """
-    user_names = [name for name in user_observable_names(columns) if _is_series(columns[name])]
+    user_names = [
+        name
+        for name in user_observable_names(columns)
+        if _is_series(columns[name]) and not is_operator_column(name)
+    ]
     samples: dict[str, np.ndarray] = {}
-    for name in (*_primary_names(), *user_names):
+    for name in (*_primary_names(columns), *user_names):
         if name in FUNCTIONS_OF_M and "m" in samples:
             samples[name] = FUNCTIONS_OF_M[name](samples["m"])
         elif name in columns:
@@ -66,8 +81,20 @@ def series(columns: Columns) -> dict[str, np.ndarray]:
     return samples | _series_of_vector_m(columns) if has_components else samples
 
 
+def _order_parameter(means: Mapping[str, Obs], *, in_a_field: bool) -> dict[str, Obs]:
+    """Return the means of the order parameter and of its square, as far as they are known."""
+    square_along_h = "m2_longitudinal" if "m2_longitudinal" in means else "m2"
+    names = ("m", square_along_h) if in_a_field else ("abs_m", "m2")
+    pairs = zip(("order", "order2"), names, strict=True)
+    return {alias: means[name] for alias, name in pairs if name in means}
+
+
 def observables_from_series(
-    samples: Mapping[str, np.ndarray], shape: Shape, mean: Callable[..., Obs] = mean_of
+    samples: Mapping[str, np.ndarray],
+    shape: Shape,
+    mean: Callable[..., Obs] = mean_of,
+    *,
+    in_a_field: bool = False,
 ) -> dict[str, Obs]:
     """Return the mean of each series, and whatever derives from those means, such as chi and U4.
 
@@ -75,21 +102,35 @@ def observables_from_series(
         samples: series by name, each of shape (n,).
         shape: that of the lattice.
         mean: the function that averages a series. Pooling and reweighting supply their own.
+        in_a_field: whether the connected observables subtract <m>, and not <|m|>.
     """
     means = {name: mean(values) for name, values in samples.items()}
+    auxiliary = _order_parameter(means, in_a_field=in_a_field)
     if "action_density" in samples:
-        means["action_density2"] = mean(samples["action_density"] ** 2)  # for the specific heat
+        auxiliary["action_density2"] = mean(samples["action_density"] ** 2)  # for the specific heat
     with np.errstate(all="ignore"):
         for name, derive in DERIVED.items():
             with contextlib.suppress(KeyError):  # a series that it derives from may be absent
-                means[name] = derive(means, shape)
-    means.pop("action_density2", None)
-    # The formula of the renormalized coupling holds for one component in the symmetric phase only.
+                means[name] = derive(means | auxiliary, shape)
+    # These formulas hold for one component only. That of the renormalized coupling holds in the
+    # symmetric phase, and that of the connected xi everywhere else.
     if "m2_longitudinal" in means:
         means.pop("g_R", None)
+        means.pop("xi_connected", None)
     if "g_R" in means and condensate(means):
         means["g_R"] = np.float64("nan")
+    elif "xi_connected" in means and not in_a_field:
+        means["xi_connected"] = np.float64("nan")
+    if "xi_connected" in samples:  # a user's observable of that name
+        means["xi_connected"] = mean(samples["xi_connected"])
     return means
+
+
+def observables_of(
+    columns: Columns, shape: Shape, mean: Callable[..., Obs] = mean_of
+) -> dict[str, Obs]:
+    """Return every observable of an ensemble but its masses, averaging each series with `mean`."""
+    return observables_from_series(series(columns), shape, mean, in_a_field=is_in_a_field(columns))
 
 
 def spectra(columns: Columns, shape: Shape) -> dict[str, Obs]:
@@ -112,15 +153,24 @@ class EnsembleAnalysis(NamedTuple):
         """Return what a level's summary says of the correlators. A channel's are under its name."""
         entries: dict[str, Any] = {}
         for channel, two_point in self.two_points.items():
-            entries |= {channel: two_point.entries()} if channel else two_point.entries()
+            if channel is None:
+                entries |= two_point.entries()
+            elif channel in CHANNELS:
+                entries[channel] = two_point.entries()
+            else:
+                entries.setdefault("operators", {})[channel] = two_point.entries()
         return entries
 
 
 def analyze_ensemble(
-    columns: Columns, shape: Shape, mean: Callable[..., Obs] = mean_of
+    columns: Columns, shape: Shape, mean: Callable[..., Obs] = mean_of, *, in_a_field: bool = False
 ) -> EnsembleAnalysis:
-    """Compute every observable and fit the mass, averaging each series with `mean`."""
-    means = observables_from_series(series(columns), shape, mean)
+    """Compute every observable and fit the mass, averaging each series with `mean`.
+
+    With `in_a_field`, the connected observables subtract <m> even if h is 0.
+    """
+    in_a_field = in_a_field or is_in_a_field(columns)
+    means = observables_from_series(series(columns), shape, mean, in_a_field=in_a_field)
     two_points = {
         channel: TwoPoint(columns, shape, mean, channel)
         for channel in measured_channels(columns, shape)

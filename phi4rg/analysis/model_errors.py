@@ -12,7 +12,9 @@ import numpy as np
 
 from phi4rg.analysis.means import Columns, Obs, response
 from phi4rg.lattice.fields import Shape
-from phi4rg.lattice.measure import squared_magnetization, user_observable_names
+from phi4rg.lattice.fixed_magnetization import CHEMICAL_POTENTIAL
+from phi4rg.lattice.local_operators import operators_among
+from phi4rg.lattice.measure import holds_m, squared_magnetization, user_observable_names
 from phi4rg.lattice.spectra import SPECTRUM_KINDS, octave_count, octave_up_to
 from phi4rg.rg.accuracy import LOCAL_MEANS, Accuracy, Deviation
 from phi4rg.rg.universality import UniversalityClass, universality_class
@@ -20,7 +22,7 @@ from phi4rg.rg.universality import UniversalityClass, universality_class
 # The observables that the longest waves dominate. One that scales as m^p is listed with |p|. The
 # mass goes as chi^(-1/2), and g_R is counted as chi.
 LONG_WAVE_POWERS = {"m": 1, "abs_m": 1, "m2": 2, "m4": 4, "chi": 2, "U4": 0, "mass": 1, "g_R": 2}
-LONG_WAVE_POWERS |= dict.fromkeys(("mass_longitudinal", "mass_transverse"), 1)
+LONG_WAVE_POWERS |= dict.fromkeys(("mass_longitudinal", "mass_transverse", "xi_connected"), 1)
 LONG_WAVE_POWERS |= dict.fromkeys(
     ("m2_longitudinal", "m2_transverse", "chi_connected", "chi_transverse"), 2
 )
@@ -182,6 +184,13 @@ def error_of_observable(
     """
     if name in LOCAL_MEANS:
         return errors[name]
+    if name == "m" and holds_m(columns):
+        return ModelError(0, 0)
+    # The mass of a user's operator counts as the field's. So does the chemical potential, since a
+    # rescaling of the field changes it by the inverse factor.
+    is_mass_of_operator = name in (f"mass_{operator}" for operator in operators_among(columns))
+    if is_mass_of_operator or (name == CHEMICAL_POTENTIAL and holds_m(columns)):
+        name = "mass"
     if name in LONG_WAVE_POWERS:
         return errors["chi"].times(LONG_WAVE_POWERS[name] / 2 * observable.value)
     if name == "xi_over_L":
@@ -197,8 +206,8 @@ def error_of_observable(
     # Anything else is taken to be off by as much as it moves with the action density.
     error = errors["action_density"].times(_regression_slope(observable, columns["action_density"]))
     if user_observable_names([name]):  # it may follow the longest waves too
-        m2 = squared_magnetization(columns)
+        power = columns["G_pmin"] if holds_m(columns) else squared_magnetization(columns)
         error = error.in_quadrature(
-            errors["chi"].times(_regression_slope(observable, m2) * m2.mean())
+            errors["chi"].times(_regression_slope(observable, power) * float(power.mean()))
         )
     return error

@@ -5,6 +5,7 @@ from html import escape
 from typing import Any
 
 from phi4rg.analysis import tables
+from phi4rg.analysis.precision import precision_line
 from phi4rg.analysis.reports import report
 from phi4rg.analysis.verdict_text import check_lines, note_lines, verdict_lines
 from phi4rg.records import Summary
@@ -50,6 +51,8 @@ def page(summary: Summary) -> str:
     if summary["stage"] == "export":
         return _element("p", report(summary))
     remarks = [tables.mass_remark(summary), tables.critical_point_line(summary)]
+    if "precision" in summary:
+        remarks.append(precision_line(summary["precision"], summary["levels"][-1]["n"]))
     if "sweep" in summary:
         remarks.extend(tables.sweep_lines(summary["sweep"]))
     parts = [
@@ -57,6 +60,7 @@ def page(summary: Summary) -> str:
         _element("p", tables.heading(summary)),
         _table(tables.level_rows(summary)),
         _table(tables.further_rows(summary)),
+        _table(tables.free_energy_rows(summary["sweep"]) if "sweep" in summary else []),
         *(_element("p", remark) for remark in remarks if remark),
         _folded_details(summary),
     ]

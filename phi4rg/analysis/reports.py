@@ -6,6 +6,8 @@ from typing import Any
 
 from phi4rg.analysis import tables
 from phi4rg.analysis.numbers import number_or_dash, percent, with_error
+from phi4rg.analysis.precision import precision_line
+from phi4rg.analysis.regimes import SYMMETRIC, regime_of
 from phi4rg.analysis.tables import Rows, table
 from phi4rg.analysis.verdict_text import check_lines, note_lines, verdict_lines
 from phi4rg.lattice.couplings import format_couplings
@@ -14,8 +16,6 @@ from phi4rg.records import Comparison, LevelEntry, Summary, TrainEntry, TuneEntr
 
 LINE_WIDTH = 100
 
-_SWEEP_OBSERVABLES = ("chi", "U4", "xi_over_L")
-_CLUSTER_OBSERVABLES = ("chi", "U4", "xi_over_L")
 _BRIEF_ACCURACY = ("action_density", "chi", "G_0", "E_0")
 # What the report calls each part of a systematic error.
 _CAUSES = {
@@ -106,12 +106,21 @@ def _train_lines(train: TrainEntry) -> str:
 
 
 def _scaling_lines(summary: Summary) -> Iterator[str]:
-    """Yield what the run knows of the critical point and its exponents."""
+    """Yield the precision that the run has reached, and what it knows of the critical point."""
+    if "precision" in summary:
+        yield precision_line(summary["precision"], summary["levels"][-1]["n"])
     yield tables.critical_point_line(summary)
     if "gamma_over_nu" in summary:
         yield f"chi grows as L^{with_error(summary['gamma_over_nu'])}"
     if "sweep" in summary:
         yield from tables.sweep_lines(summary["sweep"])
+
+
+def _free_energy_table(summary: Summary) -> str:
+    if "sweep" not in summary:
+        return ""
+    caption = "The free energy F = -log Z of the whole lattice changes from job to job by:"
+    return _captioned(caption, tables.free_energy_rows(summary["sweep"]))
 
 
 # The short report.
@@ -136,17 +145,19 @@ def _top_level_table(summary: Summary) -> str:
     return table(rows, left=True)
 
 
-def _main_and_worst(comparisons: Mapping[str, Comparison]) -> dict[str, Comparison]:
+def _main_and_worst(
+    comparisons: Mapping[str, Comparison], main: Iterable[str]
+) -> dict[str, Comparison]:
     """Keep the main observables of a comparison, and the one with the largest pull."""
     worst = max(comparisons, key=lambda name: abs(tables.tested_pull(comparisons[name]) or 0))
-    kept = (*tables.MAIN_OBSERVABLES, worst)
+    kept = (*main, worst)
     return {name: row for name, row in comparisons.items() if name in kept}
 
 
 def _brief_comparison(
-    comparisons: Mapping[str, Comparison], title: str, first: str, second: str
+    comparisons: Mapping[str, Comparison], main: Iterable[str], *headings: str
 ) -> str:
-    rows = tables.comparison_rows(_main_and_worst(comparisons), title, first, second)
+    rows = tables.comparison_rows(_main_and_worst(comparisons, main), *headings)
     up_to_the_pull = [row[:4] for row in rows]
     return f"{table(up_to_the_pull)}\n{_PULL_LEGEND}"
 
@@ -155,8 +166,9 @@ def _brief_results(summary: Summary) -> Iterator[str]:
     """Yield the paragraphs of the short report that follow the verdict."""
     compared = [level for level in summary["levels"] if "comparison" in level]
     if "sweep" in summary:
-        points = _by_level(summary, tables.level_rows(summary, _SWEEP_OBSERVABLES))
+        points = _by_level(summary, tables.level_rows(summary, regime_of(summary).long_distance))
         yield f"{_wrapped(tables.heading(summary))}\n{points}"
+        yield _free_energy_table(summary)
         return
     heading = _wrapped(_top_level_heading(summary))
     if train := summary.get("train"):
@@ -165,11 +177,13 @@ def _brief_results(summary: Summary) -> Iterator[str]:
             yield _accuracy_table(train["accuracy"], _BRIEF_ACCURACY)
     elif tune := summary.get("tune"):
         both = tune["fitted"] | tune["held_out"]
-        yield f"{heading}\n{_tune_lines(tune)}\n{_brief_comparison(both, '', 'blocked', 'direct')}"
+        comparison = _brief_comparison(both, SYMMETRIC.main, "", "blocked", "direct")
+        yield f"{heading}\n{_tune_lines(tune)}\n{comparison}"
     elif compared:
         level = compared[-1]
-        title = f"L={level['L']}"
-        yield f"{heading}\n{_brief_comparison(level['comparison'], title, 'input', 'against')}"
+        headings = (f"L={level['L']}", "input", "against")
+        comparison = _brief_comparison(level["comparison"], regime_of(summary).main, *headings)
+        yield f"{heading}\n{comparison}"
     else:
         yield f"{heading}\n{_top_level_table(summary)}"
 
@@ -178,22 +192,24 @@ def _brief_results(summary: Summary) -> Iterator[str]:
 
 
 def _systematics_line(level: LevelEntry) -> str:
-    """List the parts of chi's systematic error, if the level has one."""
-    parts = level.get("systematics", {}).get("chi")
-    chi = level["observables"]["chi"]["value"] if parts else None
-    if not (parts and chi):
+    """List the parts of the systematic error of chi, or of G_pmin if there is no chi."""
+    name = "chi" if "chi" in level["observables"] else "G_pmin"
+    parts = level.get("systematics", {}).get(name)
+    value = level["observables"][name]["value"] if parts else None
+    if not (parts and value):
         return ""
     causes = [cause for cause in _CAUSES if cause in parts]
-    shares = [f"{percent(parts[cause] / chi)} from {_CAUSES[cause]}" for cause in causes]
+    shares = [f"{percent(parts[cause] / value)} from {_CAUSES[cause]}" for cause in causes]
     return (
-        f"Errors are (statistical)[systematic]. The systematic error of chi at L={level['L']} "
+        f"Errors are (statistical)[systematic]. The systematic error of {name} at L={level['L']} "
         f"combines {', '.join(shares[:-1])}, and {shares[-1]}."
     )
 
 
-def _cluster_line(level: LevelEntry) -> str:
+def _cluster_line(level: LevelEntry, names: Iterable[str]) -> str:
     cluster = level["cluster"]
-    changes = [f"{name} {with_error(cluster['change'][name])}" for name in _CLUSTER_OBSERVABLES]
+    change = cluster["change"]
+    changes = [f"{name} {with_error(change[name])}" for name in names if name in change]
     return (
         f"L={level['L']}, change in {cluster['n']} pairs under cluster updates: "
         f"{', '.join(changes)}"
@@ -235,6 +251,7 @@ def _full_results(summary: Summary) -> Iterator[str]:
     yield f"{_wrapped(tables.heading(summary))}\n{_fitted(tables.making_rows(summary))}"
     yield _by_level(summary, tables.level_rows(summary))
     yield _by_level(summary, tables.further_rows(summary))
+    yield _free_energy_table(summary)
     yield _wrapped(tables.mass_remark(summary), _systematics_line(top), _proposal_line(summary))
     caption = f"The spectra at L={top['L']}, as means over each range of wavelengths:"
     yield _captioned(caption, tables.spectra_rows(top))
@@ -245,7 +262,7 @@ def _full_results(summary: Summary) -> Iterator[str]:
             )
             yield f"{_fitted(rows)}\n{_wrapped(f'{_PULL_LEGEND} {_DISTRIBUTION_LEGEND}')}"
         if level.get("cluster"):
-            yield _wrapped(_cluster_line(level))
+            yield _wrapped(_cluster_line(level, regime_of(summary).long_distance))
     yield from _full_learning_results(summary)
 
 

@@ -74,7 +74,24 @@ class Reweighter:
             samples: an observable on every field, of shape (N,).
             weights: the result of `weights`, of shape (N,).
         """
-        direct = weights * (samples - float(weights @ samples))
+        return self._with_free_energies(weights * (samples - float(weights @ samples)))
+
+    def free_energy_difference(self, start: float, end: float) -> tuple[float, np.ndarray]:
+        """Return f(end) - f(start) with f = -log Z, and each field's `influence` on it.
+
+        Up to a constant, Z(g) is the sum of exp(g X) / D(X) over all the fields.
+        """
+        import scipy.special
+
+        def log_z(value: float) -> float:
+            exponents = self._centered * (value - self.values[0]) - self._log_mixture
+            return float(scipy.special.logsumexp(exponents) + value * self.conjugates.mean())
+
+        influence = self._with_free_energies(self.weights(start) - self.weights(end))
+        return log_z(start) - log_z(end), influence
+
+    def _with_free_energies(self, direct: np.ndarray) -> np.ndarray:
+        """Add to each field's direct influence the one that it has through the free energies."""
         shares = self._solved_shares
         through_free_energies = shares @ (self._inverse_hessian @ (direct @ shares))
         return direct + through_free_energies

@@ -4,20 +4,17 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from phi4rg.analysis.estimates import (
-    analyze_ensemble,
-    observables_from_series,
-    series,
-    spectra,
-    weight_quality,
-)
+import numpy as np
+
+from phi4rg.analysis.estimates import analyze_ensemble, observables_of, spectra, weight_quality
 from phi4rg.analysis.means import Columns, Obs, estimate
+from phi4rg.errors import UserError
+from phi4rg.lattice.array_entries import arrays_among, entry_names
 from phi4rg.lattice.conventions import MASS_COUPLINGS
-from phi4rg.lattice.couplings import COUPLINGS
+from phi4rg.lattice.couplings import COUPLINGS, MAGNETIZATION
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import shape_of
-from phi4rg.lattice.measure import MEASURED
-from phi4rg.lattice.vector_observables import VECTOR_COLUMNS
+from phi4rg.lattice.measure import user_observable_names
 from phi4rg.records import ClusterEntry, Estimate, LadderEntry, LevelEntry, RungEntry
 from phi4rg.rg.ladder import Ladder, Rung
 
@@ -95,10 +92,11 @@ def cluster_entry(columns: Columns, size: Shape, dim: int, sweeps: int, most: in
     """
     shape = shape_of(size, dim)
     columns_before = {name: column[:most] for name, column in columns.items()}
-    updated_names = [name for name in (*MEASURED, *VECTOR_COLUMNS) if f"cluster_{name}" in columns]
+    user_names = user_observable_names(columns)
+    updated_names = [x for x in columns if f"cluster_{x}" in columns and x not in user_names]
     columns_after = {name: columns_before[f"cluster_{name}"] for name in updated_names}
-    before = observables_from_series(series(columns_before), shape)
-    after = observables_from_series(series(columns_after), shape)
+    before = observables_of(columns_before, shape)
+    after = observables_of(columns_after, shape)
     return {
         "sweeps": sweeps,
         "n": len(columns_after["m"]),
@@ -147,11 +145,27 @@ def ladder_entry(
     return entry
 
 
+def array_estimates(level: Mapping[str, Any], name: str) -> dict[str, np.ndarray]:
+    """Gather the `value`, `error` and `systematic` of a user's array, with NaN in place of None."""
+    observables = level["observables"]
+    shapes = arrays_among(observables)
+    if name not in shapes:
+        choices = f"use one of {', '.join(shapes)}" if shapes else "return one from measure="
+        raise UserError(f"L={level['L']} has no array {name}; {choices}")
+    entries = [observables[entry] for entry in entry_names(name, shapes[name])]
+    return {
+        part: np.array([entry.get(part) for entry in entries], float).reshape(shapes[name])
+        for part in ("value", "error", "systematic")
+    }
+
+
 def flat_rows(entries: Sequence[LevelEntry]) -> list[dict[str, Any]]:
     """Turn levels into the rows of a table, with each observable followed by its two errors."""
     rows = []
     for entry in entries:
         row = {name: entry.get(name) for name in LEADING_CSV_COLUMNS if name in entry}
+        if MAGNETIZATION in entry:  # a user's observable may have the plain name
+            row[f"fixed_{MAGNETIZATION}"] = entry["magnetization"]
         for name, result in entry["observables"].items():
             row[name] = result["value"]
             row[f"{name}_error"] = result["error"]

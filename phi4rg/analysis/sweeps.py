@@ -8,18 +8,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phi4rg.analysis.critical import ScalingFit, binder_crossing, critical_point, exponents
-from phi4rg.analysis.curves import CURVE_OBSERVABLES, Curve, Samples, concatenate_columns
+from phi4rg.analysis.curves import Curve, Samples, concatenate_columns
 from phi4rg.analysis.estimates import analyze_ensemble
+from phi4rg.analysis.isotherm import Magnetized, fit_isotherm
 from phi4rg.analysis.means import Obs, estimate, mean_of
-from phi4rg.lattice.conventions import MASS_COUPLINGS
-from phi4rg.lattice.couplings import COUPLINGS, POTENTIAL, STANDARD, Couplings
+from phi4rg.errors import UserError
+from phi4rg.lattice.conventions import MASS_COUPLINGS, POWERS_OF_FIELD_SCALE
+from phi4rg.lattice.couplings import COUPLINGS, MAGNETIZATION, POTENTIAL, STANDARD, Couplings
 from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.measure import is_in_a_field
 from phi4rg.lattice.slices import CHANNELS
-from phi4rg.records import Crossing, CurveEntry, Estimate, LevelEntry, SweepEntry
+from phi4rg.records import Crossing, CurveEntry, Estimate, FreeEnergyStep, LevelEntry, SweepEntry
 from phi4rg.rg.universality import UniversalityClass, why_there_is_no_class
 
-# The primary observables from which `CURVE_OBSERVABLES` derive.
-CURVE_SERIES = ("m2", "m4", "abs_m", "G_pmin", "phi2", "action_density")
+# A sweep's summary records the curves of these observables, as far as the jobs have them.
+CURVE_OBSERVABLES = (
+    *("U4", "xi_over_L", "chi", "abs_m", "phi2", "action_density", "phi4", "G_pmin"),
+    *("m", "chi_connected", "chi_transverse", "xi_connected", "specific_heat"),
+)
+# The primary observables from which those derive.
+CURVE_SERIES = (
+    *("m", "m2", "m4", "abs_m", "m2_longitudinal", "m2_transverse"),
+    *("G_pmin", "phi2", "phi4", "action_density"),
+)
 # The entries of one job's level that no longer hold once other jobs are pooled with it.
 SINGLE_JOB_ENTRIES = (
     "spectra",
@@ -27,6 +38,7 @@ SINGLE_JOB_ENTRIES = (
     "effective_mass",
     "propagator",
     "mass_fit",
+    "operators",
     *CHANNELS,
 )
 # A curve is recorded at this many couplings, and searched for gaps on the finer grid.
@@ -38,6 +50,10 @@ CASCADE_NOTE = (
     "those, sweep L and a coupling with stage=sample."
 )
 ODD_ACTION_NOTE = "An action that is not even in phi has no Binder crossing; none is sought."
+FIXED_MAGNETIZATION_NOTE = "A fixed magnetization has no Binder crossing; none is sought."
+SWEPT_MAGNETIZATION_NOTE = (
+    "Jobs with different magnetizations have no field in common, and are not reweighted."
+)
 ONE_SIZE_NOTE = "One size has no Binder crossing; sweep L too, as in L=16,32,64."
 
 
@@ -49,12 +65,15 @@ class Point(NamedTuple):
         shape: that of the lattice.
         jobs: the measurements of each job.
         upscaled: whether the jobs are cascades, as opposed to exact samples.
+        sweeps_h: whether the sweep is one over h. A point at h = 0 then subtracts <m> from its
+            connected observables, as the others do.
     """
 
     entry: LevelEntry
     shape: Shape
     jobs: list[Samples]
     upscaled: bool
+    sweeps_h: bool = False
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
@@ -79,13 +98,16 @@ class Point(NamedTuple):
     def observables(self, name: str = "") -> dict[str, Obs]:
         """Return every observable over all the jobs. `name` is a prefix as in `mean`."""
         mean = functools.partial(self.mean, name=name)
-        return analyze_ensemble(self.columns, self.shape, mean).observables
+        return analyze_ensemble(
+            self.columns, self.shape, mean, in_a_field=self.sweeps_h
+        ).observables
 
     def pooled_entry(self) -> LevelEntry:
         """Return `entry`, with its observables and its correlator taken over all the jobs."""
-        if len(self.jobs) == 1:
+        changes_definition = self.sweeps_h and not is_in_a_field(self.jobs[0].columns)
+        if len(self.jobs) == 1 and not changes_definition:
             return self.entry
-        analysis = analyze_ensemble(self.columns, self.shape, self.mean)
+        analysis = analyze_ensemble(self.columns, self.shape, self.mean, in_a_field=self.sweeps_h)
         observables = analysis.observables
         pooled: Any = {key: x for key, x in self.entry.items() if key not in SINGLE_JOB_ENTRIES}
         pooled["n"] = sum(len(job.columns["m"]) for job in self.jobs)
@@ -103,7 +125,7 @@ class SweepAnalysis(NamedTuple):
 
     Attributes:
         entry: what summary.json holds under `sweep`.
-        fits: `critical`, `nu` and `gamma_over_nu` as `pyerrors.Obs`, if they were measured.
+        fits: `critical`, `nu`, `gamma_over_nu` and `delta`, as `pyerrors.Obs`.
         notes: remarks for the reader of the report.
     """
 
@@ -126,6 +148,8 @@ def why_it_cannot_be_reweighted(points: Sequence[Point], axis: str) -> str | Non
     mass2 and quartic change the field's normalization, and with it any term that is given for phi.
     """
     job = points[0].jobs[0]
+    if axis == MAGNETIZATION:
+        return SWEPT_MAGNETIZATION_NOTE
     if axis not in MASS_COUPLINGS or job.convention is None:
         return None
     terms_of_phi = [
@@ -133,11 +157,14 @@ def why_it_cannot_be_reweighted(points: Sequence[Point], axis: str) -> str | Non
         for name in job.couplings
         if name == POTENTIAL or (name in COUPLINGS.keys() - STANDARD and COUPLINGS[name].site)
     ]
-    if job.convention["units"] == "mass" and "h" in terms_of_phi:
-        terms_of_phi.remove("h")
+    if job.couplings.get(MAGNETIZATION):
+        terms_of_phi.append(MAGNETIZATION)
+    unconvertible = [name for name in terms_of_phi if name not in POWERS_OF_FIELD_SCALE]
+    if job.convention["units"] == "mass":
+        terms_of_phi = unconvertible
     if not terms_of_phi:
         return None
-    fix = "give units=mass" if terms_of_phi == ["h"] else "sweep kappa instead"
+    fix = "sweep kappa instead" if unconvertible else "give units=mass"
     return (
         f"{axis} changes the normalization of phi, for which {' and '.join(terms_of_phi)} is "
         f"given. So the jobs differ in more than one term, and are not reweighted; {fix}."
@@ -166,10 +193,23 @@ def _gaps(curve: Curve) -> list[list[float]]:
 
 def _estimates_on_curve(curve: Curve, value: float) -> dict[str, Estimate]:
     """Estimate `CURVE_OBSERVABLES` at one coupling. Out of reach, they have no value."""
-    if not curve.reaches(value):
-        return {name: Estimate(value=None, error=None) for name in CURVE_OBSERVABLES}
-    observables = curve.reweighted(value, CURVE_SERIES)
-    return {name: estimate(observables[name]) for name in CURVE_OBSERVABLES}
+    is_reached = curve.reaches(value)
+    series_names = [name for name in CURVE_SERIES if name in curve.series_names]
+    observables = curve.reweighted(value, series_names, errors=is_reached)
+    return {
+        name: estimate(observables[name]) if is_reached else Estimate(value=None, error=None)
+        for name in CURVE_OBSERVABLES
+        if name in observables
+    }
+
+
+def _free_energy_step(curve: Curve, start: float, end: float) -> FreeEnergyStep:
+    """Estimate F(end) - F(start). Across a gap it has no value."""
+    try:
+        difference = estimate(curve.free_energy_difference(start, end))
+    except UserError:
+        difference = Estimate(value=None, error=None)
+    return FreeEnergyStep(start=start, end=end, **difference)
 
 
 def _curve_entry(curve: Curve) -> CurveEntry:
@@ -179,10 +219,14 @@ def _curve_entry(curve: Curve) -> CurveEntry:
         low, high = curve.limits
     grid = np.linspace(low, high, CURVE_POINTS).tolist()
     rows = [_estimates_on_curve(curve, value) for value in grid]
-    observables = {}
-    for name in CURVE_OBSERVABLES:
-        observables[name] = [row[name] for row in rows]
-    return {"L": curve.size, "at": grid, "observables": observables, "gaps": _gaps(curve)}
+    steps = itertools.pairwise(np.unique(curve.swept).tolist())
+    return CurveEntry(
+        L=curve.size,
+        at=grid,
+        observables={name: [row[name] for row in rows] for name in rows[0]},
+        gaps=_gaps(curve),
+        free_energy_differences=[_free_energy_step(curve, *step) for step in steps],
+    )
 
 
 def _gap_note(entry: CurveEntry, axis: str) -> str:
@@ -236,6 +280,13 @@ def _finite_size_scaling(curves: Sequence[Curve], axis: str) -> _FiniteSizeScali
     return _FiniteSizeScaling(crossings, fits, note)
 
 
+def _magnetized(point: Point) -> Magnetized:
+    job = point.jobs[0]
+    stated_h = job.stated(len(point.shape)).get("h", 0.0)
+    m = point.mean(np.asarray(point.columns["m"], float))
+    return Magnetized(point.shape, stated_h, job.couplings.get("h", 0.0), m)
+
+
 def _is_even(couplings: Couplings) -> bool:
     """Whether phi -> -phi is a symmetry of the action that a summary records."""
     has_even_potential = POTENTIAL not in couplings or couplings[POTENTIAL]["even"]
@@ -249,6 +300,8 @@ def tabulate_points(points: Sequence[Point], axis: str) -> SweepEntry:
 
 def analyze_sweep(points: Sequence[Point], axis: str) -> SweepAnalysis:
     """Reweight a sweep in one coupling, and locate its critical point if it has several sizes.
+
+    A sweep over h gives the exponent delta instead.
 
     Args:
         points: the pooled jobs, which differ only in their size and in the coupling `axis`.
@@ -266,7 +319,20 @@ def analyze_sweep(points: Sequence[Point], axis: str) -> SweepAnalysis:
     notes += [_gap_note(curve, axis) for curve in entry["curves"] if curve["gaps"]]
 
     fits = {}
-    if not all(_is_even(job.couplings) for point in points for job in point.jobs):
+    if axis == "h" and curves:
+        exact_points = [_magnetized(point) for point in points if not point.upscaled]
+        isotherm = fit_isotherm(exact_points, curves[0].field.components, curves[0].universality)
+        notes.append(isotherm.note)
+        if isotherm.delta is not None:
+            fits["delta"] = isotherm.delta
+            entry["delta"] = {
+                **estimate(isotherm.delta),
+                "L": [point.shape[0] for point in isotherm.points],
+                "h": [abs(point.stated_h) for point in isotherm.points],
+            }
+    elif MAGNETIZATION in points[0].jobs[0].couplings:
+        notes.append(FIXED_MAGNETIZATION_NOTE)
+    elif not all(_is_even(job.couplings) for point in points for job in point.jobs):
         notes.append(ODD_ACTION_NOTE)
     elif curves and len(curves[0].shape) == 2 and curves[0].field.components > 1:
         notes.append(f"No Binder crossing is sought: {why_there_is_no_class(2, curves[0].field)}.")

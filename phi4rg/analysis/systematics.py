@@ -14,7 +14,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from phi4rg.analysis.correlators import TwoPoint, mass_name, measured_channels
-from phi4rg.analysis.estimates import observables_from_series, series, spectra
+from phi4rg.analysis.estimates import observables_of, spectra
 from phi4rg.analysis.means import FEWEST_SAMPLES, Columns, Obs, estimate, mean_of, response
 from phi4rg.analysis.model_errors import (
     DoublingConditions,
@@ -26,7 +26,7 @@ from phi4rg.lattice.conjugates import conjugate
 from phi4rg.lattice.couplings import components_in, couplings_of_level
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.geometry import level_shape
-from phi4rg.lattice.measure import squared_magnetization
+from phi4rg.lattice.measure import holds_m, squared_magnetization
 from phi4rg.lattice.spectra import octave_up_to
 from phi4rg.lattice.theory import Action
 from phi4rg.records import Estimate, LevelEntry
@@ -100,7 +100,7 @@ def _recorded_estimates(entry: LevelEntry) -> dict[str, Estimate]:
 
 def _observables_with_errors(entry: LevelEntry, columns: Columns, shape: Shape) -> dict[str, Obs]:
     """Return the observables and spectra for which a level has a statistical error."""
-    observables = observables_from_series(series(columns), shape)
+    observables = observables_of(columns, shape)
     for channel in measured_channels(columns, shape):
         two_point = TwoPoint(columns, shape, channel=channel)
         observables[mass_name(channel)] = two_point.recorded_mass(entry)
@@ -139,10 +139,12 @@ def _errors_of_doublings(
     errors = accumulated_errors(shape, doublings, ladder.universality)
 
     rescaling = math.prod(of_level.rescaling for of_level in ladders[:-1])
-    drift = estimate(chi_drift(levels[0][1], levels[-1][1], rescaling))
-    departure = Deviation(drift["value"] or 0, drift["error"] or 0).beyond_doubt
-    departure -= natural_chi_drift(distances[-1], distances[0])
-    departure *= unrepaired_share(levels[0][1], levels[-1][1])
+    departure = 0.0
+    if not holds_m(levels[0][1]):
+        drift = estimate(chi_drift(levels[0][1], levels[-1][1], rescaling))
+        departure = Deviation(drift["value"] or 0, drift["error"] or 0).beyond_doubt
+        departure -= natural_chi_drift(distances[-1], distances[0])
+        departure *= unrepaired_share(levels[0][1], levels[-1][1])
     blockings = [of_level.blocking for of_level in ladders[:-1] if of_level.blocking]
     matching_error = sum(2 * x.rescaling_error / x.rescaling for x in blockings)
     untried_count = octave_up_to(doublings[0].accuracy.L, shape)

@@ -3,10 +3,18 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from phi4rg.analysis.correlators import LARGE_BOX_MASS_TIMES_SIDE
+from phi4rg.analysis.correlators import LARGE_BOX_MASS_TIMES_SIDE, mass_name
 from phi4rg.analysis.numbers import number_or_dash, with_both_errors, with_error
+from phi4rg.analysis.regimes import SYMMETRIC, regime_of
+from phi4rg.lattice.array_entries import arrays_among, without_array_entries
 from phi4rg.lattice.conventions import MASS_COUPLINGS, coupling_names, stated_couplings
-from phi4rg.lattice.couplings import COUPLINGS, RUNNING, couplings_of_level, format_couplings
+from phi4rg.lattice.couplings import (
+    COUPLINGS,
+    MAGNETIZATION,
+    RUNNING,
+    couplings_of_level,
+    format_couplings,
+)
 from phi4rg.lattice.measure import user_observable_names
 from phi4rg.moved import old_names
 from phi4rg.records import CalibrationEntry, Comparison, LevelEntry, Summary, SweepEntry
@@ -15,28 +23,28 @@ from phi4rg.rg.universality import UniversalityClass, class_of_couplings
 # The first row of a table holds its headings.
 Rows = list[list[Any]]
 
-# The observables of the table of all levels, and of the one that follows it.
-MAIN_OBSERVABLES = ("action_density", "phi2", "chi", "U4", "xi_over_L")
-FURTHER_OBSERVABLES = ("mass", "specific_heat", "g_R")
-# The observables of the short report, with what it says of each.
+# The observables of the table that follows that of the `Regime.main` ones.
+FURTHER_OBSERVABLES = ("specific_heat", "g_R", "mass_longitudinal", "mass_transverse")
+# What the short report says of each observable.
 MEANINGS = {
     "action_density": "S / V",
     "phi2": "<phi^2>",
+    "m": "magnetization <m>",
     "abs_m": "magnetization <|m|>",
     "chi": "susceptibility V <m^2>",
+    "chi_connected": "connected susceptibility",
+    "chi_transverse": "transverse susceptibility",
     "U4": "Binder cumulant",
     "xi_over_L": "correlation length over L",
+    "xi_connected": "connected correlation length, in sites",
+    "chemical_potential": "dF/dm over V, the h that would give this m",
+    "G_pmin": "power of the longest wave",
     "specific_heat": "V times the variance of S / V",
     "mass": "pole mass",
-}
-# With several components in a field, these follow.
-MEANINGS_IN_A_FIELD = {
-    "m": "magnetization along h",
-    "chi_connected": "longitudinal susceptibility",
-    "chi_transverse": "transverse susceptibility",
     "mass_longitudinal": "pole mass along h",
     "mass_transverse": "pole mass across h",
 }
+_NO_POLE = "of your operator; no pole mass, as its mass_fit explains"
 
 
 def table(rows: Sequence[Sequence[Any]], *, left: bool = False) -> str:
@@ -70,7 +78,7 @@ def couplings_of_point(summary: Mapping[str, Any], level: Mapping[str, Any]) -> 
 
 
 def tuned_couplings(summary: Summary) -> dict[str, Any]:
-    """Return the last level's kappa or mass2, and its h if that is on."""
+    """Return the last level's kappa or mass2, and any h or fixed magnetization."""
     couplings = couplings_as_given(summary, summary["levels"][-1])
     return {name: value for name, value in couplings.items() if name in ("mass2", *RUNNING)}
 
@@ -97,6 +105,8 @@ def _class_to_compare_with(summary: Summary) -> UniversalityClass | None:
     knows_critical_point = "critical" in summary or "ladder" in summary
     if universality is None or not knows_critical_point or _is_oblong(top) or top.get("h"):
         return None
+    if regime_of(summary) is not SYMMETRIC:
+        return None
     return universality if universality.below_upper_critical_dimension else None
 
 
@@ -111,10 +121,9 @@ def top_level_rows(summary: Summary) -> Rows:
     """Return a row for each main observable of the last level, and for each of the user's."""
     top = summary["levels"][-1]
     observables = top["observables"]
-    meanings = dict(MEANINGS)
+    meanings = {name: MEANINGS[name] for name in regime_of(summary).brief}
     if "chi_transverse" in observables:
-        del meanings["mass"]  # it would mix the two channels
-        meanings |= MEANINGS_IN_A_FIELD
+        meanings.pop("mass", None)  # it would mix the two channels
     meanings = {
         name: x
         for name, x in meanings.items()
@@ -124,7 +133,11 @@ def top_level_rows(summary: Summary) -> Rows:
         critical_values = {"U4": universality.U4, "xi_over_L": universality.xi_over_L}
         for name, value in critical_values.items():
             meanings[name] += f"; {value:.4f} at the {universality.name} point"
-    meanings |= dict.fromkeys(user_observable_names(observables), "yours")
+    user_names = [name for name in user_observable_names(observables) if name not in meanings]
+    meanings |= dict.fromkeys(without_array_entries(user_names), "yours")
+    for operator in top.get("operators", {}):
+        is_pole = has_mass(top, mass_name(operator))
+        meanings[mass_name(operator)] = "pole mass of your operator" if is_pole else _NO_POLE
 
     has_systematics = any(result.get("systematic") for result in observables.values())
     errors = "(statistical)[systematic]" if has_systematics else "(statistical error)"
@@ -132,6 +145,9 @@ def top_level_rows(summary: Summary) -> Rows:
     for name, meaning in meanings.items():
         if name in observables:
             rows.append([name, with_both_errors(observables[name]), meaning])
+    for name, shape in arrays_among(user_names).items():
+        size = " x ".join(map(str, shape))
+        rows.append([name, f"{size} values", f"yours; run.array({name!r}) has them with errors"])
     return rows
 
 
@@ -141,7 +157,7 @@ def _parameter_names(summary: Summary) -> list[str]:
     names = ["T"] if any(map(_is_oblong, levels)) else []
     if "convention" in summary:
         names += MASS_COUPLINGS
-    return names + [name for name in COUPLINGS if any(name in level for level in levels)]
+    return names + [x for x in (*COUPLINGS, MAGNETIZATION) if any(x in level for level in levels)]
 
 
 def _parameter_cells(summary: Summary, level: LevelEntry, names: Iterable[str]) -> list[Any]:
@@ -175,8 +191,13 @@ def _swept_names(summary: Summary) -> list[str]:
     return varying or [sweep_axis(summary["sweep"])]
 
 
-def level_rows(summary: Summary, names: Sequence[str] = MAIN_OBSERVABLES) -> Rows:
-    """Return a row of these observables for each level, and one of the class's critical values."""
+def level_rows(summary: Summary, names: Sequence[str] | None = None) -> Rows:
+    """Return a row of observables for each level, and one of the class's critical values.
+
+    By default they are the `main` ones of the summary's regime.
+    """
+    measured = {name for level in summary["levels"] for name in level["observables"]}
+    names = [name for name in names or regime_of(summary).main if name in measured]
     swept = _swept_names(summary)
     header = ["L", *swept, *names]
     rows: Rows = [header]
@@ -193,10 +214,9 @@ def further_rows(summary: Summary) -> Rows:
     """Return the mass and its window, other derived observables, and the user's, for each level."""
     levels = summary["levels"]
     measured = dict.fromkeys(name for level in levels for name in level["observables"])
-    names = [name for name in FURTHER_OBSERVABLES if name in measured and name != "mass"]
-    if "chi_transverse" in measured:
-        names += MEANINGS_IN_A_FIELD
-    names += user_observable_names(measured)
+    names = [name for name in FURTHER_OBSERVABLES if name in measured]
+    user_names = without_array_entries(user_observable_names(measured))
+    names += [name for name in user_names if name not in regime_of(summary).main]
     shows_mass = any(map(has_mass, levels))
     if not (names or shows_mass):
         return []
@@ -256,6 +276,20 @@ def sweep_lines(sweep: SweepEntry) -> Iterator[str]:
         if name in entry:
             sizes = ", ".join(map(str, entry[name]["L"]))
             yield f"{label} = {with_error(entry[name])}, from L={sizes}"
+    if delta := sweep.get("delta"):
+        lowest, highest = min(delta["h"]), max(delta["h"])
+        yield f"delta = {with_error(delta)}, from m(h) at |h| = {lowest:g} to {highest:g}"
+
+
+def free_energy_rows(sweep: SweepEntry) -> Rows:
+    """Return a row for each step between two jobs of one size, with the change of -log Z."""
+    rows = [
+        [curve["L"], f"{step['start']:.7g}", f"{step['end']:.7g}", with_error(step)]
+        for curve in sweep.get("curves", ())
+        for step in curve.get("free_energy_differences", ())
+        if step["value"] is not None
+    ]
+    return [["L", f"from {sweep_axis(sweep)}", "to", "change of F"], *rows] if rows else []
 
 
 def _wavelengths(size: int, octave: int) -> str:

@@ -1,6 +1,7 @@
 """The plan: everything that decides a run's fields, fixed before the first one is drawn."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from phi4rg.engine.blocks import FieldSource
@@ -141,6 +142,8 @@ class Plan:
         critical_minutes: the `critical.minutes` that would make kappa_cr precise enough for the
             last level, if it is not.
         field_scale: the number by which a stream multiplies the fields, for `units=mass`.
+        precision: the relative error that each named observable is drawn for. The `n` of the
+            levels is then only an upper limit.
         rungs: each level's kappa with its error.
         roots: the fields of the first level, if they come from a file.
         cluster_sweeps: the cluster updates that test a copy of each upscaled level.
@@ -165,6 +168,12 @@ class Plan:
     critical_mass: Estimate | None = None
     critical_minutes: int | None = None
     field_scale: float = 1.0
+    precision: Mapping[str, float] = dataclasses.field(default_factory=dict)
+
+    def with_count(self, n: int) -> "Plan":
+        """Return the same plan for n configurations at every level."""
+        levels = tuple(dataclasses.replace(level, n=n) for level in self.levels)
+        return dataclasses.replace(self, levels=levels)
 
     @property
     def top(self) -> LevelPlan:

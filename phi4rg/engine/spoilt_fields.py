@@ -12,6 +12,7 @@ import numpy as np
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.fields import MAX_FIELD_VALUE, Shape
+from phi4rg.lattice.fixed_magnetization import LARGEST_MAGNETIZATION_ERROR, MAGNETIZATION_ERROR
 from phi4rg.samplers.trajectory import Info
 
 _AFTER_MENDING = "mend it, and start again with another out"
@@ -37,6 +38,12 @@ def refuse_spoilt_fields(columns: Mapping[str, Any], shape: Shape, sampler_name:
         raise UserError(
             f"sampler={sampler_name} returned a field with {values}. It must reject such a step, "
             f"and return the old field; {_AFTER_MENDING}"
+        )
+    missed = np.abs(columns.get(MAGNETIZATION_ERROR, 0)).max()
+    if missed > LARGEST_MAGNETIZATION_ERROR:
+        raise UserError(
+            f"sampler={sampler_name} changed the magnetization by {missed:.2g} at L={shape[0]}, "
+            f"which is held fixed. It must keep the sum of phi; {_AFTER_MENDING}"
         )
     for name in Info._fields:
         if name in columns and not np.isfinite(columns[name]).all():

@@ -152,6 +152,8 @@ def _apply_global_symmetry(keys: PRNGKeyArray, phis: Fields, theory: Action) -> 
 
     If the action lacks that symmetry, a random reflection is tried by a heat-bath step.
     """
+    if theory.holds_magnetization:
+        return phis
     field = theory.field
     keys = fold_in_each(keys, _SYMMETRY_DRAW)
     if theory.symmetric:
@@ -247,7 +249,7 @@ class Chains(Walkers):
         table = np.asarray(self._call(dt, 1, updates, warm_up).table)
         columns = self._by_name(table[:, 0])
         # Far from equilibrium, a sampler's own figures may overflow without harm.
-        self.lattice.check_new_fields({"phi6": columns["phi6"]})
+        self.lattice.check_new_fields({x: columns[x] for x in columns if x not in Info._fields})
         return columns["acceptance"]
 
     def _by_name(self, table: np.ndarray) -> Columns:

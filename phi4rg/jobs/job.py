@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from phi4rg.analysis.plots import title
+from phi4rg.analysis import plots
 from phi4rg.analysis.plots.drawing import mark_warnings
 from phi4rg.engine.devices import Devices
 from phi4rg.engine.hosts import Team
 from phi4rg.engine.stopwatch import Stopwatch
+from phi4rg.lattice.array_entries import arrays_among
 from phi4rg.lattice.conventions import stated_couplings
 from phi4rg.lattice.geometry import level_shape
 from phi4rg.records import LevelEntry
@@ -106,8 +107,15 @@ class Job(Context):
         couplings = stated_couplings(couplings, dim, self.request.convention)
         shape = level_shape(of, dim) if of else ()
         figure = plot(*arguments)
-        figure.suptitle(figure.get_suptitle() or title(couplings, dim, shape))
+        figure.suptitle(figure.get_suptitle() or plots.title(couplings, dim, shape))
         self._figures[name] = figure
+
+    def draw_measurements(self, level: LevelEntry) -> None:
+        """Draw a level's correlators and the user's arrays, as far as it has any."""
+        if "correlator" in level:
+            self.draw("correlator", plots.two_point, level, of=level)
+        if arrays_among(level["observables"]):
+            self.draw("arrays", plots.arrays, level, of=level)
 
     def write_figures(self, warnings: Sequence[str]) -> None:
         """Write what `draw` has drawn, once the verdict is known. Any warnings are marked."""

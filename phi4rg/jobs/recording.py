@@ -15,6 +15,7 @@ from phi4rg.engine.levels import Observer, column_names, stream_levels
 from phi4rg.engine.plan import Plan
 from phi4rg.jobs.faults import explain_machine_faults
 from phi4rg.jobs.job import Job
+from phi4rg.jobs.rounds import store_until_precise
 from phi4rg.lattice.couplings import COMPONENTS
 from phi4rg.lattice.fields import Shape
 from phi4rg.lattice.theory import Action
@@ -56,7 +57,8 @@ class Recorder:
         keep_fields = job.request.stores(size)
 
         def create() -> int:
-            if (folder / MEASUREMENTS / ZARR_METADATA).exists() and written_rows(folder)[n:].any():
+            exists = (folder / MEASUREMENTS / ZARR_METADATA).exists()
+            if exists and not job.settings.precision and written_rows(folder)[n:].any():
                 job.say(f"At L={size}, the fields beyond n={n} stay on disk for a larger n.")
             attributes = theory.couplings | {
                 COMPONENTS: theory.field.components,
@@ -140,6 +142,12 @@ def store_stream(job: Job, plan: Plan) -> dict[int, Columns] | None:
     if job.team.leads:
         outline = {**outline_of(plan), "heading": heading_of(job.request)}
         write_document(job.out / OUTLINE, outline)
+    if plan.precision:
+        return store_until_precise(job, plan, lambda n: _store_levels(job, plan.with_count(n)))
+    return _store_levels(job, plan)
+
+
+def _store_levels(job: Job, plan: Plan) -> dict[int, Columns] | None:
     recorder = Recorder(job)
     for level in plan.levels:
         names = record_names(column_names(plan, level), level.shape, level.theory, plan.measure)

@@ -58,7 +58,8 @@ def _level_of_run(request: Request, run: Run, size: int) -> _InputLevel:
     entry = run.levels[size]
     theory = theory_of_level(request, entry)
     n = min(entry["n"], request.settings.n or entry["n"])
-    columns = {name: column[:n] for name, column in run.measurements(size).items()}
+    # A user's arrays are there entry by entry too.
+    columns = {name: x[:n] for name, x in run.measurements(size).items() if x.ndim == 1}
     ours, users = _split_off_user_columns(columns)
     if run.has_fields(size) and request.has_code:
         return _InputLevel(theory, n, run.fields(size), {} if request.measure else users)

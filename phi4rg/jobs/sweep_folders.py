@@ -14,7 +14,7 @@ from phi4rg.errors import UserError
 from phi4rg.jobs.faults import explain_machine_faults
 from phi4rg.jobs.machine import take_devices
 from phi4rg.jobs.sweep_jobs import SweepJob
-from phi4rg.lattice.couplings import COUPLINGS, POTENTIAL
+from phi4rg.lattice.couplings import COUPLINGS, MAGNETIZATION, POTENTIAL
 from phi4rg.settings.declare import top_level_name
 from phi4rg.settings.request import Request, digest
 from phi4rg.settings.resolve import resolve
@@ -26,7 +26,7 @@ from phi4rg.store.locks import locked
 
 # What the jobs of one analysis must share, and what tells one of their ensembles from another.
 _SHARED_BY_A_SWEEP = ("stage", "dim", POTENTIAL)
-_KEYS_OF_AN_ENSEMBLE = (*COUPLINGS, *MASS, "L", "T", "seed", "input")
+_KEYS_OF_AN_ENSEMBLE = (*COUPLINGS, MAGNETIZATION, *MASS, "L", "T", "seed", "input")
 # A run that is taken up again keeps these, whatever a new run would have.
 _KEPT_FROM_THE_BEGINNING = ("model", "matching.running", "cascade.root_L")
 

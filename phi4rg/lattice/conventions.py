@@ -12,11 +12,13 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import COUPLINGS, STANDARD, Couplings, couplings_in
+from phi4rg.lattice.couplings import COUPLINGS, MAGNETIZATION, STANDARD, Couplings, couplings_in
 from phi4rg.lattice.theory import Action, Theory
 
 # The couplings that stand in place of kappa and lam.
 MASS_COUPLINGS = ("mass2", "quartic")
+# With units=mass these are stated for Phi: their value for phi, times this power of field_scale.
+POWERS_OF_FIELD_SCALE = {"h": -1, MAGNETIZATION: 1}
 # A conversion there and back changes a coupling only beyond this many digits.
 _DIGITS = 12
 # lam changes the critical kappa so little that each step gains about a digit.
@@ -117,8 +119,8 @@ def critical_theory(
 
 
 def coupling_names() -> tuple[str, ...]:
-    """Return the name of every numerical coupling, in either convention."""
-    return (*MASS_COUPLINGS, *COUPLINGS)
+    """Return the name of every numerical coupling, in either convention, and `magnetization`."""
+    return (*MASS_COUPLINGS, *COUPLINGS, MAGNETIZATION)
 
 
 def stated_couplings(
@@ -133,7 +135,7 @@ def stated_couplings(
 
     Returns:
         `mass2` and `quartic` in place of kappa and lam, and the others. With units="mass", `h` is
-        the coefficient H of Phi.
+        the coefficient H of Phi, and `magnetization` is the mean of Phi.
     """
     couplings = couplings_in(couplings)
     if convention is None:
@@ -141,6 +143,8 @@ def stated_couplings(
     mass = to_mass(Theory(couplings["kappa"], couplings["lam"]), dim, half=convention["half"])
     stated = {"mass2": round(mass.mass2, _DIGITS), "quartic": float(f"{mass.quartic:.{_DIGITS}g}")}
     stated |= {name: value for name, value in couplings.items() if name not in STANDARD}
-    if "h" in stated and convention["units"] == "mass":
-        stated["h"] = float(f"{stated['h'] / mass.field_scale:.{_DIGITS}g}")
+    if convention["units"] == "mass":
+        for name in stated.keys() & POWERS_OF_FIELD_SCALE:
+            converted = stated[name] * mass.field_scale ** POWERS_OF_FIELD_SCALE[name]
+            stated[name] = float(f"{converted:.{_DIGITS}g}")
     return stated

@@ -78,18 +78,20 @@ COUPLINGS = {
 }
 # Every action has and records these two. Any other coupling is 0 where it is not named.
 STANDARD = ("kappa", "lam")
-RUNNING = tuple(name for name, coupling in COUPLINGS.items() if coupling.runs)
+# A fixed magnetization is listed with the couplings. It is None where m is free, and 0 is a value.
+MAGNETIZATION = "magnetization"
+RUNNING = (*(name for name, coupling in COUPLINGS.items() if coupling.runs), MAGNETIZATION)
 # A user's term is listed with the couplings, as a mapping: see `potentials.Potential`.
 POTENTIAL = "potential"
 # So is the field's number of components N, which is 1 where it is not named.
 COMPONENTS = "components"
 MOST_COMPONENTS = 16
-COUPLING_NAMES = (*COUPLINGS, POTENTIAL, COMPONENTS)
+COUPLING_NAMES = (*COUPLINGS, MAGNETIZATION, POTENTIAL, COMPONENTS)
 _WIDEST_REGION = 0.02  # a fraction of lam; see `centre_of_region`
 
 
 def _value_if_absent(name: str) -> Any:
-    return 1 if name == COMPONENTS else 0.0
+    return {COMPONENTS: 1, MAGNETIZATION: None}.get(name, 0.0)
 
 
 def _is_off(name: str, value: Any) -> bool:
@@ -100,7 +102,8 @@ def _is_off(name: str, value: Any) -> bool:
 def couplings_in(entries: Mapping[str, Any]) -> dict[str, Any]:
     """Pick the couplings out of a summary, a file's attributes or the settings.
 
-    Those that are 0 are left out, except for kappa and lam. So is `components` if it is 1.
+    Those that are 0 are left out, except for kappa, lam and a fixed magnetization. So is
+    `components` if it is 1.
     """
     return {
         name: entries[name]
@@ -120,12 +123,12 @@ def is_standard_action(couplings: Couplings) -> bool:
 
 
 def running_couplings(entries: Mapping[str, Any]) -> dict[str, Any]:
-    """Pick out the couplings that run in every cascade: kappa, and h if it is on."""
+    """Pick out the couplings that run in every cascade: kappa, and any h or magnetization."""
     return {name: value for name, value in couplings_in(entries).items() if name in RUNNING}
 
 
 def family_of(theory: Any) -> dict[str, Any]:
-    """Return the couplings other than kappa and h. One ladder and one model serve such a family.
+    """Return the couplings that are not `RUNNING`. One ladder and one model serve such a family.
 
     Args:
         theory: an `Action`, couplings by name, or a number, which is lam of the standard action.
@@ -149,7 +152,7 @@ def couplings_of_level(run: Any, level: Mapping[str, Any]) -> dict[str, Any]:
 def entries_of_levels(levels: Sequence[Couplings]) -> list[dict[str, Any]]:
     """Return what each level's entry has to say of its couplings. The last is the run's own.
 
-    That is kappa and h. If the levels differ in other couplings too, those are all named.
+    That is the `RUNNING` ones. If the levels differ in other couplings too, those are all named.
     """
     family = family_of(levels[-1])
     if not any(differing_couplings(family_of(level), family) for level in levels):
@@ -166,7 +169,7 @@ def entries_of_levels(levels: Sequence[Couplings]) -> list[dict[str, Any]]:
 def with_absent_couplings(couplings: Couplings) -> dict[str, Any]:
     """Return the same action with every absent term named too, as 0 or as no potential."""
     absent = {name: 0.0 for name in COUPLINGS if name not in STANDARD}
-    return {**absent, POTENTIAL: None, COMPONENTS: 1, **couplings}
+    return {**absent, MAGNETIZATION: None, POTENTIAL: None, COMPONENTS: 1, **couplings}
 
 
 def same_value(one: Any, other: Any) -> bool:
@@ -186,7 +189,8 @@ def differing_couplings(one: Couplings, other: Couplings) -> list[str]:
     """Return the names of the couplings in which two theories differ. An absent one is off."""
 
     def value_in(couplings: Couplings, name: str) -> Any:
-        return couplings.get(name) or _value_if_absent(name)
+        value = couplings.get(name)
+        return value if name == MAGNETIZATION else value or _value_if_absent(name)
 
     names = {**one, **other}
     return [name for name in names if not same_value(value_in(one, name), value_in(other, name))]
@@ -214,6 +218,8 @@ def format_couplings(couplings: Couplings, names: list[str] | None = None) -> st
     """Write couplings as a command line does, "kappa=0.3 lam=1.0": all, or those in `names`."""
 
     def text_of(name: str) -> Any:
+        if name == MAGNETIZATION and couplings.get(name) is None:
+            return "null"
         value = couplings.get(name, 1 if name == COMPONENTS else 0)
         if name != POTENTIAL:
             return value
@@ -232,7 +238,8 @@ def _site_term_text(name: str) -> str:
 
 def action_formula(couplings: Couplings) -> str:
     """Write the action as text, for whoever opens a file without this package."""
-    further = [name for name in couplings_in(couplings) if name not in (*STANDARD, COMPONENTS)]
+    without_a_term = (*STANDARD, MAGNETIZATION, COMPONENTS)
+    further = [name for name in couplings_in(couplings) if name not in without_a_term]
     long_links = ""
     site_terms = ""
     for name in further:
@@ -245,6 +252,8 @@ def action_formula(couplings: Couplings) -> str:
     link = f"(phi_{{x+mu}}{long_links})" if long_links else "phi_{x+mu}"
     potential = f"phi_x^2 + lam (phi_x^2 - 1)^2{site_terms}"
     formula = f"S = -2 kappa sum_{{x,mu}} phi_x {link} + sum_x [{potential}]"
+    if couplings.get(MAGNETIZATION) is not None:
+        return f"{formula}, with sum_x phi_x / V held at {couplings[MAGNETIZATION]}"
     if components_in(couplings) == 1:
         return formula
     return (

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,9 +11,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from phi4rg.lattice.conjugates import link_name, moment_name
-from phi4rg.lattice.couplings import COUPLING_NAMES, COUPLINGS
+from phi4rg.lattice.couplings import COUPLING_NAMES, COUPLINGS, MAGNETIZATION
 from phi4rg.lattice.densities import Density, LocalTerms, by_name, site_means
 from phi4rg.lattice.fields import REAL_SCALAR, Field, FieldKind, Fields, PerField, Shape
+from phi4rg.lattice.fixed_magnetization import (
+    CHEMICAL_POTENTIAL,
+    CONSTRAINT_DENSITIES,
+    MAGNETIZATION_ERROR,
+    constrained_identities,
+)
 from phi4rg.lattice.potentials import Potential
 from phi4rg.lattice.slices import CHANNELS, SLICES
 from phi4rg.lattice.theory import Action, check_components, power_of_field
@@ -59,13 +65,6 @@ def xi_over_size(chi: Any, g_pmin: Any, size: int) -> Any:
     return np.sqrt(chi / g_pmin - 1) / float(2 * size * np.sin(np.pi / size))
 
 
-def _connected_susceptibility(means: Mapping[str, Any], shape: Shape) -> Any:
-    """Return V times the variance of m in a field, and else of |m|. It needs several components."""
-    along_h = means["m2_longitudinal"] - means["m"] ** 2
-    is_in_a_field = "m2_transverse" in means
-    return math.prod(shape) * (along_h if is_in_a_field else means["m2"] - means["abs_m"] ** 2)
-
-
 def _moment(power: int) -> Density:
     return lambda terms: power_of_field(terms.phi, power, terms.theory.field)
 
@@ -100,12 +99,18 @@ MEASUREMENTS: dict[str, Density] = {
 NONLOCAL: dict[str, Callable[[Fields], Array]] = {"G_pmin": g_pmin}
 # Observables that are functions of the ensemble's means and of the lattice's shape. Beside the
 # measurements, the means include `abs_m`, `m2`, `m4`, `action_density2` and the entries above.
+# `order` is the order parameter, which is m in a field and else |m|, and `order2` is its square.
 DERIVED: dict[str, Callable[[Mapping[str, Any], Shape], Any]] = {
     "kurtosis": lambda means, shape: means["phi4"] / means["phi2"] ** 2,
     "chi": lambda means, shape: math.prod(shape) * means["m2"],
     "U4": lambda means, shape: binder_cumulant(means["m2"], means["m4"]),
     "xi_over_L": lambda means, shape: xi_over_size(means["chi"], means["G_pmin"], shape[0]),
-    "chi_connected": _connected_susceptibility,
+    "chi_connected": lambda means, shape: (
+        math.prod(shape) * (means["order2"] - means["order"] ** 2)
+    ),
+    "xi_connected": lambda means, shape: (
+        shape[0] * xi_over_size(means["chi_connected"], means["G_pmin"], shape[0])
+    ),
     "chi_transverse": lambda means, shape: math.prod(shape) * means["m2_transverse"],
     "specific_heat": lambda means, shape: (
         math.prod(shape) * (means["action_density2"] - means["action_density"] ** 2)
@@ -151,6 +156,8 @@ def _user_share_of_variance(terms: LocalTerms) -> Fields:
 def _further_densities(theory: Action) -> dict[str, Density]:
     """Return what this action needs measured beyond `MEASUREMENTS`."""
     densities = dict(_COUPLING_OPERATORS)
+    if theory.holds_magnetization:
+        return densities | CONSTRAINT_DENSITIES
     if not theory.even:
         # The identity of f = 1, which tests the odd terms.
         densities["sd_one"] = lambda terms: terms.theory.field.along_external_field(terms.gradient)
@@ -168,7 +175,7 @@ def local_means(
     names: Sequence[str], phis: Fields, theory: Action, reach: int = _REACH
 ) -> Measurement:
     """Measure the named densities on each field of a batch. None may look further than `reach`."""
-    densities = MEASUREMENTS | _further_densities(theory)
+    densities = MEASUREMENTS | _further_densities(theory) | {"phi3": _moment(3)}
     return by_name(names, site_means([densities[name] for name in names], phis, theory, reach))
 
 
@@ -183,11 +190,18 @@ def measure_batch(phis: Fields, theory: Action) -> Measurement:
         A dict of arrays of shape (n,): the moments `phi2`, `phi4`, `phi6`; the correlators `G10`
         to `G31`; `action_density`; the magnetization `m`; `G_pmin`; and the Schwinger-Dyson
         identities `sd_...`, which average to zero in equilibrium. With several components `m` is
-        that of component 0, and there is also `m2` = m.m.
+        that of component 0, and there is also `m2` = m.m. With a fixed magnetization there is also
+        `chemical_potential`, and the identities are those of that ensemble.
     """
     check_components(phis, theory)
-    measured = local_means([*MEASUREMENTS, *_further_densities(theory)], phis, theory)
     field = theory.field
+    names = [*MEASUREMENTS, *_further_densities(theory)]
+    if theory.holds_magnetization:
+        means = local_means([*names, "phi3"], phis, theory)
+        volume = math.prod(field.batch_lattice_shape(phis))
+        measured = {name: means[name] for name in names} | constrained_identities(means, volume)
+    else:
+        measured = local_means(names, phis, theory)
     scalars = scalar_fields(phis, field)
     for name, function in NONLOCAL.items():
         measured[name] = field.sum_components(function(scalars))
@@ -246,6 +260,8 @@ def sd_phi_variance(means: Mapping[str, float], theory: Action) -> float:
 
     For a potential sum_k c_k phi^k it is 2 N + sum_k k (k - 2) c_k <phi^k>.
     """
+    if theory.holds_magnetization:  # the whole potential is then in `own_variance`
+        return float(2 + means["own_variance"])
     moments = sum(
         power * (power - 2) * factor * means[moment_name(power)]
         for power, factor in theory.polynomial.items()
@@ -256,7 +272,8 @@ def sd_phi_variance(means: Mapping[str, float], theory: Action) -> float:
 
 # Every name that a run's columns, observables and tables use, and so a user's observable may not.
 _RESERVED = {
-    *MEASURED, *_COUPLING_OPERATORS, *DERIVED, *COUPLING_NAMES, SLICES,
+    *MEASURED, *_COUPLING_OPERATORS, SLICES,
+    *{*DERIVED, *COUPLING_NAMES} - {MAGNETIZATION, "xi_connected"},
     "own_variance", "abs_m", "m2", "m4", "action_density2", "mass",
     *VECTOR_COLUMNS, "m2_longitudinal", *(f"mass_{channel}" for channel in CHANNELS),
     "job", "L", "T", "n", "sweeps", "dt",
@@ -270,5 +287,23 @@ _RESERVED_PATTERN = re.compile(
 
 
 def user_observable_names(names: Iterable[str]) -> list[str]:
-    """Return those of the names that phi4rg does not use itself, and so are a user's."""
-    return [name for name in names if not _RESERVED_PATTERN.fullmatch(name)]
+    """Return those of the names that phi4rg does not use itself, and so are a user's.
+
+    It uses `chemical_potential` only among the columns of a fixed magnetization, and
+    `xi_connected` only among derived observables. Programs for earlier releases may measure those.
+    """
+    names = list(names)
+    ours = [CHEMICAL_POTENTIAL, f"cluster_{CHEMICAL_POTENTIAL}"] if holds_m(names) else []
+    if "chi_connected" in names:
+        ours.append("xi_connected")
+    return [name for name in names if not (name in ours or _RESERVED_PATTERN.fullmatch(name))]
+
+
+def holds_m(column_names: Collection[str]) -> bool:
+    """Whether these are the columns of an ensemble with a fixed magnetization."""
+    return MAGNETIZATION_ERROR in column_names
+
+
+def is_in_a_field(column_names: Collection[str]) -> bool:
+    """Whether these are the columns of an action that is not even, as one with an h is."""
+    return "sd_one" in column_names

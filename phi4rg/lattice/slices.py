@@ -35,8 +35,14 @@ def channels_of(theory: Action) -> tuple[str, ...]:
 
 
 def correlator_names(shape: Shape, channel: str | None = None) -> tuple[str, ...]:
-    """Return C_0, C_1, ..., up to t = T/2; or those of a channel, such as C_transverse_0."""
-    prefix = f"C_{channel}" if channel else "C"
+    """Return C_0, C_1, ..., up to t = T/2; or those of a channel.
+
+    Those of `CHANNELS` are named as in C_transverse_0, and those of a user's operator as in
+    phi2/C_0.
+    """
+    prefix = "C"
+    if channel:
+        prefix = f"C_{channel}" if channel in CHANNELS else f"{channel}/C"
     return tuple(f"{prefix}_{t}" for t in range(shape[-1] // 2 + 1))
 
 

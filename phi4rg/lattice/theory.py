@@ -15,6 +15,7 @@ from phi4rg.lattice.couplings import (
     COMPONENTS,
     COUPLING_NAMES,
     COUPLINGS,
+    MAGNETIZATION,
     MOST_COMPONENTS,
     POTENTIAL,
     STANDARD,
@@ -59,7 +60,8 @@ class Action:
         lam: the quartic coupling, likewise.
         **further: the numbers `hop2`, `lam6` and `h`; `potential`, a JAX function of one site's
             value or its SOURCE:NAME; and `components`, the number N of components. Above 1, a
-            field has the shape (L, ..., L, T, N).
+            field has the shape (L, ..., L, T, N). A number for `magnetization` restricts the
+            ensemble to the fields with that m = sum_x phi_x / V.
     """
 
     _couplings: dict[str, Any]
@@ -73,6 +75,11 @@ class Action:
             raise UserError(f"there is no coupling {min(unknown)}; use {', '.join(COUPLING_NAMES)}")
         components = _checked_components(further.pop(COMPONENTS, 1))
         couplings = couplings_in({"kappa": kappa, "lam": lam} | further)
+        if MAGNETIZATION in couplings and components > 1:
+            raise UserError(
+                f"magnetization can be held fixed for one component only, not for "
+                f"components={components}; leave it out, and give h to polarize the field"
+            )
         if len(couplings) == len(STANDARD) and components == 1:
             return Theory(kappa, lam)
         choice = couplings.pop(POTENTIAL, None)
@@ -82,7 +89,8 @@ class Action:
 
     def tree_flatten(self) -> tuple[Any, Any]:
         """Split for JAX: the values are traced, while all else is static."""
-        values = {name: value for name, value in self._couplings.items() if name in COUPLINGS}
+        traced = (*COUPLINGS, MAGNETIZATION)
+        values = {name: value for name, value in self._couplings.items() if name in traced}
         return tuple(values.values()), (tuple(values), self.user_potential, self._field)
 
     @classmethod
@@ -119,7 +127,7 @@ class Action:
 
     @property
     def couplings(self) -> dict[str, Any]:
-        """kappa, lam, each other coupling but 0, any `potential`, and `components` above 1."""
+        """kappa, lam, and each other argument that differs from its default."""
         return dict(self._couplings)
 
     @property
@@ -136,6 +144,20 @@ class Action:
     def user_potential(self) -> Potential | None:
         """The term that was given as `potential`."""
         return self.couplings.get(POTENTIAL)
+
+    @property
+    def magnetization(self) -> Scalar | None:
+        """The value at which m is held, or None if m is free."""
+        return self.couplings.get(MAGNETIZATION)
+
+    @property
+    def holds_magnetization(self) -> bool:
+        """Whether m is held fixed."""
+        return MAGNETIZATION in self.couplings
+
+    def unpolarized(self) -> "Action":
+        """Return the same action without h, and with a free magnetization."""
+        return self.replace(h=0, magnetization=None)
 
     def replace(self, **couplings: Any) -> "Action":
         """Return the same action with other values of these couplings."""
@@ -209,8 +231,8 @@ class Action:
 
     @property
     def symmetric(self) -> bool:
-        """Whether it has the field's whole symmetry: phi -> -phi for one component, else O(N)."""
-        return self.even and not self._breaking_user_term
+        """Whether it has the field's whole symmetry, phi -> -phi or O(N), and leaves m free."""
+        return self.even and not (self._breaking_user_term or self.holds_magnetization)
 
     @property
     def _breaking_user_term(self) -> Potential | None:
@@ -299,8 +321,18 @@ class Action:
     # components they point along h, and are given by their value in that direction.
 
     def constant_field_density(self, phi: Field, dim: int) -> PerSite:
-        """Return S / V of a constant field, for each of the values in phi."""
-        return self.along().potential(phi) - 2 * dim * sum(self.hops.values()) * phi**2
+        """Return S / V of a constant field, for each of the values in phi.
+
+        A fixed magnetization beyond the minimum acts as the h that moves the minimum there.
+        """
+        hopping = 2 * dim * sum(self.hops.values())
+        density = self.along().potential(phi) - hopping * phi**2
+        if self.magnetization is None:
+            return density
+        m = jnp.asarray(self.magnetization, jnp.float32)
+        h = self.slope(m) - 2 * hopping * m
+        is_beyond_minimum = h * m > 0
+        return density - jnp.where(is_beyond_minimum, h, 0) * phi
 
     def classical_minimum(self, dim: int) -> tuple[Array, Array]:
         """Return the constant field of least action, and the potential's curvature V'' there."""

@@ -1,5 +1,6 @@
 """A user's own observables. The function is vetted once, and then measured on every block."""
 
+import collections
 import contextlib
 import functools
 import re
@@ -11,24 +12,43 @@ import jax.numpy as jnp
 import numpy as np
 
 from phi4rg.errors import UserError
+from phi4rg.lattice.array_entries import entry_names
 from phi4rg.lattice.fields import REAL_SCALAR, FieldKind, Shape
 from phi4rg.lattice.geometry import shape_of
+from phi4rg.lattice.local_operators import (
+    LocalOperator,
+    operator_column_names,
+    operator_mean_name,
+    operator_row,
+)
 from phi4rg.lattice.measure import user_observable_names
 from phi4rg.numerics import jit_with_reliable_sums, users_precision
 from phi4rg.plugins import Code, blame_user_code, program_text
 
 _EXPECTED_FORM = (
-    'it takes one field and returns a dict of real scalars, as in {"phi8": (phi**8).mean()}'
+    'it takes one field and returns a dict of real numbers or arrays, as in {"phi8": '
+    "(phi**8).mean()}"
 )
 _VALID_NAME = re.compile(r"[^\s/]+( [^\s/]+)*")
+# Each entry of an array gets an error analysis of its own, which takes some milliseconds.
+_MOST_ENTRIES = 2**14
 _PROBE_SIZE = {2: 32, 3: 16, 4: 8}  # by dimension
 
 
 class _Signature(NamedTuple):
-    """What the function does with fields of one shape."""
+    """What the function does with fields of one shape.
 
-    names: tuple[str, ...]
+    Attributes:
+        columns: for each key of its result, the names of the columns that store it.
+        traceable: whether JAX can compile it.
+    """
+
+    columns: dict[str, tuple[str, ...]]
     traceable: bool
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for names in self.columns.values() for name in names)
 
 
 def _probe_field(shape: Shape) -> np.ndarray:
@@ -71,8 +91,9 @@ class UserMeasure:
             self.names(standard_shape)
             shape = standard_shape
         probe = _probe_field(self._field.shape_on(shape))
-        names, traceable = self._signature(probe.shape)
-        if traceable:
+        signature = self._signature(probe.shape)
+        names = signature.names
+        if signature.traceable:
             return f"{names}{program_text(functools.partial(self._row, numpy=jnp), probe)}"
         source = getattr(self.code.function, "__code__", None)
         bytecode = repr((source.co_code, source.co_consts, source.co_names)) if source else ""
@@ -84,24 +105,49 @@ class UserMeasure:
         with blame_user_code(failure, _EXPECTED_FORM):
             return self.code.function(phi)
 
-    def _checked_names(self, result: Any) -> tuple[str, ...]:
-        """Return the names in a result, which must be a dict of real scalars."""
+    def _checked_columns(self, result: Any, shape: Shape) -> dict[str, tuple[str, ...]]:
+        """Return the columns that store each entry of the result for a field of this shape."""
         returns = f"measure={self.code.name} returns"
         if not isinstance(result, Mapping) or not result:
             kind = "an empty dict" if isinstance(result, Mapping) else "no dict"
             raise UserError(f"{returns} {kind}; {_EXPECTED_FORM}")
-        for name, value in result.items():
-            if not (isinstance(name, str) and _VALID_NAME.fullmatch(name)):
-                raise UserError(f"{returns} the key {name!r}; name it with text that has no slash")
-            if not user_observable_names([name]):
-                raise UserError(f"{returns} {name}, a name that phi4rg keeps for itself; rename it")
-            with blame_user_code(f"{returns} no number as {name}", _EXPECTED_FORM):
-                array = value if hasattr(value, "dtype") else np.asarray(value)
-            if array.shape or array.dtype.kind not in "biuf":
-                raise UserError(
-                    f"{returns} {array.dtype}{list(array.shape)} as {name}; {_EXPECTED_FORM}"
-                )
-        return tuple(result)
+        lattice_shape = shape[: len(shape) - len(self._field.site_shape)]
+        columns = {name: self._columns_of(name, result[name], lattice_shape) for name in result}
+        masses = [f"mass_{name}" for name in result if isinstance(result[name], LocalOperator)]
+        uses = collections.Counter([*masses, *(x for names in columns.values() for x in names)])
+        name, count = uses.most_common(1)[0]
+        if count > 1:
+            raise UserError(f"{returns} two results that would be stored as {name}; rename one")
+        return columns
+
+    def _columns_of(self, name: Any, value: Any, lattice_shape: Shape) -> tuple[str, ...]:
+        """Return the names of the columns that store one real number, array or operator."""
+        returns = f"measure={self.code.name} returns"
+        if not (isinstance(name, str) and _VALID_NAME.fullmatch(name)):
+            raise UserError(f"{returns} the key {name!r}; name it with text that has no slash")
+        is_operator = isinstance(value, LocalOperator)
+        stored_names = [f"mass_{name}", operator_mean_name(name)] if is_operator else [name]
+        if user_observable_names(stored_names) != stored_names:
+            raise UserError(f"{returns} {name}, a name that phi4rg keeps for itself; rename it")
+        with blame_user_code(f"{returns} no number as {name}", _EXPECTED_FORM):
+            array = value.values if is_operator else value
+            array = array if hasattr(array, "dtype") else np.asarray(array)
+        found = f"{returns} {array.dtype}{list(array.shape)} as {name}"
+        if array.dtype.kind not in "biuf" or array.size == 0:
+            raise UserError(f"{found}; {_EXPECTED_FORM}")
+        if is_operator and array.shape != lattice_shape:
+            raise UserError(
+                f"{found}; a LocalOperator has one number at each site, in the lattice's shape "
+                f"{lattice_shape}"
+            )
+        if is_operator:
+            return operator_column_names(name, lattice_shape)
+        if array.size > _MOST_ENTRIES:
+            raise UserError(
+                f"{found}, which is over {_MOST_ENTRIES} entries; average or bin it, or for the "
+                "correlator of a value at each site, return phi4rg.LocalOperator(values)"
+            )
+        return tuple(entry_names(name, array.shape))
 
     @users_precision()
     def _signature(self, shape: Shape) -> _Signature:
@@ -111,17 +157,33 @@ class UserMeasure:
                 abstract_field = jax.ShapeDtypeStruct(shape, np.float32)
                 jax.eval_shape(lambda phi: traced_results.append(self._call(phi)), abstract_field)
             result = traced_results[0] if traced_results else self._call(_probe_field(shape))
-            self._signatures[shape] = _Signature(self._checked_names(result), bool(traced_results))
+            columns = self._checked_columns(result, shape)
+            self._signatures[shape] = _Signature(columns, bool(traced_results))
         return self._signatures[shape]
 
     def _row(self, phi: Any, numpy: Any = np) -> Any:
         """Return the observables of one field as a vector. `numpy` is np, or jnp when tracing."""
         result = self._call(phi)
-        names = self._signature(phi.shape).names
-        if set(self._checked_names(result)) != set(names):
+        expected = self._signature(phi.shape).columns
+        columns = self._checked_columns(result, phi.shape)
+        if columns.keys() != expected.keys():
             raise UserError(
                 f"measure={self.code.name} returns {', '.join(result)} for one field and "
-                f"{', '.join(names)} for another; return the same names for all"
+                f"{', '.join(expected)} for another; return the same names for all"
+            )
+        if changed := [name for name in expected if columns[name] != expected[name]]:
+            raise UserError(
+                f"measure={self.code.name} returns {changed[0]} with a shape that changes from "
+                "field to field; give it a fixed one, as with fixed bins for a histogram"
             )
         with np.errstate(over="ignore"):  # the verdict reports what does not fit into float32
-            return numpy.stack([numpy.asarray(result[name], np.float32) for name in names])
+            parts = [_as_columns(result[name], numpy) for name in expected]
+        return numpy.hstack(parts) if any(part.ndim for part in parts) else numpy.stack(parts)
+
+
+def _as_columns(value: Any, numpy: Any) -> Any:
+    """Return one entry of a result as a number, or as a vector with a value for each column."""
+    if isinstance(value, LocalOperator):
+        return operator_row(numpy.asarray(value.values, np.float32), numpy)
+    array = numpy.asarray(value, np.float32)
+    return array.ravel() if array.ndim else array

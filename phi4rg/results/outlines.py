@@ -10,6 +10,12 @@ from typing import Any, NotRequired, TypedDict
 
 from phi4rg.analysis.checks import conclude, verdict
 from phi4rg.analysis.means import Columns
+from phi4rg.analysis.precision import (
+    has_run_out,
+    notes_on_pointless_targets,
+    precision_check,
+    precision_of,
+)
 from phi4rg.analysis.summaries import cluster_entry, ladder_entry, level_entry
 from phi4rg.analysis.systematics import quote_effect_of_kappa_cr, quote_systematics
 from phi4rg.lattice.couplings import entries_of_levels
@@ -51,6 +57,8 @@ class Outline(TypedDict):
         shipped_ladder: in a cascade, whether its ladder came with the package.
         critical: kappa_cr and its error, if the run asks for the critical point itself.
         critical_mass: the critical mass2, in a mass convention that knows the critical point.
+        precision: the relative error that each named observable is drawn for, if any is.
+        largest_n: the upper limit of n, with `precision`.
     """
 
     levels: list[LevelOutline]
@@ -61,6 +69,8 @@ class Outline(TypedDict):
     shipped_ladder: NotRequired[bool]
     critical: NotRequired[list[float]]
     critical_mass: NotRequired[Estimate]
+    precision: NotRequired[dict[str, float]]
+    largest_n: NotRequired[int]
 
 
 def _entry_of(
@@ -121,8 +131,21 @@ def summarize(
     if ladder and accuracies:
         summary["accuracy"] = top["accuracy"]
         quote_systematics(levels, theory, ladder, accuracies, is_critical="critical" in outline)
+
+    further = []
+    notes = outline["notes"]
+    if "precision" in outline:
+        last = summary["levels"][-1]
+        precision = precision_of(
+            last["observables"] | last.get("spectra", {}), outline["precision"]
+        )
+        summary["precision"] = precision
+        notes = [*notes, *notes_on_pointless_targets(precision)]
+        if has_run_out(precision, last["n"], outline["largest_n"]):
+            further.append(precision_check(precision, last["n"]))
+    ladder_summary = summary.get("ladder")
     return summary | verdict(
-        levels, dim, theory, summary.get("ladder"), accuracies=accuracies, notes=outline["notes"]
+        levels, dim, theory, ladder_summary, accuracies=accuracies, further=further, notes=notes
     )
 
 

@@ -133,7 +133,7 @@ def _make_point(
     if convention:  # the first job's lam, which the summary has, does not hold for the others
         entry["lam"] = jobs[0].couplings["lam"]
     entry["job"] = "+".join(job_name(run, folder) for run in group.runs)
-    return Point(entry, longest.shape(size), jobs, upscaled=_is_cascade(longest))
+    return Point(entry, longest.shape(size), jobs, _is_cascade(longest), sweeps_h="h" in swept)
 
 
 def pool_jobs(jobs: Sequence[Run], folder: Path, swept: Sequence[str]) -> PooledJobs:

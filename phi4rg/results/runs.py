@@ -12,9 +12,12 @@ from phi4rg.analysis.correlators import TwoPoint
 from phi4rg.analysis.estimates import observables
 from phi4rg.analysis.means import Obs, mean_of
 from phi4rg.analysis.pages import page
+from phi4rg.analysis.summaries import array_estimates
 from phi4rg.errors import UserError
+from phi4rg.lattice.array_entries import with_whole_arrays
 from phi4rg.lattice.conventions import coupling_names, stated_couplings
 from phi4rg.lattice.couplings import (
+    MAGNETIZATION,
     components_in,
     couplings_of_level,
     differing_couplings,
@@ -66,7 +69,7 @@ class Run:
         dim: the number of lattice dimensions.
         components: the number N of the field's components.
         lam: the quartic coupling of the last level.
-        family: that level's couplings by name, other than kappa and h.
+        family: that level's couplings by name, other than kappa, h and the magnetization.
     """
 
     # For each L of an unfinished run, the indices of the configurations that it has.
@@ -186,9 +189,24 @@ class Run:
             size: the level's L; by default the largest.
 
         Returns:
-            An array of shape (n,) for each measurement, by name.
+            An array of shape (n,) for each measurement, by name. An array of your `measure` is
+            there entry by entry, as `name[0]` and so on, and also whole, with the shape (n, ...).
         """
-        return read_columns(self._level_folder(size), self._rows.get(self._resolve_size(size)))
+        rows = self._rows.get(self._resolve_size(size))
+        return with_whole_arrays(read_columns(self._level_folder(size), rows))
+
+    def array(self, name: str, size: int | None = None) -> dict[str, np.ndarray]:
+        """Look up the estimates of an array that `measure` returned.
+
+        Args:
+            name: its key in the result of `measure`.
+            size: the level's L; by default the largest.
+
+        Returns:
+            Its mean `value`, the statistical `error` and the `systematic` one, each with the shape
+            of the array. What cannot be estimated is NaN.
+        """
+        return array_estimates(self.levels[self._resolve_size(size)], name)
 
     def observables(self, size: int | None = None, ensemble: str = "run") -> dict[str, Obs]:
         """Compute a level's observables, in a form that propagates errors.
@@ -200,9 +218,11 @@ class Run:
                 a different name.
 
         Returns:
-            Each observable by name as a `pyerrors.Obs`, or as NaN if it has no value.
+            Each observable by name as a `pyerrors.Obs`, or as NaN if it has no value. An array of
+            your `measure` is there as an array of them too.
         """
-        return observables(self.measurements(size), self.shape(size), self.dim, ensemble)
+        columns = self.measurements(size)
+        return with_whole_arrays(observables(columns, self.shape(size), self.dim, ensemble))
 
     def two_point(
         self, size: int | None = None, ensemble: str = "run", channel: str | None = None
@@ -213,7 +233,8 @@ class Run:
             size: the level's L; by default the largest.
             ensemble: the name of the chain, as in `observables`.
             channel: with several components in a field, "longitudinal" for component 0, or
-                "transverse" for one of the others. By default they are summed.
+                "transverse" for one of the others. By default they are summed. Or the name of a
+                `LocalOperator` of your `measure`.
 
         Returns:
             A `TwoPoint`, which has the correlator, the effective mass, G(p) and the mass.
@@ -302,6 +323,10 @@ def swept_couplings(runs: Sequence[Run], source: str) -> list[str]:
     differing: set[str] = set()
     for other in parameters:
         differing.update(differing_couplings(other, parameters[0]))
+    if len({MAGNETIZATION in other for other in parameters}) > 1:
+        raise UserError(
+            f"{source} mixes a fixed and a free magnetization; give a sweep of one kind"
+        )
     not_sweepable = sorted(differing - set(coupling_names()))
     if not_sweepable:
         raise UserError(

@@ -13,6 +13,7 @@ from phi4rg.analysis.checks.stages import inherited_checks
 from phi4rg.analysis.correlators import TwoPoint
 from phi4rg.analysis.curves import Curve
 from phi4rg.analysis.means import Obs
+from phi4rg.analysis.summaries import array_estimates
 from phi4rg.analysis.sweeps import (
     Point,
     SweepAnalysis,
@@ -23,6 +24,7 @@ from phi4rg.analysis.sweeps import (
 )
 from phi4rg.analysis.tables import couplings_of_point, sweep_axis
 from phi4rg.errors import UserError
+from phi4rg.lattice.array_entries import with_whole_arrays
 from phi4rg.lattice.conventions import coupling_names
 from phi4rg.lattice.couplings import (
     Couplings,
@@ -104,7 +106,7 @@ class Sweep(Run):
 
     @property
     def fits(self) -> dict[str, Obs]:
-        """`critical`, `nu` and `gamma_over_nu` as `pyerrors.Obs`, if the sweep measures them."""
+        """`critical`, `nu` and `gamma_over_nu`, or `delta`, as `pyerrors.Obs`, if it has them."""
         return dict(self._analysis.fits)
 
     @property
@@ -166,6 +168,21 @@ class Sweep(Run):
         """
         return self.points[self._index_of_point(self.points, size, couplings)]
 
+    def array(
+        self, name: str, size: int | None = None, **couplings: float
+    ) -> dict[str, np.ndarray]:
+        """Look up the estimates of an array that `measure` returned, at one point.
+
+        Args:
+            name: its key in the result of `measure`.
+            size: the point's L; by default the largest.
+            **couplings: enough of the point's couplings to single it out.
+
+        Returns:
+            The same as `Run.array`.
+        """
+        return array_estimates(self.point(size, **couplings), name)
+
     def measurements(self, size: int | None = None, **couplings: float) -> dict[str, np.ndarray]:
         """Read what was measured on each field of one point.
 
@@ -192,7 +209,8 @@ class Sweep(Run):
         Returns:
             Each observable by name as a `pyerrors.Obs`, or as NaN if it has no value.
         """
-        return self._pooled_point(size, couplings).observables(_ensemble_prefix(ensemble))
+        point = self._pooled_point(size, couplings)
+        return with_whole_arrays(point.observables(_ensemble_prefix(ensemble)))
 
     def two_point(
         self,
@@ -206,7 +224,7 @@ class Sweep(Run):
         Args:
             size: the point's L; by default the largest.
             ensemble: a prefix for the names of the chains, as in `observables`.
-            channel: "longitudinal" or "transverse", as in `Run.two_point`.
+            channel: "longitudinal", "transverse" or an operator's name, as in `Run.two_point`.
             **couplings: enough of the point's couplings to single it out.
 
         Returns:
@@ -338,6 +356,9 @@ class _RemeasuredRun(Run):
         for size, level in self.levels.items():
             remeasured = analysis.levels[size]["observables"]
             level["observables"] = _replace_user_observables(level["observables"], remeasured)
+            level.pop("operators", None)
+            if operators := analysis.levels[size].get("operators"):
+                level["operators"] = operators
 
     def measurements(self, size: int | None = None) -> dict[str, np.ndarray]:
         remeasured = self._remeasured.measurements(size)

@@ -213,10 +213,14 @@ class Ladder:
         return self.universality.magnetic_eigenvalue
 
     def coarser_theory(self, theory: Action, kappa: float, h: float = 0.0) -> Action:
-        """Return the action of the level below `theory`, with this kappa and this h."""
+        """Return the action of the level below `theory`, with this kappa and this h.
+
+        A fixed magnetization is multiplied by the `rescaling`.
+        """
+        held = None if theory.magnetization is None else self.rescaling * theory.magnetization
         if self.blocking:
-            return Action(kappa=kappa, h=h, **self.coarser.family)
-        return theory.replace(kappa=kappa, h=h)
+            return Action(kappa=kappa, h=h, magnetization=held, **self.coarser.family)
+        return theory.replace(kappa=kappa, h=h, magnetization=held)
 
     def _coarser_distance(self, t: float) -> float:
         return self.thermal_eigenvalue * t * (1 + self.bend * t)
@@ -239,7 +243,7 @@ class Ladder:
         return ladders
 
     @property
-    def _strongest_field(self) -> float:
+    def strongest_field(self) -> float:
         """The largest h that a level of this theory may have if it is doubled."""
         blockings_to_spare = 2 if components_in(self.family) == 1 else 1
         further_growth = self.universality.magnetic_eigenvalue**blockings_to_spare
@@ -253,14 +257,14 @@ class Ladder:
         t = distance_from_critical(float(theory.kappa), self.kappa_critical)
         h = theory.couplings.get("h", 0.0)
         exponent = math.log(self.thermal_eigenvalue, self.magnetic_eigenvalue)
-        return min(1.0, max(abs(t) / self.reach, (abs(h) / self._strongest_field) ** exponent))
+        return min(1.0, max(abs(t) / self.reach, (abs(h) / self.strongest_field) ** exponent))
 
     def fields(self, h: float, most: int) -> list[float]:
         """Return `h`, then that of up to `most` coarser levels, while xi is several sites long."""
         fields = [h]
         for ladder in self.ladders(most)[:-1]:
             coarser = ladder.magnetic_eigenvalue * fields[-1]
-            if abs(coarser) > ladder.coarser._strongest_field:
+            if abs(coarser) > ladder.coarser.strongest_field:
                 break
             fields.append(coarser)
         return fields

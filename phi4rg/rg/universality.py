@@ -51,6 +51,11 @@ class UniversalityClass:
         return (self.dim - 2 + self.eta) / 2
 
     @property
+    def delta(self) -> float:
+        """dim / Delta - 1. On a large critical lattice m grows as h^(1/delta)."""
+        return self.dim / self.field_dimension - 1
+
+    @property
     def thermal_eigenvalue(self) -> float:
         """2^(1/nu), the factor by which a blocking multiplies a small distance t."""
         return 2 ** (1 / self.nu)

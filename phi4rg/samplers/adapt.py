@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from phi4rg.lattice import random_numbers
 from phi4rg.lattice.fields import Field, Shape
+from phi4rg.lattice.fixed_magnetization import with_magnetization
 from phi4rg.lattice.theory import Action
 
 
@@ -18,7 +19,7 @@ def ordered_start(key: PRNGKeyArray, shape: Shape, theory: Action) -> Field:
         phi = phi_min + noise / sqrt(max(V''(phi_min), 2))
 
     The floor keeps the noise finite where the minimum is flat. With several components phi_min
-    points along h.
+    points along h. A fixed magnetization takes the place of phi_min.
 
     Args:
         key: one random key.
@@ -31,7 +32,10 @@ def ordered_start(key: PRNGKeyArray, shape: Shape, theory: Action) -> Field:
     minimum, curvature = theory.classical_minimum(len(shape))
     noise = random_numbers.normal(key, 0, theory.field.shape_on(shape))
     constant = theory.field.pointing_along_h(jnp.broadcast_to(minimum, shape))
-    return constant + noise * jax.lax.rsqrt(jnp.maximum(curvature, 2))
+    phi = constant + noise * jax.lax.rsqrt(jnp.maximum(curvature, 2))
+    if theory.magnetization is None:
+        return phi
+    return with_magnetization(phi[None], theory.magnetization)[0]
 
 
 def first_step_size(theory: Action, dim: int, moving_sites: int) -> float:

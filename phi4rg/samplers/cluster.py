@@ -3,6 +3,10 @@
 An update draws bonds between sites, finds the clusters that they join, and flips each at random.
 With several components the spins are sign(r . phi) for a random direction r, and a flip reflects
 phi along r (Wolff, PRL 62 (1989) 361).
+
+A flip would change a fixed magnetization. There the spins are the signs of phi(x) - phi(Rx), where
+R reflects the lattice through a point, and a cluster is swapped with its mirror image. These are
+the geometric clusters of Heringa and Bloete (1998).
 """
 
 from collections.abc import Iterable, Sequence
@@ -22,8 +26,9 @@ from phi4rg.lattice.random_numbers import (
     to_uniform,
 )
 from phi4rg.lattice.theory import Action
-from phi4rg.samplers.ddhmc import ddhmc, ddhmc_sweeps
+from phi4rg.samplers.ddhmc import conserving_sweep, ddhmc, ddhmc_sweeps
 from phi4rg.samplers.trajectory import Count, Dynamics, Info, Options, Step, repeat_update
+from phi4rg.samplers.translations import random_offsets, reflect, translate
 from phi4rg.switch import replaceable
 
 Labels = Int[Array, "*lattice"]  # at each site, the lowest site index of its cluster
@@ -149,6 +154,28 @@ def flip_clusters(keys: PRNGKeyArray, phis: Fields, theory: Action) -> Fields:
     return flip(random, phis, directions, labels, theory)
 
 
+@replaceable
+def swap_clusters(keys: PRNGKeyArray, phis: Fields, theory: Action) -> Fields:
+    """Do one geometric cluster update of each scalar field in a batch, through its centre.
+
+    Write phi = even + odd under the reflection R. A swap of x and Rx flips the sign of `odd` at
+    both, and leaves the sum of their potentials as it is. The links couple odd to odd as they
+    couple phi to phi, so this is Swendsen-Wang on `odd`, with each site tied to its image.
+    """
+    odd = (phis - reflect(phis)) / 2
+    links = links_of(phis.ndim - 1, theory.hops)
+    drawn = jax.vmap(draw_bonds, (0, 0, None))(keys, odd, theory)
+    # The image of the link from x to x + length starts at R(x + length).
+    bonds = [
+        bonded | jnp.roll(reflect(bonded), -link.length, 1 + link.axis)
+        for bonded, link in zip(drawn, links, strict=True)
+    ]
+    labels = label_clusters(bonds, links)
+    labels = jnp.minimum(labels, reflect(labels)).astype(jnp.uint32)
+    bits = jax.vmap(RandomSequences.bits_at)(jax.vmap(flip_sequence)(keys), labels)
+    return jnp.where(bits >> 31 == 1, reflect(phis), phis)
+
+
 def cluster_means(key: PRNGKeyArray, phi: Field, theory: Action) -> Float[Array, "2"]:
     """Return m^2 and G(p_min) of a scalar field with T = L, averaged over all flips of clusters.
 
@@ -170,7 +197,8 @@ def wolff(
 
     All clusters of the lattice are found at once, as Swendsen and Wang do. It is not the
     single-cluster algorithm that also bears Wolff's name. With several components the clusters
-    are reflected along a random direction.
+    are reflected along a random direction. With a fixed magnetization the field is translated at
+    random, and clusters are swapped with their images under a reflection through the centre.
 
     Args:
         theory: the action to sample.
@@ -184,6 +212,9 @@ def wolff(
     sweep = ddhmc(theory, dt, dynamics, domain)
 
     def step(key: PRNGKeyArray, phi: Field) -> tuple[Field, Info]:
+        if theory.holds_magnetization:
+            phis, info = batched(key[None], phi[None], theory, dt, 1, Options(dynamics, domain, 0))
+            return phis[0], Info(*(entry[0] for entry in info))
         cluster_key, sweep_key = jax.random.split(key)
         flipped = flip_clusters(cluster_key[None], phi[None], theory)[0]
         return sweep(sweep_key, flipped)
@@ -199,6 +230,11 @@ def batched(
     def update(_: Array, keys: PRNGKeyArray, phis: Fields) -> tuple[Fields, Info]:
         cluster_keys = fold_in_each(keys, 0)
         sweep_keys = fold_in_each(keys, 1)
+        if theory.holds_magnetization:
+            # The field is not moved back, since all its translations are equally likely.
+            moved = translate(phis, random_offsets(fold_in_each(keys, 2), phis.shape[1:]))
+            swapped = swap_clusters(cluster_keys, moved, theory)
+            return conserving_sweep(sweep_keys, swapped, theory, dt, options)
         flipped = flip_clusters(cluster_keys, phis, theory)
         return ddhmc_sweeps(sweep_keys, flipped, theory, dt, 1, options.dynamics, options.domain)
 

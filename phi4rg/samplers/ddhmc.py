@@ -4,7 +4,8 @@ The domains are coloured like a checkerboard. While the black ones are held fixe
 not interact, so they are updated side by side; then the colours swap. dH of a domain does not grow
 with the lattice, so neither does the step size have to shrink.
 
-With several components, a sweep ends with overrelaxation of the same domains.
+With several components, a sweep ends with overrelaxation of the same domains. With a fixed
+magnetization each domain keeps its sum, and every sweep lays the checkerboard out at a new place.
 """
 
 import functools
@@ -16,17 +17,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from phi4rg.lattice.fields import Field, Fields, Scalar
+from phi4rg.lattice.fixed_magnetization import with_magnetization
 from phi4rg.lattice.geometry import neighbour_sum
 from phi4rg.lattice.random_numbers import (
     RandomSequences,
     box_muller,
     counters,
+    fold_in_each,
     key_words,
     to_uniform,
 )
 from phi4rg.lattice.theory import Action, periodic_hopping_sum
 from phi4rg.samplers.domains import domain_shape, domain_sites, dynamics_of_domain
 from phi4rg.samplers.overrelaxation import overrelax_domain, overrelaxations, site_turns
+from phi4rg.samplers.restraint import admitted_moves
 from phi4rg.samplers.trajectory import (
     Count,
     Dynamics,
@@ -37,8 +41,10 @@ from phi4rg.samplers.trajectory import (
     empty_info,
     jittered,
     metropolis,
+    repeat_update,
     run_trajectory,
 )
+from phi4rg.samplers.translations import random_offsets, translate
 from phi4rg.switch import replaceable
 
 
@@ -104,8 +110,12 @@ def ddhmc_sweeps(
     sweeps: Count,
     dynamics: Dynamics = Dynamics(),
     domain: int | None = None,
+    restrained_to: Scalar | None = None,
 ) -> tuple[Fields, Info]:
-    """Sweep each field of a batch `sweeps` times, with one key each. See `ddhmc`."""
+    """Sweep each field of a batch `sweeps` times, with one key each. See `ddhmc`.
+
+    With `restrained_to`, the `restraint` keeps the magnetization close to that value.
+    """
     shape = theory.field.batch_lattice_shape(phis)
     sides = domain_shape(shape, domain, theory)
     dynamics = dynamics_of_domain(dynamics, sides, theory)
@@ -129,7 +139,16 @@ def ddhmc_sweeps(
         def half_sweep(turn: Array, state: tuple[Field, Info]) -> tuple[Field, Info]:
             phi, total = state
             random = RandomSequences.of(key_words(key), turn, domain_numbers)
-            update = functools.partial(trajectories, random)
+
+            def update(before: Fields, frozen_sums: Fields) -> tuple[Fields, Info]:
+                after, info = trajectories(random, before, frozen_sums)
+                if restrained_to is None:
+                    return after, info
+                changes = (after - before).reshape(len(after), -1).sum(1)
+                excess = jnp.sum(phi - restrained_to)
+                admitted = admitted_moves(key, turn, changes, excess, phi.size)
+                return jax.vmap(jnp.where)(admitted, after, before), info
+
             phi, info = update_colour(update, phi, sites_by_colour[turn % 2], theory)
             info = Info(info.acceptance.mean(), info.exp_minus_dH.mean(), info.divergences.sum())
             if count := overrelaxations(theory):
@@ -160,7 +179,7 @@ def ddhmc(
     """
 
     def step(key: PRNGKeyArray, phi: Field) -> tuple[Field, Info]:
-        phis, info = ddhmc_sweeps(key[None], phi[None], theory, dt, 1, dynamics, domain)
+        phis, info = batched(key[None], phi[None], theory, dt, 1, Options(dynamics, domain, 0))
         return phis[0], Info(*(entry[0] for entry in info))
 
     return step
@@ -170,4 +189,22 @@ def batched(
     keys: PRNGKeyArray, phis: Fields, theory: Action, dt: Scalar, sweeps: Count, options: Options
 ) -> tuple[Fields, Info]:
     """Run `ddhmc_sweeps`. Domains are so small that they never need warming up."""
-    return ddhmc_sweeps(keys, phis, theory, dt, sweeps, options.dynamics, options.domain)
+    if not theory.holds_magnetization:
+        return ddhmc_sweeps(keys, phis, theory, dt, sweeps, options.dynamics, options.domain)
+
+    def sweep_elsewhere(_: Array, keys: PRNGKeyArray, phis: Fields) -> tuple[Fields, Info]:
+        offsets = random_offsets(fold_in_each(keys, 0), phis.shape[1:])
+        moved = translate(phis, offsets)
+        moved, info = conserving_sweep(fold_in_each(keys, 1), moved, theory, dt, options)
+        return translate(moved, -offsets), info
+
+    return repeat_update(sweep_elsewhere, keys, phis, sweeps)
+
+
+def conserving_sweep(
+    keys: PRNGKeyArray, phis: Fields, theory: Action, dt: Scalar, options: Options
+) -> tuple[Fields, Info]:
+    """Sweep once at a fixed magnetization, and take out what rounding has added to m."""
+    assert theory.magnetization is not None
+    phis, info = ddhmc_sweeps(keys, phis, theory, dt, 1, options.dynamics, options.domain)
+    return with_magnetization(phis, theory.magnetization), info

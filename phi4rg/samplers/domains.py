@@ -42,9 +42,12 @@ def domain_shape(shape: Shape, domain: int | None, theory: Action) -> Shape:
     """
     dim = len(shape)
     reach = theory.reach
+    if theory.holds_magnetization and domain == 1:
+        raise ValueError("a domain of one site cannot move at a fixed magnetization")
     if domain is None and overrelaxations(theory) and reach == 1:
         domain = 1
-    sides = tuple(domain or default_domain(extent, dim, reach) for extent in shape)
+    shortest = max(reach, 2) if theory.holds_magnetization else reach
+    sides = tuple(domain or default_domain(extent, dim, shortest) for extent in shape)
     if min(sides) < reach:
         raise ValueError(f"links of length {reach} need domains at least that wide, not {sides}")
     for extent, side in zip(shape, sides, strict=True):

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from phi4rg.lattice import random_numbers
 from phi4rg.lattice.fields import Field, Fields, Scalar
+from phi4rg.lattice.fixed_magnetization import with_magnetization
 from phi4rg.lattice.theory import Action, periodic_hopping_sum
 from phi4rg.samplers.trajectory import (
     Count,
@@ -54,6 +55,8 @@ def hmc(
         accept, info = metropolis(dH.sum(), coin)
         forced = warm_up & (dH.sum() > _RARE_DH) & (dH.mean() < _BLOWN_UP_DH_PER_SITE)
         info = info._replace(divergences=jnp.where(forced, 0, info.divergences))
+        if theory.magnetization is not None:  # rounding would make m wander
+            end = with_magnetization(end[None], theory.magnetization)[0]
         return jnp.where(accept | forced, end, phi), info
 
     return step

@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.fields import Field, Fields, Scalar, Shape
+from phi4rg.lattice.fixed_magnetization import with_magnetization
 from phi4rg.lattice.random_numbers import fold_in_each
 from phi4rg.lattice.theory import Action, check_components
 from phi4rg.plugins import (
@@ -109,7 +110,8 @@ class Sampler:
         Args:
             keys: one random key for each field, of shape (n,).
             phis: the fields, of shape (n, L, ..., L, T).
-            theory: the action to sample.
+            theory: the action to sample. If it holds the magnetization fixed, each field is first
+                shifted to that value.
             dt: the step size.
             sweeps: the number of updates.
             leg: calls that reuse `keys` must differ in this number, to get new random numbers.
@@ -119,6 +121,8 @@ class Sampler:
             The updated fields, and an `Info` with entries of shape (n,).
         """
         check_components(phis, theory)
+        if theory.magnetization is not None:
+            phis = with_magnetization(phis, theory.magnetization)
         keys = fold_in_each(keys, leg)
         factory = self.factory
         if factory is None:
@@ -173,6 +177,8 @@ class _BatchedFunction(Sampler):
         leg: Count = 0,
         warm_up: Count = 0,
     ) -> tuple[Fields, Info]:
+        if theory.magnetization is not None:
+            phis = with_magnetization(phis, theory.magnetization)
         function: Any = self.factory
         fix = f"{_EXPECTED_FORM}, or takes the arguments of a phi4rg.Sampler"
         with blame_user_code(f"sampler={self.name} cannot run", fix):

@@ -65,8 +65,12 @@ def run_trajectory(
     theory: Action,
     dt: Scalar,
     dynamics: Dynamics,
+    mean: Callable[[Field], Array] = jnp.mean,
 ) -> tuple[Field, PerSite]:
     """Integrate Hamilton's equations for H = momentum^2 / 2 + S, with some sites held fixed.
+
+    With a fixed magnetization, the momentum and the force lose their means over the moving sites.
+    The sum of those sites then stays as it is.
 
     Args:
         phi: the sites that move.
@@ -76,15 +80,20 @@ def run_trajectory(
         theory: the action.
         dt: the step size.
         dynamics: the number of steps, and the integrator.
+        mean: takes the mean over the sites that move together.
 
     Returns:
         The field at the end, and each site's share of dH. In single precision dH must be summed
         from these shares, because the difference of two totals would be mostly rounding.
     """
 
-    def force(current: Field) -> Field:
-        return theory.force(current, moving_sum(current) + frozen_sum)
+    def allowed_part(change: Field) -> Field:
+        return change - mean(change) if theory.holds_magnetization else change
 
+    def force(current: Field) -> Field:
+        return allowed_part(theory.force(current, moving_sum(current) + frozen_sum))
+
+    momentum = allowed_part(momentum)
     integrator = INTEGRATORS[dynamics.integrator]
     end, end_momentum = integrate(force, phi, momentum, dt, dynamics.steps, integrator)
     kinetic = theory.field.dot(end_momentum - momentum, end_momentum + momentum) / 2

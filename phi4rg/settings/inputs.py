@@ -7,6 +7,7 @@ from phi4rg.errors import UserError
 from phi4rg.lattice.conventions import to_mass
 from phi4rg.lattice.couplings import (
     COMPONENTS,
+    MAGNETIZATION,
     POTENTIAL,
     RUNNING,
     STANDARD,
@@ -101,6 +102,8 @@ def open_input(
     # The fields of a comparison may come from another action, and so may the roots of a cascade.
     if key != "analyze.against" and settings.stage != "cascade":
         check_family_of_input(request, fields)
+    if settings.stage in ("tune", "train"):
+        check_magnetization(fields, None, fix="give fields with a free one")
 
     for note in fields.notes:
         request = request.with_note(note)
@@ -200,6 +203,8 @@ def _check_stated_couplings(request: Request, fields: Ensemble, names: Iterable[
         )
         if name == POTENTIAL:
             _check_potential(fields, {POTENTIAL: stated}, {POTENTIAL: needed})
+        elif name == MAGNETIZATION:
+            check_magnetization(fields, request.couplings.get(name), fix="leave that key out")
         elif stated is not None and needed != CRITICAL:
             fix = f"give {name}={stated:.7g}, or correct the file if it means something else by it"
             check_coupling(fields, name, needed, fix=fix)
@@ -232,6 +237,19 @@ def check_coupling(
             f"{fields.path} was made with {name}={stated:.7g}, but this run needs "
             f"{name}={needed:.7g} there; {fix}"
         )
+
+
+def check_magnetization(fields: Ensemble, needed: float | None, *, fix: str) -> None:
+    """Refuse fields whose file states another fixed magnetization. None stands for a free one."""
+    stated = fields.known.get(MAGNETIZATION, needed)
+    if stated is not None and needed is not None:
+        check_coupling(fields, MAGNETIZATION, needed, fix=fix)
+    elif stated != needed:
+        there, here = (
+            "a free magnetization" if value is None else f"magnetization={value:.7g}"
+            for value in (stated, needed)
+        )
+        raise UserError(f"{fields.path} was made with {there}, but this run needs {here}; {fix}")
 
 
 def check_shape(request: Request, fields: Ensemble) -> None:

@@ -3,12 +3,18 @@
 from typing import NamedTuple
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import POTENTIAL, differing_couplings, family_of, format_couplings
+from phi4rg.lattice.couplings import (
+    MAGNETIZATION,
+    POTENTIAL,
+    differing_couplings,
+    family_of,
+    format_couplings,
+)
 from phi4rg.lattice.theory import Action
 from phi4rg.rg.ladder import Ladder, Rung
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.samplers.trajectory import Dynamics
-from phi4rg.settings.inputs import check_coupling
+from phi4rg.settings.inputs import check_coupling, check_magnetization
 from phi4rg.settings.request import Request
 from phi4rg.store.ensembles import Ensemble
 
@@ -194,27 +200,29 @@ def choose_levels(request: Request, theory: Action, ladder: Ladder, root_size: i
     rungs = list(reversed(rungs[:level_count]))
     theories.reverse()
 
-    notes = []
-    if sizes[0] != root_size:
-        reason = f"{cause} that xi would be only a few sites below L={sizes[0]}"
-        if "input" in request.inputs:
-            raise UserError(f"{reason}; give roots of L={sizes[0]} or more, or leave input out")
-        outcome = (
-            "is sampled directly" if level_count == 1 else f"starts from roots of L={sizes[0]}"
-        )
-        notes.append(f"{reason}, where a cascade gains nothing: this run {outcome}.")
+    notes = [] if sizes[0] == root_size else [note_on_larger_roots(request, cause, sizes[0])]
     if "input" in request.inputs:
         rungs[0] = _rung_of_given_roots(request.inputs["input"], rungs[0], theories[0])
         theories[0] = theories[0].replace(kappa=float(rungs[0].kappa))
     return Levels(tuple(sizes), tuple(rungs), tuple(theories), tuple(notes))
 
 
+def note_on_larger_roots(request: Request, cause: str, root_size: int) -> str:
+    """Say why a cascade starts only at this size. Smaller roots from a file are refused."""
+    reason = f"{cause} that xi would be only a few sites below L={root_size}"
+    if "input" in request.inputs:
+        raise UserError(f"{reason}; give roots of L={root_size} or more, or leave input out")
+    is_top = root_size == request.settings.L
+    outcome = "is sampled directly" if is_top else f"starts from roots of L={root_size}"
+    return f"{reason}, where a cascade gains nothing: this run {outcome}."
+
+
 def _rung_of_given_roots(roots: Ensemble, matched: Rung, matched_theory: Action) -> Rung:
     """Check a file of roots against the matched couplings, and return a rung with its own kappa."""
     couplings = matched_theory.couplings
     needed = f"kappa={matched.kappa}"
-    if "h" in couplings:
-        needed += f" h={couplings['h']:.7g}"
+    for name in couplings.keys() & {"h", MAGNETIZATION}:
+        needed += f" {name}={couplings[name]:.7g}"
     stated_family = family_of(couplings | roots.known)
     has_other_family = differing_couplings(stated_family, family_of(couplings))
     if has_other_family:
@@ -226,4 +234,5 @@ def _rung_of_given_roots(roots: Ensemble, matched: Rung, matched_theory: Action)
         check_coupling(roots, name, couplings.get(name, 0), fix=fix)
     check_coupling(roots, "kappa", matched.kappa, fix=fix, uncertainty=2 * matched.error)
     check_coupling(roots, "h", couplings.get("h", 0), fix=fix)
+    check_magnetization(roots, couplings.get(MAGNETIZATION), fix=fix)
     return matched._replace(kappa=roots.couplings.get("kappa", matched.kappa))

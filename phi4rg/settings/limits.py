@@ -100,6 +100,15 @@ def _is_count_by_size(value: Any) -> bool:
     return all(SIZE.allows(size) and COUNT.allows(count) for size, count in value.items())
 
 
+def _is_error_by_name(value: Any) -> bool:
+    if not (isinstance(value, dict) and value):
+        return False
+    return all(
+        TEXT.allows(name) and number(0, 1).allows(error) and 0 < error < 1
+        for name, error in value.items()
+    )
+
+
 def _looks_like_order(value: Any) -> bool:
     """Only a first test: which sublattices there are depends on the dimension."""
     return isinstance(value, str) and value.startswith("d") and len(value) < _LONGEST_ORDER
@@ -110,4 +119,7 @@ MODEL = Rule(lambda value: TEXT.allows(value) or is_model(value), TEXT.wording)
 CODE = Rule(_is_code, "SOURCE:NAME")
 SIZES = Rule(_is_list_of_sizes, "a list of sizes such as [64,256]")
 COUNT_BY_SIZE = Rule(_is_count_by_size, "a map from size to count such as '{512:64,2048:8}'")
+ERROR_BY_NAME = Rule(
+    _is_error_by_name, "a map from observable to a fraction between 0 and 1, such as '{chi:0.01}'"
+)
 ORDER = Rule(_looks_like_order, "sublattices joined by hyphens, such as d01-d10-d11")

@@ -104,9 +104,10 @@ def with_note_on_conversion(request: Request) -> Request:
         f"lam={request['lam']:.7g}, for the field phi = Phi / {request.field_scale:.7g}."
     )
     if settings.units == "mass":
+        polarizing = "h" if settings.magnetization is None else "The fixed magnetization"
         return request.with_note(
-            f"{conversion} h and the streamed or exported fields are those of Phi. Observables, "
-            "stored fields and any other couplings are those of phi."
+            f"{conversion} {polarizing} and the streamed or exported fields are those of Phi. "
+            "Observables, stored fields and any other couplings are those of phi."
         )
     return request.with_note(
         f"{conversion} Results, fields and any further couplings are those of phi; units=mass "

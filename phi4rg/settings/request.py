@@ -9,7 +9,13 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-from phi4rg.lattice.conventions import MASS_COUPLINGS, stated_couplings, to_mass
+from phi4rg.analysis.precision import FIRST_LOOK
+from phi4rg.lattice.conventions import (
+    MASS_COUPLINGS,
+    POWERS_OF_FIELD_SCALE,
+    stated_couplings,
+    to_mass,
+)
 from phi4rg.lattice.couplings import POTENTIAL, STANDARD, couplings_in, family_of
 from phi4rg.lattice.fields import FieldKind, Shape, field_with
 from phi4rg.lattice.geometry import shape_of
@@ -172,8 +178,9 @@ class Request:
         kappa may still be `critical`. With `mass2=critical`, lam is then only a first guess.
         """
         couplings = couplings_in(self.values | {POTENTIAL: self.potential})
-        if self.settings.units == "mass" and "h" in self.given and "h" in couplings:
-            couplings["h"] *= self.field_scale
+        if self.settings.units == "mass":
+            for name in self.given & couplings.keys() & POWERS_OF_FIELD_SCALE.keys():
+                couplings[name] *= self.field_scale ** -POWERS_OF_FIELD_SCALE[name]
         return couplings
 
     @property
@@ -209,7 +216,7 @@ class Request:
 
     @property
     def family(self) -> dict[str, Any]:
-        """The couplings other than kappa and h, of the last level."""
+        """The couplings other than kappa, h and the magnetization, of the last level."""
         return family_of(self.couplings)
 
     @property
@@ -363,12 +370,20 @@ class Request:
         return "none"
 
     @property
-    def counts(self) -> dict[str, int]:
-        """The numbers of configurations, which may grow when the run is started again."""
+    def counts(self) -> dict[str, Any]:
+        """The numbers of configurations, and any `precision`. A restart may ask for more."""
         if not self.samples:
             return {}
         by_level = {count_key(size): self.count_at(size) for size in self.sizes}
-        return {"n": self.settings.n} | by_level
+        counts: dict[str, Any] = {"n": self.settings.n} | by_level
+        return counts | {"precision": self["precision"]} if self.settings.precision else counts
+
+    @property
+    def surely_drawn(self) -> "Request":
+        """The same request, with the n that it draws in any case. `precision` may stop there."""
+        if not self.settings.precision:
+            return self
+        return self.with_settings({"n": min(self.settings.n, FIRST_LOOK), "precision": None})
 
     @property
     def command(self) -> str:

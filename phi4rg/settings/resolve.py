@@ -14,6 +14,7 @@ from phi4rg.settings.analyzing import resolve_analyze, resolve_export
 from phi4rg.settings.declare import AUTO, with_values
 from phi4rg.settings.learning import resolve_train, resolve_tune
 from phi4rg.settings.limits import is_model
+from phi4rg.settings.precision import resolve_precision
 from phi4rg.settings.request import Request
 from phi4rg.settings.sampling import resolve_cascade, resolve_sample
 from phi4rg.settings.schema import Hosts, Settings
@@ -55,7 +56,7 @@ def resolve(values: Mapping[str, Any], given: Collection[str]) -> Request:
     request = _without_redundant_last_extent(request)
     _check_volume(request)
     _check_upscaler_is_used(request)
-    return load_measure(request)
+    return resolve_precision(load_measure(request))
 
 
 def _first_request(values: dict[str, Any], given: Collection[str]) -> Request:

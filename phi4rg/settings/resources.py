@@ -88,6 +88,7 @@ def check_memory(
         block_sites: the sites that a device works on at once. It always takes a whole field.
         tasks: how many of the run's processes share this host.
     """
+    request = request.surely_drawn
     settings = request.settings
     if not (settings.L and settings.n):  # the analysis of whole runs has no size of its own
         return
@@ -161,6 +162,7 @@ def _working_bytes(request: Request, sites: int, devices: int, *, on_accelerator
 
 def check_disk(request: Request) -> None:
     """Refuse a run whose results do not fit on the disk that holds its folder."""
+    request = request.surely_drawn
     settings = request.settings
     if not (settings.L and settings.n):  # the analysis of whole runs has no size of its own
         return

@@ -30,7 +30,12 @@ from phi4rg.store.ladders import shipped_ladder
 
 _DEFAULT_SAMPLE_N = 1000
 _DEFAULT_CASCADE_N = 512
+_DEFAULT_LIMIT_OF_N = 100_000  # with `precision`
 _DEFAULT_CASCADE_L = {2: 256, 3: 32, 4: 16}  # by dimension
+
+
+def _default_count(request: Request, usual: int) -> int:
+    return _DEFAULT_LIMIT_OF_N if request.settings.precision else usual
 
 
 def resolve_sample(request: Request) -> Request:
@@ -39,7 +44,7 @@ def resolve_sample(request: Request) -> Request:
         raise UserError(
             f"input={path} is not read by stage=sample; leave it out, or use stage=analyze"
         )
-    request = with_default_size_and_count(request, _DEFAULT_SAMPLE_N)
+    request = with_default_size_and_count(request, _default_count(request, _DEFAULT_SAMPLE_N))
     size = request.settings.L
     request = with_sampler(request, "sampler", request.settings.sampler or "wolff", size)
     _check_tiling(request, request.sampler, size)
@@ -89,9 +94,8 @@ def _with_last_size_and_count(request: Request) -> Request:
     if root_size := settings.cascade.root_L:
         doublings = max(1, math.ceil(math.log2(default_size / root_size)))
         default_size = root_size * 2**doublings
-    return request.with_settings(
-        {"L": settings.L or default_size, "n": settings.n or _DEFAULT_CASCADE_N}
-    )
+    n = settings.n or _default_count(request, _DEFAULT_CASCADE_N)
+    return request.with_settings({"L": settings.L or default_size, "n": n})
 
 
 def _with_root_size(request: Request) -> Request:
@@ -133,7 +137,9 @@ def _roots_may_be_slow(request: Request) -> bool:
 def _with_cascade_samplers(request: Request) -> Request:
     """Fill in the samplers of the roots and of the levels above, and check that they fit."""
     settings = request.settings
-    if settings.cascade.root_sampler is None and _roots_may_be_slow(request):
+    # At a fixed magnetization a local sampler slows down as L^4, and is never the cheaper one.
+    may_be_local = _roots_may_be_slow(request) and settings.magnetization is None
+    if settings.cascade.root_sampler is None and may_be_local:
         request = request.with_choice_by_cost("cascade.root_sampler")
     # At the upper critical dimension a doubling gets the longest waves wrong too. They then have
     # to relax as well, which they do far sooner with clusters.

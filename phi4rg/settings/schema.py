@@ -21,6 +21,7 @@ from phi4rg.settings.limits import (
     CODE,
     COUNT,
     COUNT_BY_SIZE,
+    ERROR_BY_NAME,
     FLAG,
     LARGEST_N,
     LAYOUT,
@@ -390,6 +391,14 @@ class Settings(_Couplings):
         decides=_EVERY_STAGE,
         opt_in=True,
     )
+    magnetization: float | None = setting(
+        None,
+        number(-100, 100),
+        "a number holds the mean of every field at that value; in a cascade, the last level's. It "
+        "needs one component and no `h`",
+        decides=_EVERY_STAGE,
+        opt_in=True,
+    )
     potential: Any = setting(
         None,
         CODE,
@@ -402,8 +411,8 @@ class Settings(_Couplings):
     measure: Any = setting(
         None,
         CODE,
-        "your own observables: `NAME(phi)` returns a dict of scalars, which are measured on every "
-        "level",
+        "your own observables: `NAME(phi)` returns a dict of numbers, arrays and local operators, "
+        "which are measured on every level",
         decides=("sample", "cascade", "analyze"),
         opt_in=True,
     )
@@ -433,8 +442,8 @@ class Settings(_Couplings):
     units: str = setting(
         "lattice",
         one_of("lattice", "mass"),
-        "with `mass`, `h` and the streamed or exported fields are those of Phi, the field of the "
-        "mass convention",
+        "with `mass`, `h`, `magnetization` and the streamed or exported fields are those of Phi, "
+        "the field of the mass convention",
         decides=_EVERY_STAGE,
         opt_in=True,
     )
@@ -460,8 +469,15 @@ class Settings(_Couplings):
         COUNT,
         "number of configurations. `auto` is all that an `input` holds. Without one it is 512 for "
         "`cascade`, 1000 for `sample`, 25000 for `tune` (5000 above 2D) and 10000 for `train` "
-        "(2500 above 2D)",
+        "(2500 above 2D). With `precision` it is the upper limit, by default 100000",
         decides=("tune", "train", "analyze", "export"),  # the other stages can be extended
+    )
+    precision: Mapping[str, float] | None = setting(
+        None,
+        ERROR_BY_NAME,
+        "draw configurations until each named observable of the last level has this relative "
+        "statistical error",
+        decides=(),  # like n, it may be raised when a run is started again
     )
     seed: int = setting(
         0, whole(0, 2**32 - 1), "the seed of all random numbers", decides=_RANDOM_STAGES

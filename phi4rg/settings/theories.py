@@ -4,6 +4,7 @@ from phi4rg.errors import UserError
 from phi4rg.lattice.classical import check_bounded, is_modulated
 from phi4rg.lattice.couplings import (
     COUPLINGS,
+    MAGNETIZATION,
     POTENTIAL,
     components_in,
     differing_couplings,
@@ -34,13 +35,15 @@ def resolve_theory(request: Request) -> Request:
     request = _default_to_critical(request)
     request = _look_up_critical_kappa(request)
     _check_action(request)
+    _check_fixed_magnetization(request)
     return request
 
 
 def _with_float_couplings(request: Request) -> Request:
     """Make lam=1 and lam=1.0 the same run."""
     values = request.values
-    numbers = {name: float(values[name]) for name in COUPLINGS if values[name] != CRITICAL}
+    names = [name for name in (*COUPLINGS, MAGNETIZATION) if values[name] not in (CRITICAL, None)]
+    numbers = {name: float(values[name]) for name in names}
     return request.with_settings(numbers)
 
 
@@ -162,6 +165,41 @@ def _check_action(request: Request) -> None:
         check_bounded(request.theory(settings.kappa), settings.dim)
 
 
+def _check_fixed_magnetization(request: Request) -> None:
+    """Refuse what makes no sense at a fixed magnetization."""
+    settings = request.settings
+    if settings.magnetization is None:
+        return
+    held = f"magnetization={settings.magnetization:g}"
+    if "h" in request.couplings:
+        raise UserError(
+            f"h={request['h']} has no effect at {held}, where it only adds a constant to the "
+            "action; give h=0, or magnetization=null"
+        )
+    if settings.stage in ("tune", "train"):
+        raise UserError(
+            f"stage={settings.stage} needs a free magnetization, and its result serves {held} too; "
+            "give magnetization=null"
+        )
+    if settings.stage == "cascade" and not request.universality.below_upper_critical_dimension:
+        raise UserError(
+            f"a cascade in dim={settings.dim} has to relax its longest waves, and would gain "
+            f"nothing at {held}; use stage=sample"
+        )
+    if settings.hmc.domain == 1:
+        raise UserError(
+            f"hmc.domain=1 cannot move at {held}, since each domain keeps its sum; give "
+            "hmc.domain=auto, or at least 2"
+        )
+    theory = request.theory(ANY_KAPPA if settings.kappa == CRITICAL else settings.kappa)
+    low, high = theory.unpolarized().field_range(settings.dim)
+    if not low <= theory.couplings[MAGNETIZATION] <= high:
+        raise UserError(
+            f"{held} is beyond any value that this action lets phi take, which are those from "
+            f"{float(low):.2g} to {float(high):.2g}; give the mean of the field, not its sum"
+        )
+
+
 def long_links(request: Request) -> dict[str, int]:
     """Return the length of each hopping term beyond the nearest neighbours, such as {"hop2": 2}."""
     return {
@@ -174,7 +212,7 @@ def long_links(request: Request) -> dict[str, int]:
 def check_has_critical_point(request: Request) -> None:
     """Refuse an action that plainly has no critical point of a class that the package knows."""
     name = request.universality.name
-    theory = request.theory(ANY_KAPPA, h=0)
+    theory = request.theory(ANY_KAPPA).unpolarized()
     tuned = "kappa" if request.settings.half is None else "mass2"
     purpose = f"for stage={request.settings.stage} or {tuned}=critical to use"
     alternative = f"or stage=sample with a number for {tuned}"

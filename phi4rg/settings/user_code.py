@@ -4,6 +4,7 @@ from typing import Any
 
 from phi4rg.errors import UserError
 from phi4rg.lattice.fields import Shape
+from phi4rg.lattice.fixed_magnetization import CHEMICAL_POTENTIAL
 from phi4rg.lattice.user_observables import UserMeasure
 from phi4rg.plugins import load_code
 from phi4rg.samplers import BUILT_IN
@@ -45,7 +46,12 @@ def load_measure(request: Request) -> Request:
     code = load_code("measure", settings.measure)
     measure = UserMeasure(code, request.field)
     for shape in shapes:
-        measure.names(shape)  # refuses a function that fails on a field of this shape
+        names = measure.names(shape)  # refuses a function that fails on a field of this shape
+        if settings.magnetization is not None and CHEMICAL_POTENTIAL in names:
+            raise UserError(
+                f"measure={code.name} returns {CHEMICAL_POTENTIAL}, which phi4rg measures itself "
+                "at a fixed magnetization; rename it"
+            )
     code = code.with_checksum_of(measure.behaviour(shapes[0]))
     return request.replace(measure=measure).with_code("measure", code)
 

@@ -16,6 +16,7 @@ from phi4rg.analysis.summaries import flat_rows
 from phi4rg.engine.blocks import Columns
 from phi4rg.jobs.job import Job
 from phi4rg.jobs.remeasuring import measure_input, measure_jobs, measure_other, theory_of_level
+from phi4rg.lattice.array_entries import without_array_entries
 from phi4rg.lattice.couplings import couplings_in, format_couplings
 from phi4rg.lattice.measure import user_observable_names
 from phi4rg.records import LevelEntry, Summary
@@ -57,15 +58,15 @@ def _analyze_one(job: Job, source: Run | None) -> Summary:
     }
     _write_tables(job, entries, list(by_size.values()))
     distinct_couplings = {format_couplings(couplings_in(entry)) for entry in entries}
-    if len(entries) > 1 and len(distinct_couplings) == 1 and top["n"] >= FEWEST_SAMPLES:
+    has_chi = "chi" in top["observables"] and top["n"] >= FEWEST_SAMPLES
+    if len(entries) > 1 and len(distinct_couplings) == 1 and has_chi:
         chi_by_size = {size: means["chi"] for size, means in by_size.items()}
         summary["gamma_over_nu"] = estimate(gamma_over_nu(chi_by_size))
         notes.append(_EXPONENT_IS_BUILT_IN)
 
     for entry, columns in levels:
         _compare_and_draw(job, entry, columns)
-    if "correlator" in top:
-        job.draw("correlator", plots.two_point, top, of=top)
+    job.draw_measurements(top)
     further = inherited_checks(source.summary) if source else []
     return summary | verdict(
         levels, dim, request.theory(top["kappa"]), further=further, notes=notes
@@ -103,8 +104,8 @@ def _compare_and_draw(job: Job, entry: LevelEntry, columns: Columns) -> None:
         entry["compared_n"] = len(other["m"])
     user_names = [
         name
-        for name in user_observable_names(columns)
-        if entry["observables"][name]["value"] is not None
+        for name in without_array_entries(user_observable_names(columns))
+        if name in entry["observables"] and entry["observables"][name]["value"] is not None
     ]
     names = [*_IN_HISTOGRAMS, *user_names]
     job.draw(f"histograms-L{size}", plots.histograms, ensembles, names, of=entry)
@@ -120,7 +121,7 @@ def _analyze_sweep(job: Job, runs: Sequence[Run]) -> Summary:
     _write_tables(job, sweep.points, means)
     entry = sweep.summary["sweep"]
     job.draw("sweep", plots.curves, sweep.summary)
-    if "critical" in entry:
+    if "critical" in entry or "delta" in entry:
         job.draw("collapse", plots.collapse, sweep.summary)
     entry["input"] = Path(os.path.relpath(folder.resolve(), job.out.resolve())).as_posix()
     return sweep.summary

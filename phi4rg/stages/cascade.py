@@ -26,6 +26,5 @@ def run(job: Job) -> Summary:
     job.draw(
         "invariants", plots.invariants, {"cascade": levels}, job.settings.dim, components, of=top
     )
-    if "correlator" in top:
-        job.draw("correlator", plots.two_point, top, of=top)
+    job.draw_measurements(top)
     return summary

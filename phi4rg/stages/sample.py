@@ -19,6 +19,5 @@ def run(job: Job) -> Summary:
 
     (level,) = summary["levels"]
     job.draw("history", plots.history, columns[plan.top.L], of=level)
-    if "correlator" in level:
-        job.draw("correlator", plots.two_point, level, of=level)
+    job.draw_measurements(level)
     return summary

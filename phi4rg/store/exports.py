@@ -16,7 +16,14 @@ from typing import Any
 import numpy as np
 
 from phi4rg.lattice.conventions import MASS_COUPLINGS, stated_couplings
-from phi4rg.lattice.couplings import COMPONENTS, POTENTIAL, Couplings, action_formula, components_in
+from phi4rg.lattice.couplings import (
+    COMPONENTS,
+    MAGNETIZATION,
+    POTENTIAL,
+    Couplings,
+    action_formula,
+    components_in,
+)
 from phi4rg.lattice.fields import Shape, field_with
 from phi4rg.store.documents import FORMAT
 from phi4rg.store.files import atomic_write, write_text
@@ -52,6 +59,9 @@ def _export_metadata(
             metadata["lambda"] = value  # as the paper's authors call it
         elif name == "h" and convention:
             metadata["H"] = value
+        elif name == MAGNETIZATION:
+            if value is not None:
+                metadata["fixed_mean_of_Phi" if convention else f"fixed_{name}"] = value
         elif name == POTENTIAL:
             metadata[name] = json.dumps(value)
         else:

@@ -7,11 +7,13 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from phi4rg.analysis.precision import StoppingRule, notes_on_pointless_targets, precision_check
 from phi4rg.engine.block_records import PendingRecord, record_names
 from phi4rg.engine.blocks import Block, Columns, in_groups, padded_group
 from phi4rg.engine.levels import column_names, stream_levels
 from phi4rg.engine.plan import Plan
 from phi4rg.errors import UserError
+from phi4rg.lattice.array_entries import with_whole_arrays
 from phi4rg.lattice.fields import Fields
 from phi4rg.numerics import default_numerics
 from phi4rg.records import Summary
@@ -28,7 +30,8 @@ class Stream:
     Each batch is a `jax.Array` of shape (batch, L, ..., L, T), with a further last axis if the
     field has several components. With several devices it is split
     over them along its first axis. A loop that is left early can be taken up again. With
-    `units=mass` the fields are in the normalization of the mass convention.
+    `units=mass` the fields are in the normalization of the mass convention. With `precision` the
+    stream ends once its observables are known that well.
 
     Args:
         plan: what to draw. Use `phi4rg.stream` to make one from settings.
@@ -43,6 +46,8 @@ class Stream:
         self.plan = plan
         self.drawn = 0
         self._context = context
+        self._final_count = plan.top.n  # `precision` may lower it
+        self._count_at_last_word = 0  # that the user was told of the precision
         self._names = {
             level.L: record_names(
                 column_names(plan, level), level.shape, level.theory, plan.measure
@@ -53,12 +58,15 @@ class Stream:
         self._pending: collections.deque[tuple[int, PendingRecord]] = collections.deque()
         self._observed_count = 0  # of the blocks at all levels
         self._batches = self._checked_batches()
+        if plan.precision:
+            self._batches = self._until_precise(self._batches)
         self._latest_summary: tuple[int, Summary] | None = None
 
     def __repr__(self) -> str:
         top = self.plan.top
         shape = top.lattice.field_shape
-        return f"<{self.plan.stage} stream: {self.drawn} of {top.n} fields of shape {shape}>"
+        limit = f"at most {top.n}" if self.plan.precision else top.n
+        return f"<{self.plan.stage} stream: {self.drawn} of {limit} fields of shape {shape}>"
 
     def __iter__(self) -> "Stream":
         return self
@@ -67,7 +75,7 @@ class Stream:
         self._context.stopwatch.restart()  # the time between two batches is the user's
         with default_numerics(), fast_code(self._context.settings.fast):
             batch = next(self._batches, None)
-        if batch is None and self.drawn < self.plan.top.n:
+        if batch is None and self.drawn < self._final_count:
             raise UserError(
                 f"this stream stopped at an error after {self.drawn} fields, and cannot go on; "
                 "make a new one"
@@ -108,8 +116,39 @@ class Stream:
         self._fetch_records(keep=0)
         # With `cascade.n_at`, the lower levels of a finished stream have more fields than the top.
         count = levels[size].n if self.drawn == self.plan.top.n else self.drawn
+        return with_whole_arrays(self._first_rows(size, count))
+
+    def _first_rows(self, size: int, count: int) -> Columns:
         table = np.concatenate(self._tables[size])[:count]
         return dict(zip(self._names[size], table.T, strict=True))
+
+    def _until_precise(self, batches: Iterator[jax.Array]) -> Iterator[jax.Array]:
+        """Yield batches until the plan's `precision` is reached, and cut the last one there."""
+        top = self.plan.top
+        rule = StoppingRule(self.plan.precision, top.shape, top.n)
+        for batch in batches:
+            count = self.drawn + len(batch)
+            has_looked = count >= rule.next_look
+            if has_looked and (final := rule.final_count(self._first_rows(top.L, count))):
+                self._final_count = final
+                yield batch[: final - self.drawn]
+                self._tell_of_precision(rule.progress, is_final=True)
+                return
+            yield batch
+            if has_looked and count >= 2 * self._count_at_last_word:
+                self._tell_of_precision(rule.progress, is_final=False)
+
+    def _tell_of_precision(self, progress: str, *, is_final: bool) -> None:
+        """Show the progress. Also say at first if a target is pointless, and at last if missed."""
+        if not self._context.talks:
+            return
+        self._context.say(progress)
+        if self.plan.accuracy and not self._count_at_last_word:
+            self._context.say(*notes_on_pointless_targets(self.summary["precision"]))
+        if is_final:
+            reason = precision_check(self.summary["precision"], self.drawn)["reason"]
+            self._context.say(*[f"WARNING: {reason}"] if reason else [])
+        self._count_at_last_word = self.drawn
 
     def _checked_batches(self) -> Iterator[jax.Array]:
         """Yield each batch once its records have arrived, which refuses spoilt fields.

@@ -62,6 +62,9 @@ def outline_of(plan: Plan) -> Outline:
         outline["critical_mass"] = plan.critical_mass
     if plan.critical:
         outline["critical"] = list(plan.critical)
+    if plan.precision:
+        outline["precision"] = dict(plan.precision)
+        outline["largest_n"] = plan.top.n
     return outline
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phi4rg.analysis.estimates import observables_from_series, series
+from phi4rg.analysis.estimates import observables_of
 from phi4rg.analysis.means import Obs, estimate, mean_of, response
 from phi4rg.engine.blocks import Block, Columns, gather_columns
 from phi4rg.flow.upscaler import Model
@@ -112,7 +112,7 @@ def _root_shift(
 
     def observables(columns: Columns, ensemble: str) -> dict[str, Obs]:
         shape = shape_of(top_size, lattice.dim)
-        return observables_from_series(series(columns), shape, lambda x: mean_of(x, ensemble))
+        return observables_of(columns, shape, lambda x: mean_of(x, ensemble))
 
     ours, theirs = observables(top, "doubled"), observables(exact, "exact")
     root_shape = shape_of(root_size, lattice.dim)

@@ -59,7 +59,7 @@ def _trial_size(context: Context) -> int | None:
 
 
 def _measured(context: Context, doubling: Doubling, most_sweeps: int) -> Accuracy:
-    """Measure the accuracy in the level's theory, without any h, unless it is cached."""
+    """Measure the accuracy in the level's theory, `unpolarized`, unless it is cached."""
     request = context.request
     settings = context.settings
     ladder = doubling.ladder
@@ -78,7 +78,7 @@ def _measured(context: Context, doubling: Doubling, most_sweeps: int) -> Accurac
     context.say("Comparing the model's doublings with exact fields, for the systematic errors.")
     trials = Trials(
         jax.random.fold_in(key_of_seed(0), _TRIALS_DRAW),
-        doubling.lattice.theory.replace(kappa=ladder.kappa_critical, h=0.0),
+        doubling.lattice.theory.replace(kappa=ladder.kappa_critical).unpolarized(),
         settings.dim,
         ladder.cheapest(DEFAULT_ROOT[settings.dim])[1],
         size,

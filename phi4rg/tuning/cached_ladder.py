@@ -115,7 +115,7 @@ def _measured_running_ladder(
         with context.progress(_PROGRESS_LABEL, critical_lattices.TOTAL_PROGRESS) as bar:
             lattices, slowing = critical_lattices.lattices_to_match(
                 key_of_seed(_SHARED_SEED),
-                centre.theory(kappa=0, h=0),
+                centre.theory(kappa=0).unpolarized(),
                 settings.dim,
                 settings.matching.n,
                 bar.update,

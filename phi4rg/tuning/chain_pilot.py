@@ -26,6 +26,11 @@ _PILOT_DRAW = 1
 _FIRST_HYSTERESIS_DRAW = 16
 
 
+def pilot_devices(devices: Devices) -> Devices:
+    """Return up to two devices with a CPU's blocks, so that no pilot depends on the machine."""
+    return Devices(min(devices.count, 2), min(devices.block_sites, CPU_BLOCK_SITES))
+
+
 def pilot_chain_count(lattice: Lattice, devices: Devices) -> int:
     """Return the chains of a pilot: those of two devices, however many there are."""
     return 2 * chains_per_device(lattice, devices)
@@ -34,8 +39,9 @@ def pilot_chain_count(lattice: Lattice, devices: Devices) -> int:
 def _tau_search(chains: Chains, count: int) -> TauSearch:
     """Search on the slowest even observable. A small lattice can afford a more precise series."""
     is_small = chains.positions_per_call == POSITIONS_PER_CALL
+    longest_wave = "G_pmin" if chains.lattice.theory.holds_magnetization else "m2"
     return TauSearch(
-        observables=("m2", "action_density", "phi2"),
+        observables=(longest_wave, "action_density", "phi2"),
         lengths=lambda stride: (64, 256 if is_small and stride * count <= 128 else 128),
         resolved=3.0 if is_small else 2.0,
         longest_stride=1024,
@@ -59,11 +65,10 @@ def pilot_chains(
     if dt is not None and not needs_tau:
         return chain_plan(dt, None, True, burn_in, thin, length)
 
-    # A CPU's blocks everywhere, so that the result does not depend on the machine.
-    devices = Devices(devices.count, min(devices.block_sites, CPU_BLOCK_SITES))
+    devices = pilot_devices(devices)
     count = pilot_chain_count(lattice, devices)
     keys = configuration_keys(jax.random.fold_in(key, _PILOT_DRAW), lattice.size, np.arange(count))
-    chains = Chains(keys, lattice, devices.at_most(2))
+    chains = Chains(keys, lattice, devices)
     guess = dt or lattice.first_step_size
     chains.advance(guess / 2, 16, warm_up=16)
     dt = dt or adapted_step_size(chains, guess, acceptance, count)

@@ -107,7 +107,7 @@ def _with_rough_critical_lam(context: Context) -> Request:
 
     def measure() -> dict[str, Any]:
         context.say(f"Searching for the critical mass2 at quartic={settings.quartic}, once.")
-        scan = Scan(key_of_seed(0), request.theory(kappa=0, h=0), settings.dim, n=1)
+        scan = Scan(key_of_seed(0), request.theory(kappa=0).unpolarized(), settings.dim, n=1)
         kappa, _ = scan.bisect(lam_at)
         return {"lam": lam_at(kappa)}
 

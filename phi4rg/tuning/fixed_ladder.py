@@ -120,7 +120,7 @@ def find_ladder(
     Returns:
         The `Ladder`.
     """
-    theory = as_action(lam).replace(kappa=0.0, h=0)
+    theory = as_action(lam).replace(kappa=0.0).unpolarized()
     check_bounded(theory, dim)
     scan = Scan(key, theory, dim, n, tick)
     survey = scan.survey()

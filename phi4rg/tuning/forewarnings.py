@@ -40,6 +40,8 @@ def _some_roots(context: Context, plan: Plan) -> Columns:
 def _uncertain_kappa_warning(context: Context, plan: Plan, top: Lattice) -> str | None:
     """Foresee the verdict on the error that the roots' kappa will give chi."""
     (root,) = plan.levels
+    if root.theory.holds_magnetization:  # there is no chi
+        return None
     assert plan.ladder is not None
     doublings = count_doublings(root.L, top.size)
     errors = plan.ladder.root_errors(float(top.theory.kappa), doublings)
@@ -51,7 +53,7 @@ def _uncertain_kappa_warning(context: Context, plan: Plan, top: Lattice) -> str 
     kappa_conjugate = conjugate(roots, root.couplings, root.shape)
     log_chi_slope = np.mean(m2 * (kappa_conjugate - kappa_conjugate.mean())) / m2.mean()
     shift = abs(log_chi_slope) * kappa_error
-    n = context.request.count_at(top.size)
+    n = context.request.surely_drawn.count_at(top.size)
     if not is_too_large(shift, m2.std() / m2.mean() / math.sqrt(n)):
         return None
     comes_from_kappa_cr = is_critical or errors["kappa_critical"] > errors["ladder"]

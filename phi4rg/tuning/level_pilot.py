@@ -36,6 +36,7 @@ _SETTLING_SWEEPS = 8
 # The links of vectors forget a proposal through their directions, and the lengths take longer.
 _FEWEST_RELAXATION_TIMES_OF_VECTORS = 6
 _SWEEP_FACTOR_AT_FULL_DEPTH = 4
+_SWEEP_FACTOR_BELOW_THE_TOP = 2
 
 
 def pilot_field_count(volume: int) -> int:
@@ -65,16 +66,27 @@ def with_sweeps_for(plan: SweepPlan, accuracy: Accuracy, tolerance: float) -> Sw
     return _with_at_least(plan, 4 * round(needed / 4))
 
 
-def with_sweeps_for_vectors(plan: SweepPlan, depth: float) -> SweepPlan:
+def with_sweeps_for_vectors(plan: SweepPlan, depth: float, *, is_top: bool) -> SweepPlan:
     """Raise the sweeps of a level with several components, whose parents lie at this `depth`.
 
     Away from the critical point a fixed ladder misses the magnetization by some percent. But xi is
-    then short, and overrelaxation repairs that within a few times the usual sweeps.
+    then short, and overrelaxation repairs that within a few times the usual sweeps. On a small
+    lattice it also repairs some of the roots' corrections to scaling, where sweeps cost little.
     """
     assert plan.relaxation_time is not None
     critical = _multiple_of_four(_FEWEST_RELAXATION_TIMES_OF_VECTORS * plan.relaxation_time)
     factor = 1 + (_SWEEP_FACTOR_AT_FULL_DEPTH - 1) * depth
+    if not is_top:
+        factor = max(factor, _SWEEP_FACTOR_BELOW_THE_TOP)
     return _with_at_least(plan, 4 * round(factor * critical / 4))
+
+
+def with_sweeps_for_fixed_magnetization(plan: SweepPlan, *, is_top: bool) -> SweepPlan:
+    """Raise the sweeps below the last level, where they cost little.
+
+    Some of them go into taking back what the flow has added to m, the more so on a small lattice.
+    """
+    return plan if is_top else _with_at_least(plan, _SWEEP_FACTOR_BELOW_THE_TOP * plan.sweeps)
 
 
 def _with_at_least(plan: SweepPlan, sweeps: int) -> SweepPlan:

@@ -3,15 +3,21 @@
 import dataclasses
 from typing import Any
 
+from phi4rg.engine.blocks import FieldSource
 from phi4rg.engine.chains import ChainPlan
 from phi4rg.engine.plan import LevelPlan, Plan
 from phi4rg.engine.walkers import Lattice
+from phi4rg.errors import UserError
 from phi4rg.lattice.classical import may_be_first_order
+from phi4rg.lattice.fixed_magnetization import LARGEST_MAGNETIZATION_ERROR
+from phi4rg.lattice.theory import Action
+from phi4rg.samplers.restrained_sweeps import RestrainedSweeps
 from phi4rg.samplers.sampler import Sampler
 from phi4rg.settings.levels import choose_levels, choose_roots
 from phi4rg.tuning import cached_model, critical_point
 from phi4rg.tuning.cached_ladder import ladder_from_package
 from phi4rg.tuning.chain_pilot import chain_plan, hysteresis, pilot_chains
+from phi4rg.tuning.chemical_potential import without_strongly_polarized
 from phi4rg.tuning.context import Context
 from phi4rg.tuning.shipped_pilots import pilot_on_trajectory, shipped_pilot
 from phi4rg.tuning.step_size import DEFAULT_ACCEPTANCE
@@ -43,7 +49,7 @@ def _with_critical_point(context: Context, plan: Plan) -> Plan:
     request = context.request
     settings = context.settings
     critical = critical_point.critical_point_asked_for(context)
-    plan = dataclasses.replace(plan, critical=critical)
+    plan = dataclasses.replace(plan, critical=critical, precision=dict(settings.precision or {}))
     if settings.units == "mass":
         plan = dataclasses.replace(plan, field_scale=request.field_scale)
     if not (critical or plan.ladder):
@@ -70,9 +76,10 @@ def _plan_cascade(context: Context) -> Plan:
     settings = context.settings
     cached_model.announce_what_is_missing(context)
     ladder = critical_point.ladder(context)
-    sizes, rungs, theories, notes = choose_levels(
+    levels = choose_levels(
         request, critical_point.top_theory(context), ladder, choose_roots(request, ladder).size
     )
+    sizes, rungs, theories, notes = without_strongly_polarized(context, levels, ladder)
     root_ladder = ladder.ladders(len(sizes) - 1)[-1]
     root_sampler = choose_roots(request, root_ladder).sampler
     context.say(*notes)
@@ -81,6 +88,7 @@ def _plan_cascade(context: Context) -> Plan:
     root_lattice = context.lattice(sizes[0], theories[0], root_sampler)
     if "input" in request.inputs:
         roots = request.in_lattice_units(request.inputs["input"], root_lattice.theory)
+        _check_magnetization_of_roots(request["input"], roots, root_lattice.theory)
         root_level = LevelPlan(root_lattice, request.count_at(root_lattice.size))
     else:
         roots = None
@@ -101,11 +109,26 @@ def _plan_cascade(context: Context) -> Plan:
     if len(sizes) == 1:  # the correlation length is so short that the top level is sampled directly
         return plan
 
+    sampler = request.sampler
+    if settings.magnetization is not None and settings.sampler == "ddhmc":
+        sampler = RestrainedSweeps(sampler.name, sampler.dynamics, sampler.domain)
     lattices = [
-        context.lattice(size, theory, request.sampler)
+        context.lattice(size, theory, sampler)
         for size, theory in zip(sizes[1:], theories[1:], strict=True)
     ]
     return _with_doublings(context, plan, lattices)
+
+
+def _check_magnetization_of_roots(path: str, roots: FieldSource, theory: Action) -> None:
+    """Refuse given roots whose first field lacks the magnetization that is held fixed."""
+    if theory.magnetization is None:
+        return
+    m = roots.read(0, 1).mean(dtype=float)
+    if abs(m - theory.magnetization) > LARGEST_MAGNETIZATION_ERROR:
+        raise UserError(
+            f"input={path} has a root whose mean of phi is {m:.7g}, but this run needs "
+            f"{theory.magnetization:.7g} there; sample the roots with that magnetization"
+        )
 
 
 def _with_doublings(context: Context, plan: Plan, lattices: list[Lattice]) -> Plan:
@@ -132,9 +155,15 @@ def _with_doublings(context: Context, plan: Plan, lattices: list[Lattice]) -> Pl
     ]
     context.stopwatch.restart()
     are_shipped = all(doubling.is_shipped for doubling in doublings)
-    levels = plan_sweeps(
-        context, root, plan.roots, levels, plan.ladder, models_are_shipped=are_shipped
+    # Restrained sweeps are ordinary ones but for a few refused moves, and take their settings.
+    piloted = [_with_ordinary_sweeps(level) for level in levels]
+    sweep_plans = plan_sweeps(
+        context, root, plan.roots, piloted, plan.ladder, models_are_shipped=are_shipped
     )
+    levels = [
+        dataclasses.replace(level, rethermalization=sweep_plan)
+        for level, sweep_plan in zip(levels, sweep_plans, strict=True)
+    ]
 
     notes = []
     if levels[-1].accuracy:
@@ -152,6 +181,18 @@ def _with_doublings(context: Context, plan: Plan, lattices: list[Lattice]) -> Pl
         model_name=context.request["model"],
         notes=(*plan.notes, *notes),
     )
+
+
+def _with_ordinary_sweeps(level: LevelPlan) -> LevelPlan:
+    """Return a level of `RestrainedSweeps` without its restraint, and any other as it is."""
+    sampler = level.lattice.sampler
+    if not isinstance(sampler, RestrainedSweeps):
+        return level
+    ordinary = Sampler(sampler.name, sampler.dynamics, sampler.domain)
+    lattice = dataclasses.replace(
+        level.lattice, theory=level.theory.unpolarized(), sampler=ordinary
+    )
+    return dataclasses.replace(level, lattice=lattice)
 
 
 def _notes_on_errors(top: LevelPlan) -> list[str]:
@@ -203,8 +244,8 @@ def _plan_chains(
         )
         return hysteresis(context.key, lattice, chains, context.devices)
 
-    gap = (
-        context.decide("hysteresis", compare_starts) if may_be_first_order(lattice.theory) else None
-    )
+    # The other starts are constant fields, which a fixed magnetization would make all the same.
+    has_phases = not lattice.theory.holds_magnetization and may_be_first_order(lattice.theory)
+    gap = context.decide("hysteresis", compare_starts) if has_phases else None
     context.stopwatch.lap(lattice.size)
     return LevelPlan(lattice, context.request.count_at(lattice.size), chains, hysteresis=gap)

@@ -127,7 +127,8 @@ def _measured(
 
     def measure() -> dict[str, Any]:
         key = jax.random.fold_in(key_of_seed(0), _REFINEMENT_DRAW)
-        scan = Scan(jax.random.fold_in(key, n), request.theory(kappa=0, h=0), ladder.dim, n)
+        theory = request.theory(kappa=0).unpolarized()
+        scan = Scan(jax.random.fold_in(key, n), theory, ladder.dim, n)
         finite_size = ladder.finite_size(size)
         guess = ladder.kappa_critical + (finite_size.shift if finite_size else 0)
         cost, sampler = ladder.cheapest(size)

@@ -27,6 +27,7 @@ from phi4rg.tuning.level_pilot import (
     pilot_level,
     usual_sweeps,
     with_sweeps_for,
+    with_sweeps_for_fixed_magnetization,
     with_sweeps_for_vectors,
     with_zero_mode_sweeps,
 )
@@ -45,8 +46,8 @@ def plan_sweeps(
     ladder: Ladder,
     *,
     models_are_shipped: bool,
-) -> list[LevelPlan]:
-    """Give each upscaled level its `rethermalization`.
+) -> list[SweepPlan]:
+    """Return the `rethermalization` of each upscaled level.
 
     Args:
         context: that of the run.
@@ -71,15 +72,15 @@ def plan_sweeps(
             if level.accuracy and cascade.sweeps is None:
                 plan = with_sweeps_for(plan, level.accuracy, cascade.tolerance)
             if context.settings.components > 1 and cascade.sweeps is None:
-                plan = with_sweeps_for_vectors(plan, ladder.depth(below.theory))
+                depth = ladder.depth(below.theory)
+                plan = with_sweeps_for_vectors(plan, depth, is_top=level is levels[-1])
+            if context.settings.magnetization is not None and cascade.sweeps is None:
+                plan = with_sweeps_for_fixed_magnetization(plan, is_top=level is levels[-1])
             by_size[level.L] = plan._asdict()
         return by_size
 
     by_size = context.decide("pilots", choose)
-    return [
-        dataclasses.replace(level, rethermalization=SweepPlan(**by_size[str(level.L)]))
-        for level in levels
-    ]
+    return [SweepPlan(**by_size[str(level.L)]) for level in levels]
 
 
 def _model_of(level: LevelPlan) -> Model:

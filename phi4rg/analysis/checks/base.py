@@ -77,6 +77,11 @@ class Level:
         )
 
     @property
+    def longest_wave(self) -> str:
+        """The observable that holds the power of the longest wave which is free to move."""
+        return "G_pmin" if self.theory.holds_magnetization else "chi"
+
+    @property
     def kappa_conjugate(self) -> np.ndarray:
         """-dS/dkappa of each field, of shape (n,)."""
         return conjugate(self.columns, self.theory.couplings, self.shape)

@@ -64,8 +64,7 @@ def _judged(level: Level, errors: Mapping[str, float]) -> list[_Judged]:
     estimates: Any = level.entry["observables"] | spectra
     judged = []
     for name in (*JUDGED_OBSERVABLES, *spectra):
-        value = abs(estimates[name]["value"] or 0)
-        if name in errors and value:
+        if name in errors and (value := abs(estimates[name]["value"] or 0)):
             judged.append(_Judged(name, errors[name] / value, estimates[name]["error"] / value))
     return judged
 
@@ -122,11 +121,16 @@ def _is_critical_sample(level: Level) -> bool:
     return is_last and "kappa_cr_effect" in level.entry and "systematics" not in level.entry
 
 
+def _effect_of_kappa_cr(level: Level) -> float:
+    """Return the relative change of the `longest_wave` when kappa moves by its error."""
+    value = level.entry["observables"][level.longest_wave]["value"] or math.inf
+    return level.entry["kappa_cr_effect"].get(level.longest_wave, 0) / value
+
+
 def _distance_from_critical(level: Level) -> str:
     """Say how far from critical the error of kappa_cr may leave an exactly sampled lattice."""
-    chi = level.entry["observables"]["chi"]["value"] or math.inf
-    shift = level.entry["kappa_cr_effect"].get("chi", 0) / chi
-    text = f"the error of kappa_cr may leave chi {percent(shift)} from its critical value"
+    shift = percent(_effect_of_kappa_cr(level))
+    text = f"the error of kappa_cr may leave {level.longest_wave} {shift} from its critical value"
     if not level.has_universal_invariants:
         return text
     return (
@@ -165,13 +169,13 @@ def _note_on_kappa_cr(top: Level) -> str | None:
     if _is_critical_sample(top):
         was_warned = _first_too_large(top, effects)
         return None if was_warned else f"At L={top.size} {_distance_from_critical(top)}.{cost}"
-    shift = effects["chi"] / (top.entry["observables"]["chi"]["value"] or math.inf)
+    shift = _effect_of_kappa_cr(top)
     if shift < MAX_HARMLESS_RELATIVE_ERROR:
         return None
     return (
         "These fields are as critical as their roots. The printed critical point is only their "
-        f"label: exact fields at that very number could differ by {percent(shift)} in chi. That "
-        f"error belongs to the label, and not to this ensemble.{cost}"
+        f"label: exact fields at that very number could differ by {percent(shift)} in "
+        f"{top.longest_wave}. That error belongs to the label, and not to this ensemble.{cost}"
     )
 
 
@@ -198,13 +202,13 @@ def _note_on_resolution(top: Level) -> str | None:
 
 
 def _note_on_dominant_error(top: Level) -> str | None:
-    """Say so if the systematic error of chi is so large that more fields would not help."""
-    chi = top.entry["observables"]["chi"]
-    if not (chi["error"] and (chi.get("systematic") or 0) > chi["error"]):
+    """Say so if the longest wave has so large a systematic error that more fields cannot help."""
+    power = top.entry["observables"][top.longest_wave]
+    if not (power["error"] and (power.get("systematic") or 0) > power["error"]):
         return None
     return (
-        f"At L={top.size} the systematic error of chi exceeds the statistical one: a larger n "
-        "would gain little."
+        f"At L={top.size} the systematic error of {top.longest_wave} exceeds the statistical one: "
+        "a larger n would gain little."
     )
 
 

@@ -9,6 +9,9 @@ import numpy as np
 
 from phi4rg.analysis.checks.base import PASSED, Level, Outcome, check, failed, fails_if, skipped
 from phi4rg.analysis.means import FEWEST_SAMPLES
+from phi4rg.lattice.array_entries import arrays_among, with_whole_arrays, without_array_entries
+from phi4rg.lattice.fixed_magnetization import LARGEST_MAGNETIZATION_ERROR, MAGNETIZATION_ERROR
+from phi4rg.lattice.local_operators import is_operator_column, operators_among
 from phi4rg.lattice.measure import measured_names, sd_phi_variance, user_observable_names
 
 # What a field is recognized by. No symmetry of the lattice, nor phi -> -phi, changes any of them.
@@ -95,13 +98,57 @@ def no_field_stands_out(level: Level) -> Outcome:
     )
 
 
+def _has_constant_m(level: Level) -> bool:
+    """Whether all the fields have one m, although they differ otherwise."""
+    differ = np.ptp(level.columns["phi2"]) > ROUNDING * level.columns["phi2"].max()
+    spread_of_free_m = 1 / math.sqrt(math.prod(level.shape))
+    is_constant = np.ptp(level.columns["m"]) < SAME_FIELD_SCATTER * spread_of_free_m + ROUNDING
+    return bool(level.n >= FEWEST_SAMPLES and differ and is_constant)
+
+
+@check(
+    "fixed magnetization",
+    at=lambda level: level.theory.holds_magnetization or _has_constant_m(level),
+)
+def magnetization_is_as_stated(level: Level) -> Outcome:
+    """Every field has the m that is held fixed, and fields that share one m say so."""
+    m = float(np.mean(level.columns["m"], dtype=float))
+    if not level.theory.holds_magnetization:
+        return failed(
+            f"all the fields have m = {m:.5f}, so chi, U4 and xi mean nothing; if it was held "
+            "fixed, give magnetization="
+        )
+    missed = np.abs(level.columns[MAGNETIZATION_ERROR]).max()
+    return fails_if(
+        missed > LARGEST_MAGNETIZATION_ERROR,
+        f"the fields have a mean of phi of {m:.5f}, and miss the {level.theory.magnetization:.5f} "
+        f"that is held fixed by up to {missed:.2g}; check magnetization, and its units",
+    )
+
+
+def _results_of_measure(level: Level) -> dict[str, np.ndarray]:
+    """Return each number, array and operator of the user's, as an array (n, values)."""
+    names = user_observable_names(level.columns)
+    columns = with_whole_arrays({name: level.columns[name] for name in names})
+    whole_names = dict.fromkeys([*without_array_entries(names), *arrays_among(names)])
+    results = {
+        name: columns[name].reshape(level.n, -1)
+        for name in whole_names
+        if not is_operator_column(name)
+    }
+    for operator in operators_among(names):
+        its_columns = [columns[name] for name in names if name.startswith(f"{operator}/")]
+        results[f"the operator {operator}"] = np.stack(its_columns, 1)
+    return results
+
+
 @check("values of measure", at=lambda level: user_observable_names(level.columns))
 def user_observables_fit_float32(level: Level) -> Outcome:
     """The user's observables are finite on every field, and have not underflowed."""
     not_finite = []
     too_small = []
-    for name in user_observable_names(level.columns):
-        magnitudes = np.abs(level.columns[name])
+    for name, values in _results_of_measure(level).items():
+        magnitudes = np.abs(values).max(1)
         if count := np.count_nonzero(~np.isfinite(magnitudes)):
             not_finite.append(f"{name} on {count} fields")
         elif magnitudes.max() < SMALLEST_USABLE_VALUE:

@@ -15,7 +15,7 @@ from phi4rg.analysis.checks.base import (
     vanish,
 )
 from phi4rg.analysis.checks.budget import is_too_large
-from phi4rg.analysis.estimates import observables_from_series, series
+from phi4rg.analysis.estimates import observables_of
 from phi4rg.analysis.means import UNCORRELATED_TAU_INT, estimate, response
 from phi4rg.analysis.systematics import (
     chi_drift,
@@ -39,6 +39,10 @@ MAX_LINEAR_LOG_WEIGHT_SPREAD = 0.2
 # A drift of chi counts as real once it is this many of its own errors.
 SIGNIFICANT_DRIFT_PULL = 4
 
+_SKIPPED_AT_FIXED_M = skipped(
+    "a fixed magnetization has no chi, U4 or xi; cascade.cluster_sweeps=50 tests the longest waves"
+)
+
 
 @check("change under cluster updates", at=lambda level: level.upscaled)
 def unchanged_by_cluster_updates(level: Level) -> Outcome:
@@ -49,6 +53,7 @@ def unchanged_by_cluster_updates(level: Level) -> Outcome:
     changes = {
         f"the change of {name} under cluster updates": cluster["change"][name]
         for name in CLUSTER_TESTED_OBSERVABLES
+        if name in cluster["change"]
     }
     # Squared amplitudes are skewed, which fattens the tails of a small sample's pull.
     effective_n = cluster["n"] // 2
@@ -82,7 +87,7 @@ def _expected_at_critical_xi(level: Level) -> dict[str, Estimate] | None:
 def _distances_from_critical_values(level: Level, expected: Any) -> dict[str, Estimate]:
     """Move U4 and xi / L to the expected kappa, to first order, and subtract their values there."""
     kappa_conjugate = level.kappa_conjugate
-    observables = observables_from_series(series(level.columns), level.shape)
+    observables = observables_of(level.columns, level.shape)
     # Sweeps repair about half of the roots' corrections to scaling, so an exact lattice has twice.
     root_shift = math.hypot(*level.accuracy.root_shift) if level.accuracy else 0
     kappa_error = 2 * root_shift * kappa_unit_of_size(kappa_conjugate, level.shape)
@@ -112,6 +117,8 @@ def _distances_from_critical_values(level: Level, expected: Any) -> dict[str, Es
 @check(lambda level: f"{level.universality.name} invariants", at=_tests_invariants)
 def invariants_are_universal(level: Level) -> Outcome:
     """Reweighted to the critical point, the level has the U4 and xi / L that its ladder expects."""
+    if level.theory.holds_magnetization:
+        return _SKIPPED_AT_FIXED_M
     if not level.has_universal_invariants:
         return skipped("they are known only for T = L, without h")
     if level.n < MIN_CASCADES_FOR_INVARIANTS:
@@ -153,6 +160,8 @@ def roots_are_large_enough(top: Level) -> Outcome:
 @check("scaling of chi", at=_is_above_roots)
 def chi_scales(level: Level) -> Outcome:
     """chi has not drifted from critical scaling by much more than its statistical error."""
+    if level.theory.holds_magnetization:
+        return _SKIPPED_AT_FIXED_M
     smaller = [x for x in level.levels if x.size < level.size]
     references = [x for x in smaller if math.prod(x.shape) >= MIN_SITES_FOR_SCALING]
     if not references or level.n < MIN_CASCADES_FOR_SCALING:

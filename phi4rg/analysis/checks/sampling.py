@@ -102,7 +102,7 @@ def _autocorrelation(level: Level) -> _Autocorrelation | None:
         return _Autocorrelation(is_significant, tau) if tau else None
 
     samples = series(level.columns)
-    for name in ("m2", "action_density"):
+    for name in ("m2" if "m2" in samples else "G_pmin", "action_density"):
         if _successive_samples_correlate(samples[name]):
             is_significant = True
             tau = max(tau, level.entry["observables"][name].get("tau_int") or 0)

@@ -1,12 +1,14 @@
 """Figures. Each function returns a Matplotlib `Figure`, and none touches pyplot's state.
 
-`tower`, `invariants`, `two_point`, `histograms`, `history` and `learning_curve` show one run.
-`sweep`, `curves` and `collapse` show a parameter sweep. The rest are parts for further figures.
+`tower`, `invariants`, `two_point`, `arrays`, `histograms`, `history` and `learning_curve` show one
+run. `sweep`, `curves` and `collapse` show a parameter sweep. The rest are parts for further
+figures.
 """
 
 from phi4rg.analysis.plots.drawing import draw_estimates, draw_histograms, panels, size_axis
 from phi4rg.analysis.plots.labels import LABELS, title
 from phi4rg.analysis.plots.runs import (
+    arrays,
     histograms,
     history,
     invariants,
@@ -18,6 +20,7 @@ from phi4rg.analysis.plots.sweeps import collapse, curves, sweep
 
 __all__ = [
     "LABELS",
+    "arrays",
     "collapse",
     "curves",
     "draw_estimates",

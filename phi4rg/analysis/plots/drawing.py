@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 # Any record of summary.json: a summary, a level or an estimate.
 Entry = Mapping[str, Any]
 
+NO_ESTIMATE = {"value": None, "error": None}  # of an observable that a level lacks
 HISTOGRAM_BINS = 40
 WARNING_COLOR = "#c62828"  # red
 
@@ -50,10 +51,13 @@ def _values_and_errors(results: Sequence[Entry]) -> tuple[np.ndarray, np.ndarray
     return values, errors
 
 
-def draw_estimates(axes: Any, x: Any, results: Sequence[Entry], **style: Any) -> None:
-    """Draw estimates at the positions `x` as points with error bars, if they have a value."""
+def draw_estimates(
+    axes: Any, x: Any, results: Sequence[Entry], scale: Any = 1, **style: Any
+) -> None:
+    """Draw estimates, multiplied by `scale`, as points with error bars, if they have a value."""
     values, errors = _values_and_errors(results)
-    axes.errorbar(x, values, np.nan_to_num(errors), capsize=2, markersize=4, **style)
+    errors = np.abs(scale) * np.nan_to_num(errors)
+    axes.errorbar(x, scale * values, errors, capsize=2, markersize=4, **style)
 
 
 def draw_band(

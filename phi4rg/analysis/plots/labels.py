@@ -16,6 +16,11 @@ LABELS = {
     "abs_m": "$|m|$",
     "m2": "$m^2$",
     "m4": "$m^4$",
+    "chi_connected": r"$\chi_\mathrm{connected}$",
+    "chi_transverse": r"$\chi_\mathrm{transverse}$",
+    "xi_connected": r"$\xi_\mathrm{connected}$",
+    "chemical_potential": r"$\mu$",
+    "specific_heat": "specific heat",
     "G_pmin": r"$G(p_\mathrm{min})$",
     "kurtosis": r"$\phi^4/(\phi^2)^2$",
     **{f"phi{power}": rf"$\phi^{power}$" for power in (2, 4, 6)},
@@ -27,6 +32,7 @@ COUPLING_SYMBOLS = {
     "lam": r"\lambda",
     "lam6": r"\lambda_6",
     "h": "h",
+    "magnetization": "m",
     "components": "N",
 }
 

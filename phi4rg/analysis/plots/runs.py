@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from phi4rg.analysis.compare import distributions
-from phi4rg.analysis.correlators import mass_name
-from phi4rg.analysis.means import Columns
+from phi4rg.analysis.correlators import channel_entries, mass_name
+from phi4rg.analysis.means import Columns, estimate
 from phi4rg.analysis.numbers import with_error
 from phi4rg.analysis.plots.drawing import (
+    NO_ESTIMATE,
     Entry,
     draw_band,
     draw_estimates,
@@ -22,8 +23,13 @@ from phi4rg.analysis.plots.drawing import (
     use_plain_log_ticks,
 )
 from phi4rg.analysis.plots.labels import LABELS, observable_label
+from phi4rg.analysis.regimes import SYMMETRIC, regime_of
+from phi4rg.analysis.summaries import array_estimates
 from phi4rg.analysis.tables import has_mass
 from phi4rg.errors import UserError
+from phi4rg.lattice.array_entries import arrays_among
+from phi4rg.lattice.couplings import MAGNETIZATION
+from phi4rg.lattice.measure import holds_m, is_in_a_field
 from phi4rg.lattice.slices import CHANNELS
 from phi4rg.rg.universality import UniversalityClass, class_of_couplings
 
@@ -101,6 +107,9 @@ def _is_near_critical(levels: Sequence[Entry], universality: UniversalityClass) 
 def invariants(sets: Mapping[str, Sequence[Entry]], dim: int = 2, components: int = 1) -> Figure:
     """Plot U4 and xi / L against L. At the critical point neither depends on L.
 
+    In a field and in the broken phase it plots the magnetization and the connected susceptibility
+    instead, and at a fixed magnetization the chemical potential and `G_pmin`.
+
     Args:
         sets: for each label of the legend, a list of levels such as `run.summary["levels"]`.
         dim: the number of lattice dimensions.
@@ -112,8 +121,12 @@ def invariants(sets: Mapping[str, Sequence[Entry]], dim: int = 2, components: in
     universality = class_of_couplings(dim, {"components": components})
     all_sizes = sorted({level["L"] for levels in sets.values() for level in levels})
 
+    regime = regime_of({"levels": next(iter(sets.values())), "dim": dim, "components": components})
+    if regime is not SYMMETRIC:
+        universality = None
+
     figure, axes = panels(1, 2, (4.8, 3.4))
-    for panel, name in zip(axes, ("U4", "xi_over_L"), strict=True):
+    for panel, name in zip(axes, regime.against_size, strict=True):
         if universality and any(_is_near_critical(x, universality) for x in sets.values()):
             line_label = f"critical {universality.name}"
             panel.axhline(
@@ -122,7 +135,7 @@ def invariants(sets: Mapping[str, Sequence[Entry]], dim: int = 2, components: in
         for index, (label, levels) in enumerate(sets.items()):
             offset = SIZE_OFFSET_FACTOR ** (index - (len(sets) - 1) / 2)
             x = [level["L"] * offset for level in levels]
-            results = [level["observables"][name] for level in levels]
+            results = [level["observables"].get(name, NO_ESTIMATE) for level in levels]
             draw_estimates(panel, x, results, fmt=MARKERS[index % len(MARKERS)], label=label)
         size_axis(panel, all_sizes)
         panel.set_ylabel(LABELS[name])
@@ -190,25 +203,44 @@ def two_point(level: Entry) -> Figure:
 
     Returns:
         A figure of three panels. A band in the second shows the fitted mass over its window.
-        With several components in a field it has a row of them for each channel.
+        With several components in a field it has a row of them for each channel. Each of your
+        operators has a further row.
     """
     if "correlator" not in level:
         raise UserError("this level has no correlator; measure its fields with stage=analyze")
-    rows: dict[str, Entry] = {
-        channel: {
-            **level,
-            **level[channel],
-            "observables": {"mass": level["observables"][mass_name(channel)]},
-        }
-        for channel in CHANNELS
-        if channel in level
-    }
-    figure, axes = panels(len(rows) or 1, 3, (4.0, 3.5))
-    for row, (title, entry) in enumerate((rows or {"": level}).items()):
+    rows: dict[str, Entry] = {} if CHANNELS[0] in level else {"": level}
+    for channel, entries in channel_entries(level).items():
+        mass = level["observables"][mass_name(channel)]
+        rows[channel] = {**level, **entries, "observables": {"mass": mass}}
+    figure, axes = panels(len(rows), 3, (4.0, 3.5))
+    for row, (title, entry) in enumerate(rows.items()):
         _draw_correlator(axes[3 * row], entry)
         _draw_effective_mass(axes[3 * row + 1], entry)
+        axes[3 * row + 1].set_visible(MAGNETIZATION not in level)  # which leaves no mass
         _draw_propagator(axes[3 * row + 2], entry)
-        axes[3 * row].set_title(title)
+        axes[3 * row].set_title(title.replace("$", r"\$"))
+    return figure
+
+
+def arrays(level: Entry) -> Figure:
+    """Plot each array of your `measure` against the index of its entries, with their errors.
+
+    Args:
+        level: a level of a summary, such as `run.levels[32]`.
+
+    Returns:
+        A figure with a panel for each array. One with several axes is flattened.
+    """
+    names = list(arrays_among(level["observables"]))
+    if not names:
+        raise UserError("this level has no arrays; return one from measure=")
+    figure, axes = panels(len(names), 1, (6.0, 3.0))
+    for panel, name in zip(axes, names, strict=True):
+        estimates = array_estimates(level, name)
+        values = estimates["value"].ravel()
+        errors = np.nan_to_num(estimates["error"].ravel())
+        panel.errorbar(np.arange(len(values)), values, errors, fmt="o", markersize=3, linewidth=1)
+        panel.set(xlabel="index", ylabel=observable_label(name))
     return figure
 
 
@@ -222,9 +254,10 @@ def histograms(sets: Mapping[str, Columns], names: Sequence[str]) -> Figure:
     Returns:
         A figure with a panel for each name.
     """
+    ensembles = {label: distributions(columns) for label, columns in sets.items()}
+    names = [name for name in names if any(name in samples for samples in ensembles.values())]
     column_count = 3 if len(names) <= 9 else 5
     figure, axes = panels(math.ceil(len(names) / column_count), column_count, (3.0, 2.3))
-    ensembles = {label: distributions(columns) for label, columns in sets.items()}
     for panel, name in zip(axes, names, strict=False):
         finite_samples = {}
         for label, samples in ensembles.items():
@@ -241,6 +274,8 @@ def histograms(sets: Mapping[str, Columns], names: Sequence[str]) -> Figure:
 def history(columns: Columns) -> Figure:
     """Plot m and the action density along the start of a chain.
 
+    In a field a line marks <m>. At a fixed magnetization `G_pmin` takes the place of m.
+
     Args:
         columns: an ensemble's measurements by name, each of shape (n,).
 
@@ -248,7 +283,13 @@ def history(columns: Columns) -> Figure:
         A figure of two panels.
     """
     figure, axes = panels(2, 1, (8.0, 2.2))
-    for panel, name in zip(axes, ("m", "action_density"), strict=True):
+    if is_in_a_field(columns):
+        mean = estimate(columns["m"])
+        label = rf"$\langle m \rangle$ = {with_error(mean)}"
+        axes[0].axhline(mean["value"], color="C1", label=label, zorder=3)
+        axes[0].legend(fontsize="small")
+    longest_wave = "G_pmin" if holds_m(columns) else "m"
+    for panel, name in zip(axes, (longest_wave, "action_density"), strict=True):
         panel.plot(columns[name][:HISTORY_LENGTH], ".", markersize=2)
         panel.set_ylabel(LABELS[name])
     axes[-1].set_xlabel("configuration")

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from phi4rg.analysis.curves import CURVE_OBSERVABLES
 from phi4rg.analysis.numbers import with_error
 from phi4rg.analysis.plots.drawing import (
+    NO_ESTIMATE,
     Entry,
     draw_band,
     draw_estimates,
@@ -18,14 +18,15 @@ from phi4rg.analysis.plots.drawing import (
     use_plain_log_ticks,
 )
 from phi4rg.analysis.plots.labels import LABELS, coupling_symbol, title
-from phi4rg.analysis.tables import couplings_as_given, sweep_axis
+from phi4rg.analysis.regimes import Regime, regime_of
+from phi4rg.analysis.tables import couplings_as_given, couplings_of_point, sweep_axis
 from phi4rg.errors import UserError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # These grow by orders of magnitude across the transition.
-LOGARITHMIC_OBSERVABLES = ("xi_over_L", "chi")
+LOGARITHMIC_OBSERVABLES = ("xi_over_L", "chi", "chi_connected", "chi_transverse")
 COLLAPSED_OBSERVABLES = ("U4", "xi_over_L", "chi")
 
 
@@ -38,6 +39,8 @@ def _sweep_title(summary: Entry) -> str:
     if "critical" in entry:
         parts.append(rf"${{{coupling_symbol(axis)}}}_c={with_error(entry['critical'])}$")
         parts.append(rf"$\nu={with_error(entry['nu'])}$")
+    if "delta" in entry:
+        parts.append(rf"$\delta={with_error(entry['delta'])}$")
     return ", ".join(parts)
 
 
@@ -48,18 +51,19 @@ def _draw_each_size(
     band_of_size = {band["L"]: band for band in bands}
     for index, size in enumerate(sorted({point["L"] for point in points})):
         color = f"C{index}"
-        band = band_of_size.get(size)
+        band = band_of_size.get(size, {"observables": {}})
+        has_band = name in band["observables"]
         points_of_size = [point for point in points if point["L"] == size]
         points_of_size.sort(key=lambda point: point[axis])
         draw_estimates(
             panel,
             [point[axis] for point in points_of_size],
-            [point["observables"][name] for point in points_of_size],
-            fmt="o" if band else "o-",
+            [point["observables"].get(name, NO_ESTIMATE) for point in points_of_size],
+            fmt="o" if has_band else "o-",
             label=f"$L={size}$",
             color=color,
         )
-        if band:
+        if has_band:
             draw_band(panel, band["at"], band["observables"][name], color)
 
 
@@ -69,6 +73,7 @@ def sweep(
     bands: Sequence[Entry] = (),
     axis: str = "kappa",
     critical: float | None = None,
+    regime: Regime | None = None,
 ) -> Figure:
     """Plot six observables against a coupling, with a curve for each size.
 
@@ -82,12 +87,19 @@ def sweep(
         axis: the name of the swept coupling.
         critical: the critical coupling, which a dotted line marks. Without it, the line marks the
             last crossing.
+        regime: which observables to show. By default that follows from the points.
 
     Returns:
-        A figure of U4, xi / L, chi, |m|, phi^2 and the action density.
+        A figure of U4, xi / L, chi, |m|, phi^2 and the action density. In a field and in the broken
+        phase it has the connected observables instead, and at a fixed magnetization the chemical
+        potential.
     """
+    regime = regime or regime_of({"levels": points, "sweep": None})
+    names = [name for name in regime.curves if any(name in x["observables"] for x in points)]
     figure, axes = panels(2, 3)
-    for panel, name in zip(axes, CURVE_OBSERVABLES, strict=True):
+    for unused_panel in axes[len(names) :]:
+        unused_panel.set_axis_off()
+    for panel, name in zip(axes, names, strict=False):
         _draw_each_size(panel, name, points, bands, axis)
         if critical is not None:
             label = f"${{{coupling_symbol(axis)}}}_c$"
@@ -116,8 +128,38 @@ def curves(summary: Entry) -> Figure:
     entry = summary["sweep"]
     critical = entry["critical"]["value"] if "critical" in entry else None
     bands = entry.get("curves", ())
-    figure = sweep(entry["points"], entry["crossings"], bands, sweep_axis(entry), critical)
+    axis = sweep_axis(entry)
+    figure = sweep(entry["points"], entry["crossings"], bands, axis, critical, regime_of(summary))
     figure.suptitle(_sweep_title(summary))
+    mark_warnings(figure, summary["warnings"])
+    return figure
+
+
+def _collapse_in_a_field(summary: Entry) -> Figure:
+    """Plot m and the connected susceptibility against h L^y, with y = dim delta / (delta + 1)."""
+    entry = summary["sweep"]
+    dim = summary["dim"]
+    field_dimension = dim / (entry["delta"]["value"] + 1)
+    scalings = {
+        "m": (field_dimension, r"$m\,L^{\Delta}$"),
+        "chi_connected": (2 * field_dimension - dim, r"$\chi_\mathrm{connected}\,L^{2\Delta-d}$"),
+    }
+    figure, axes = panels(1, 2, (4.8, 3.6))
+    for panel, (name, (power, label)) in zip(axes, scalings.items(), strict=True):
+        for size in sorted({point["L"] for point in entry["points"]}):
+            points = [point for point in entry["points"] if point["L"] == size and point["h"]]
+            fields = np.array([couplings_of_point(summary, point)["h"] for point in points])
+            estimates = [point["observables"].get(name, NO_ESTIMATE) for point in points]
+            scale = float(size) ** power * (np.sign(fields) if name == "m" else 1)
+            x = np.abs(fields) * float(size) ** (dim - field_dimension)
+            draw_estimates(panel, x, estimates, scale, fmt="o", label=f"$L={size}$")
+        panel.set(xscale="log", xlabel=r"$h\,L^{d-\Delta}$", ylabel=label)
+        use_plain_log_ticks(panel.xaxis)
+        if name in LOGARITHMIC_OBSERVABLES:
+            panel.set_yscale("log")
+            use_plain_log_ticks(panel.yaxis)
+    axes[0].legend(fontsize="small")
+    figure.suptitle(rf"{_sweep_title(summary)}, $\Delta=d/(\delta+1)$")
     mark_warnings(figure, summary["warnings"])
     return figure
 
@@ -126,15 +168,18 @@ def collapse(summary: Entry) -> Figure:
     """Plot a sweep's curves against the scaling variable (g - g_c) L^(1/nu) of its coupling g.
 
     The critical point and the exponents are those that the sweep measured. If they are right, the
-    curves of all sizes coincide.
+    curves of all sizes coincide. A sweep over h is plotted against h L^(dim - Delta), with the
+    Delta = dim / (delta + 1) that it measured.
 
     Args:
-        summary: that of a sweep which found a critical point.
+        summary: that of a sweep which found a critical point, or delta.
 
     Returns:
-        A figure of U4, xi / L and chi L^(-gamma/nu).
+        A figure of U4, xi / L and chi L^(-gamma/nu); or of the rescaled m and connected chi.
     """
     entry = summary["sweep"]
+    if "delta" in entry:
+        return _collapse_in_a_field(summary)
     if "critical" not in entry:
         raise UserError("this sweep has no critical point to collapse around; see its notes")
     critical = entry["critical"]["value"]

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phi4rg.errors import UserError
-from phi4rg.lattice.couplings import COMPONENTS, COUPLING_NAMES, POTENTIAL
+from phi4rg.lattice.couplings import COMPONENTS, COUPLING_NAMES, MAGNETIZATION, POTENTIAL
 from phi4rg.store.foreign.written_numbers import parse_number
 
 # Our exports spell out their action under this name. It is among a file's scalars, with the value
@@ -24,7 +24,8 @@ from phi4rg.store.foreign.written_numbers import parse_number
 ACTION_FORMULA = "action"
 _START_OF_OUR_FORMULA = "S = -2 kappa sum_"
 
-_OUR_NAMES = (*COUPLING_NAMES, "L", "T", "dim", ACTION_FORMULA)
+# Other codes store a measured `magnetization`, so a file has to spell out that it is fixed.
+_OUR_NAMES = {*COUPLING_NAMES, "L", "T", "dim", ACTION_FORMULA} - {MAGNETIZATION}
 # A single letter must match exactly, since l, t or H mean other things than L, T and h.
 _ONE_LETTER_NAMES = {name for name in _OUR_NAMES if len(name) == 1}
 # Even then it may be a history (h) or a temperature (T). So where such an entry is not one number,
@@ -34,6 +35,7 @@ _DOUBTFUL_NAMES = _ONE_LETTER_NAMES - {"L"} | {COMPONENTS}
 _SPELLINGS = {name.casefold(): name for name in _OUR_NAMES if len(name) > 1} | {
     "\N{GREEK SMALL LETTER KAPPA}": "kappa",
     "\N{GREEK SMALL LETTER LAMDA}": "lam",
+    f"fixed_{MAGNETIZATION}": MAGNETIZATION,
     "lambda": "lam",
     # Python reserves the word `lambda`, so codes misspell it on purpose.
     "lambda_": "lam",
