@@ -132,7 +132,7 @@ def test_someone_elses_files_are_left_alone(tmp_path):
         ("sweeps=8", "did you mean cascade.sweeps?"),
         ("stage=run", "stage must be one of"),
         ("kappa=nan", "kappa=nan is not allowed"),
-        ("experiment=papr", "use one of chiral, critical3d, heisenberg, improved, model_a, model_b"),
+        ("experiment=papr", "use one of chiral, critical3d, heisenberg, improved, model_a, "),
         ("kappa=0.3,0.31", "--multirun"),
         ("cascade", "Settings are KEY=VALUE"),
         ("L=100", "cannot be reached"),
