@@ -106,8 +106,8 @@ class StoppingRule:
 
     Attributes:
         next_look: the n at which the errors are looked at next.
-        progress: what the latest look found, as a line of text.
-        needed: about the n that it found to be needed, if it could tell.
+        progress: the errors at the latest look beside their targets, as a line of text.
+        needed: about the n that would meet every target, or None if that is not known.
     """
 
     def __init__(

@@ -216,7 +216,8 @@ def further_rows(summary: Summary) -> Rows:
     measured = dict.fromkeys(name for level in levels for name in level["observables"])
     names = [name for name in FURTHER_OBSERVABLES if name in measured]
     user_names = without_array_entries(user_observable_names(measured))
-    names += [name for name in user_names if name not in regime_of(summary).main]
+    shown_already = regime_of(summary).main
+    names += [name for name in user_names if name not in shown_already]
     shows_mass = any(map(has_mass, levels))
     if not (names or shows_mass):
         return []

@@ -26,9 +26,9 @@ def arrays_among(names: Iterable[str]) -> dict[str, Shape]:
         if entry := _ENTRY_NAME.fullmatch(name):
             indices.setdefault(entry[1], []).append(tuple(map(int, entry[2].split(","))))
     shapes = {}
-    for name, found in indices.items():
-        shape = tuple(index + 1 for index in max(found))
-        is_whole = np.prod(shape, dtype=float) == len(found)
+    for name, its_indices in indices.items():
+        shape = tuple(index + 1 for index in max(its_indices))
+        is_whole = np.prod(shape, dtype=float) == len(its_indices)
         if is_whole and set(entry_names(name, shape)).issubset(names):
             shapes[name] = shape
     return shapes

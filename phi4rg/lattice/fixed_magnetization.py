@@ -3,7 +3,7 @@
 Its weight is exp(-S) delta(sum_x phi_x - V m). The chemical potential is the derivative of its free
 energy F = -log Z,
 
-    mu = dF/dm / V = < sum_x dS/dphi_x > / V,
+    mu = (1/V) dF/dm = < sum_x dS/dphi_x > / V,
 
 and on a large lattice it is the external field h that would give this m.
 """

@@ -132,20 +132,20 @@ class UserMeasure:
         with blame_user_code(f"{returns} no number as {name}", _EXPECTED_FORM):
             array = value.values if is_operator else value
             array = array if hasattr(array, "dtype") else np.asarray(array)
-        found = f"{returns} {array.dtype}{list(array.shape)} as {name}"
+        wrong_result = f"{returns} {array.dtype}{list(array.shape)} as {name}"
         if array.dtype.kind not in "biuf" or array.size == 0:
-            raise UserError(f"{found}; {_EXPECTED_FORM}")
+            raise UserError(f"{wrong_result}; {_EXPECTED_FORM}")
         if is_operator and array.shape != lattice_shape:
             raise UserError(
-                f"{found}; a LocalOperator has one number at each site, in the lattice's shape "
-                f"{lattice_shape}"
+                f"{wrong_result}; a LocalOperator has one number at each site, in the lattice's "
+                f"shape {lattice_shape}"
             )
         if is_operator:
             return operator_column_names(name, lattice_shape)
         if array.size > _MOST_ENTRIES:
             raise UserError(
-                f"{found}, which is over {_MOST_ENTRIES} entries; average or bin it, or for the "
-                "correlator of a value at each site, return phi4rg.LocalOperator(values)"
+                f"{wrong_result}, which is over {_MOST_ENTRIES} entries; average or bin it, or for "
+                "the correlator of a value at each site, return phi4rg.LocalOperator(values)"
             )
         return tuple(entry_names(name, array.shape))
 

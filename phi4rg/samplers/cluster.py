@@ -27,7 +27,15 @@ from phi4rg.lattice.random_numbers import (
 )
 from phi4rg.lattice.theory import Action
 from phi4rg.samplers.ddhmc import conserving_sweep, ddhmc, ddhmc_sweeps
-from phi4rg.samplers.trajectory import Count, Dynamics, Info, Options, Step, repeat_update
+from phi4rg.samplers.trajectory import (
+    Count,
+    Dynamics,
+    Info,
+    Options,
+    Step,
+    repeat_update,
+    step_of_one_field,
+)
 from phi4rg.samplers.translations import random_offsets, reflect, translate
 from phi4rg.switch import replaceable
 
@@ -209,12 +217,11 @@ def wolff(
     Returns:
         `step(key, phi) -> (phi, Info)`, for one key and one field of shape (L, ..., L, T).
     """
+    if theory.holds_magnetization:
+        return step_of_one_field(batched, theory, dt, Options(dynamics, domain, warm_up=0))
     sweep = ddhmc(theory, dt, dynamics, domain)
 
     def step(key: PRNGKeyArray, phi: Field) -> tuple[Field, Info]:
-        if theory.holds_magnetization:
-            phis, info = batched(key[None], phi[None], theory, dt, 1, Options(dynamics, domain, 0))
-            return phis[0], Info(*(entry[0] for entry in info))
         cluster_key, sweep_key = jax.random.split(key)
         flipped = flip_clusters(cluster_key[None], phi[None], theory)[0]
         return sweep(sweep_key, flipped)

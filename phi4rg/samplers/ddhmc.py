@@ -43,6 +43,7 @@ from phi4rg.samplers.trajectory import (
     metropolis,
     repeat_update,
     run_trajectory,
+    step_of_one_field,
 )
 from phi4rg.samplers.translations import random_offsets, translate
 from phi4rg.switch import replaceable
@@ -177,12 +178,7 @@ def ddhmc(
     Returns:
         `step(key, phi) -> (phi, Info)`, for one key and one field of shape (L, ..., L, T).
     """
-
-    def step(key: PRNGKeyArray, phi: Field) -> tuple[Field, Info]:
-        phis, info = batched(key[None], phi[None], theory, dt, 1, Options(dynamics, domain, 0))
-        return phis[0], Info(*(entry[0] for entry in info))
-
-    return step
+    return step_of_one_field(batched, theory, dt, Options(dynamics, domain, warm_up=0))
 
 
 def batched(

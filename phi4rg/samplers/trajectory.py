@@ -137,6 +137,18 @@ def split_into_legs(sweeps: Count) -> tuple[Any, Any, Any]:
     return first, sweeps - first - last, last
 
 
+def step_of_one_field(
+    batched: Callable[..., tuple[Fields, Info]], theory: Action, dt: Scalar, options: Options
+) -> Step:
+    """Make the update of one field from the `batched` function of a built-in algorithm."""
+
+    def step(key: PRNGKeyArray, phi: Field) -> tuple[Field, Info]:
+        phis, info = batched(key[None], phi[None], theory, dt, 1, options)
+        return phis[0], Info(*(entry[0] for entry in info))
+
+    return step
+
+
 def repeat_update(
     update: Callable[[Array, PRNGKeyArray, Fields], tuple[Fields, Info]],
     keys: PRNGKeyArray,
